@@ -1,0 +1,69 @@
+"""Hold side effects until the outermost scope decides that they may run."""
+
+# isort: off
+from ._greenlet_check import GreenletVersionError  # Runs the check, so it comes first.
+# isort: on
+
+from typing import TYPE_CHECKING
+
+from . import signals
+from ._core.enqueue import enqueue, get_current_scope, policy
+from ._core.errors import (
+    AirlockError,
+    BufferLimitError,
+    NoScopeError,
+    PolicyEnqueueError,
+    PolicyViolation,
+    ScopeStateError,
+    UsageError,
+)
+from ._core.executor import Executor
+from ._core.factory import configure, get_configuration, reset_configuration, scope, scoped
+from ._core.intent import Intent
+from ._core.policies import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush, Policy
+from ._core.scope import Scope
+
+if TYPE_CHECKING:
+    from ._greenlets import Pool, TaskGroup, spawn
+else:
+
+    def __getattr__(name):
+        # gevent is most of the import time, and the pytest plugin loads in every test run.
+        if name in ("Pool", "TaskGroup", "spawn"):
+            from . import _greenlets
+
+            return globals().setdefault(name, getattr(_greenlets, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+__all__ = [
+    "AirlockError",
+    "AllowAll",
+    "AssertNoEffects",
+    "BlockTasks",
+    "BufferLimitError",
+    "DropAll",
+    "Executor",
+    "GreenletVersionError",
+    "Intent",
+    "LogOnFlush",
+    "NoScopeError",
+    "Policy",
+    "PolicyEnqueueError",
+    "PolicyViolation",
+    "Pool",
+    "Scope",
+    "ScopeStateError",
+    "TaskGroup",
+    "UsageError",
+    "configure",
+    "enqueue",
+    "get_configuration",
+    "get_current_scope",
+    "policy",
+    "reset_configuration",
+    "scope",
+    "scoped",
+    "signals",
+    "spawn",
+]

@@ -1,0 +1,1 @@
+"""Intents, policies and scopes. Nothing here knows gevent, WSGI or any extra."""

@@ -1,0 +1,138 @@
+"""Making scopes from arguments and the process-wide defaults."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, overload
+
+from .executor import Executor, check_executor
+from .naming import short_name
+from .policies import Policy, check_policy
+from .scope import OnError, Scope
+
+F = TypeVar("F", bound=Callable[..., Any])
+S = TypeVar("S", bound=Scope)
+
+#: Holds only the defaults that somebody set.
+_defaults: dict[str, Any] = {}
+
+
+def configure(
+    *,
+    scope_cls: type[Scope] | None = None,
+    policy: Policy | None = None,
+    executor: Executor | None = None,
+    scope_kwargs: Mapping[str, Any] | None = None,
+) -> None:
+    """Set the defaults of ``scope()``. Those that are left out keep their values."""
+    given: dict[str, Any] = {}
+    if scope_cls is not None:
+        _check_class(scope_cls)
+        given["scope_cls"] = scope_cls
+    if policy is not None:
+        check_policy(policy)
+        given["policy"] = policy
+    if executor is not None:
+        check_executor(executor)
+        given["executor"] = executor
+    if scope_kwargs is not None:
+        given["scope_kwargs"] = dict(scope_kwargs)
+    _defaults.update(given)
+
+
+def get_configuration() -> dict[str, Any]:
+    """A copy of the defaults, by the names that ``configure`` takes."""
+    return {
+        "scope_cls": _defaults.get("scope_cls"),
+        "policy": _defaults.get("policy"),
+        "executor": _defaults.get("executor"),
+        "scope_kwargs": dict(_defaults.get("scope_kwargs", ())),
+    }
+
+
+def reset_configuration() -> None:
+    """Forget all that ``configure`` set."""
+    _defaults.clear()
+
+
+def _check_class(cls: object) -> None:
+    if not (isinstance(cls, type) and issubclass(cls, Scope)):
+        raise TypeError(f"The scope class must be a subclass of Scope, not {cls!r}")
+
+
+@overload
+def scope(
+    policy: Policy | None = None,
+    *,
+    _cls: type[S],
+    executor: Executor | None = None,
+    on_error: OnError = ...,
+    **kwargs: Any,
+) -> S: ...
+@overload
+def scope(
+    policy: Policy | None = None,
+    *,
+    _cls: None = None,
+    executor: Executor | None = None,
+    on_error: OnError = ...,
+    **kwargs: Any,
+) -> Scope: ...
+def scope(policy: Policy | None = None, **options: Any) -> Scope:
+    """A new scope, for a ``with`` block: effects run when it ends without an exception.
+
+    ``_cls`` names a subclass of `Scope` to build. The other keywords go to the class.
+    """
+    if not (options or _defaults):
+        return Scope(policy)
+    cls: type[Scope] = options.pop("_cls", None) or _defaults.get("scope_cls", Scope)
+    _check_class(cls)
+    chosen = dict(_defaults.get("scope_kwargs", ()))
+    for name, value in (("policy", policy), ("executor", options.pop("executor", None))):
+        if value is not None or (value := _defaults.get(name)) is not None:
+            chosen[name] = value
+    return cls(**chosen | options)
+
+
+@overload
+def scoped(function: F, /) -> F: ...
+@overload
+def scoped(
+    policy: Policy | None = None,
+    *,
+    _cls: type[Scope] | None = None,
+    executor: Executor | None = None,
+    on_error: OnError = ...,
+    **kwargs: Any,
+) -> Callable[[F], F]: ...
+def scoped(policy: Any = None, **options: Any) -> Any:
+    """Run each call of a function or coroutine function in a new ``scope(...)``."""
+    if callable(policy) and not hasattr(policy, "allows"):
+        return _in_scope(policy, None, options)
+    if policy is not None:
+        check_policy(policy)
+    return lambda function: _in_scope(function, policy, options)
+
+
+def _in_scope(
+    function: Callable[..., Any], policy: Policy | None, options: dict[str, Any]
+) -> Callable[..., Any]:
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError(
+            f"@scoped cannot wrap the generator function {short_name(function)}: the scope would "
+            f"end before its body starts. Open a scope around the loop that consumes it."
+        )
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with scope(policy, **options):
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    async def call_async(*args: Any, **kwargs: Any) -> Any:
+        with scope(policy, **options):
+            return await function(*args, **kwargs)
+
+    return call_async if inspect.iscoroutinefunction(function) else call

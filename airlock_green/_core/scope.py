@@ -1,0 +1,321 @@
+"""The scope: a buffer of intents, and the decision on whether they run."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Container
+from types import TracebackType
+from typing import Any, Literal, Self, TypeAlias
+
+from .buffer import Buffer, Mark, Slot, cut, detach_slots, intents_in
+from .dispatch import call_bare, dispatch
+from .errors import ScopeStateError, check_count
+from .executor import Executor, JobContext, check_executor
+from .frames import NOWHERE, Frame, current, set_current, unwind, with_policy
+from .intent import Intent
+from .nesting import hand_up
+from .policies import Policy, check_policy
+from .report import Journal, logger, report_dropped
+from .states import ACTIVE, DISCARDED, EXITED, FLUSHED, NEW
+
+OnError: TypeAlias = Literal["raise", "continue", "log"]
+
+MAX_INTENTS = 1_000_000
+
+
+def check_on_error(on_error: object) -> None:
+    if on_error not in ("raise", "continue", "log"):
+        raise ValueError(f"on_error must be 'raise', 'continue' or 'log', not {on_error!r}")
+
+
+class Scope(Frame):
+    """Holds what is enqueued inside it until it is flushed or discarded.
+
+    As a context manager it flushes when the block ends without an exception. Inside another scope,
+    a flush hands its intents to that one: the outermost scope has authority.
+    """
+
+    # The defaults live on the class, so that making a scope stores only what differs.
+    _state: str = NEW
+    _parent: Scope | None = None
+    _policy: Policy | None = None
+    _executor: Executor | None = None
+    _on_error: OnError = "raise"
+    _max_intents = MAX_INTENTS
+    #: How many more intents fit, captured ones included.
+    _room = MAX_INTENTS
+    #: Whether the buffer may hold anything but tuples.
+    _mixed = False
+    #: Whether the flush needs more than calling each task.
+    _custom = False
+    #: Whether the class overrides `before_descendant_flushes`.
+    _has_hook = False
+    #: A job's scope has no executor of its own, and may have a slot in its parent's buffer.
+    _is_job = False
+    _slot: Slot | None = None
+    #: Whether inline effects run inside `job_context`, as a request's do.
+    _flush_in_context = False
+    #: Set by a commit or a rollback; it then stands in place of `should_flush`.
+    _verdict: bool | None = None
+    #: The ids of the intents that a commit wrote to the outbox.
+    _stored: Container[int] = ()
+    #: The reason that a discard reports, and at which level it logs.
+    _why = ("discarded", logging.DEBUG)
+    _journal: Journal | None = None
+    _failures: list[tuple[Intent, BaseException]] | None = None
+    _undispatched: list[Intent] | None = None
+
+    #: Makes the context manager that is entered around each job and each background effect.
+    #: A nested scope that has none takes its parent's.
+    job_context: JobContext | None = None
+
+    def __init__(
+        self,
+        policy: Policy | None = None,
+        executor: Executor | None = None,
+        *,
+        on_error: OnError = "raise",
+        max_intents: int = MAX_INTENTS,
+        job_context: JobContext | None = None,
+    ) -> None:
+        self._buffer: Buffer = []
+        if policy is not None:
+            check_policy(policy)
+            self._policy = policy
+        if executor is not None:
+            check_executor(executor)
+            self._executor, self._custom = executor, True
+        if on_error != "raise":
+            check_on_error(on_error)
+            self._on_error, self._custom = on_error, True
+        if max_intents is not MAX_INTENTS:
+            check_count("max_intents", max_intents, minimum=0)
+            self._max_intents = self._room = max_intents
+        if job_context is not None:
+            if not callable(job_context):
+                raise TypeError(
+                    f"job_context must be a callable that makes a context manager, "
+                    f"not {job_context!r}"
+                )
+            self.job_context = job_context
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._has_hook = cls.before_descendant_flushes is not Scope.before_descendant_flushes
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._state}>"
+
+    @property
+    def intents(self) -> list[Intent]:
+        """All buffered intents, in the order that they would run in."""
+        self._mixed = True
+        return intents_in(self._buffer)
+
+    @property
+    def own_intents(self) -> list[Intent]:
+        """The intents that were enqueued directly in this scope."""
+        self._mixed = True
+        return intents_in(self._buffer, captured=False)
+
+    @property
+    def captured_intents(self) -> list[Intent]:
+        """The intents that came from nested scopes and jobs."""
+        return intents_in(self._buffer, own=False)
+
+    @property
+    def failures(self) -> list[tuple[Intent, BaseException]]:
+        """The effects that raised, each with its exception."""
+        if self._failures is None:
+            self._failures = []
+        return self._failures
+
+    @property
+    def undispatched(self) -> list[Intent]:
+        """The intents that were never tried, because the flush stopped."""
+        if self._undispatched is None:
+            self._undispatched = []
+        return self._undispatched
+
+    @property
+    def is_active(self) -> bool:
+        return self._state is ACTIVE
+
+    @property
+    def is_flushed(self) -> bool:
+        return self._state is FLUSHED
+
+    @property
+    def is_discarded(self) -> bool:
+        return self._state is DISCARDED
+
+    def should_flush(self, error: BaseException | None) -> bool:
+        """Whether the end of a ``with`` block flushes, given what the block raised."""
+        return error is None
+
+    def before_descendant_flushes(
+        self, exiting_scope: Scope, intents: list[Intent]
+    ) -> list[Intent]:
+        """Return those of a nested scope's intents to let through. The rest are captured."""
+        return []
+
+    def enter(self) -> Self:
+        """Make this the current scope."""
+        if self._state is not NEW:
+            raise self._wrong_state("enter", "A scope is used once: make a new one.")
+        self._previous = previous = current()
+        if previous is NOWHERE and self._policy is None:
+            self._plain = True
+        else:
+            self._nest_in(previous)
+        self._state = ACTIVE
+        set_current(self)
+        return self
+
+    def exit(self) -> None:
+        """Stop being the current scope. What was left open inside is discarded and logged."""
+        if self._state is not ACTIVE:
+            raise self._wrong_state("exit", "exit() comes once, after enter().")
+        self._state = EXITED
+        unwind(self, self._previous)
+
+    def flush(self) -> list[Intent]:
+        """Dispatch the intents or hand them to the enclosing scope; return those dispatched."""
+        self._settle("flush", FLUSHED)
+        if not self._buffer:
+            return []
+        self._mixed = True
+        return hand_up(self) if self._parent else dispatch(self, self, self._buffer)
+
+    def discard(self) -> list[Intent]:
+        """Drop the intents, and return them."""
+        self._settle("discard", DISCARDED)
+        dropped, self._buffer = self.intents, []
+        report_dropped(self, dropped, *self._why)
+        return dropped
+
+    def __enter__(self) -> Self:
+        try:
+            self.enter()
+        except ScopeStateError:
+            raise
+        except BaseException as error:  # From a subclass, perhaps after the scope became current.
+            self._abort(error)
+            raise
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        # The fast path is exit(), should_flush() and flush() in line. It is safe when nothing
+        # overrides them, nothing failed and nothing was left open.
+        if (
+            error is None
+            and current() is self
+            and type(self) is Scope
+            and self._state is ACTIVE
+            and self._verdict is None
+        ):
+            set_current(self._previous)
+            self._plain = False
+            self._state = FLUSHED
+            if self._buffer:
+                if self._parent is not None:
+                    hand_up(self)
+                elif not call_bare(self):
+                    dispatch(self, self, self._buffer)
+        elif error is None or self._state is not DISCARDED:  # Not if it was abandoned already.
+            self._finish(error)
+
+    def _finish(self, error: BaseException | None, objection: str | None = None) -> None:
+        """Exit if need be, and settle. An `objection` discards, unless a commit has decided."""
+        try:
+            if self._state is not EXITED:
+                self.exit()
+            flush = self._verdict
+            if flush is None:
+                flush = objection is None and self.should_flush(error)
+        except BaseException as failure:
+            self._abort(failure)
+            raise
+        if flush:
+            self.flush()
+        else:
+            if why := objection or (error is not None and type(error).__name__):
+                self._why = (f"discarded: {why}", self._why[1])
+            self.discard()
+
+    def _abort(self, failure: BaseException) -> None:
+        """Settle after an override, or the clean-up of what was left open, has raised."""
+        try:
+            if self._state is ACTIVE:
+                Scope.exit(self)
+        finally:
+            if self._state is EXITED:
+                self._why = (f"discarded: {type(failure).__name__}", logging.WARNING)
+                (Scope.flush if self._verdict else Scope.discard)(self)
+
+    def _abandon(self) -> None:
+        if self._state is ACTIVE:
+            self._state = EXITED
+            self._why = ("abandoned: its scope was never exited", logging.WARNING)
+            try:
+                logger.warning("A %s was left open, and is discarded", type(self).__name__)
+            finally:
+                Scope.discard(self)
+
+    def _settle(self, action: str, state: str) -> None:
+        if self._state is not EXITED:
+            raise self._wrong_state(action, "A scope settles once, after enter() and exit().")
+        self._plain = False
+        self._state = state
+
+    def _nest_in(self, frame: Frame) -> None:
+        self._parent = parent = frame._owner()
+        if parent is not None and self.job_context is None:
+            self.job_context = parent.job_context
+        policies = frame._policies
+        if self._policy is not None:
+            policies = with_policy(self._policy, policies)
+        if policies:
+            self._policies = policies
+            self._locals = frame._locals
+        else:
+            self._plain = True
+
+    def _owner(self) -> Scope:
+        return self
+
+    def _is_open(self) -> bool:
+        return self._state is ACTIVE or self._state is EXITED
+
+    def _wrong_state(self, action: str, advice: str) -> ScopeStateError:
+        return ScopeStateError(f"Cannot {action} a scope that is {self._state}. {advice}")
+
+    def _down_to_current(self) -> list[Scope]:
+        """This scope and those open inside it in this greenlet, outermost first."""
+        chain = []
+        each = current()._owner()
+        while each is not None and each is not self:
+            chain.append(each)
+            each = each._parent
+        return [self, *reversed(chain)] if each is self else [self]
+
+    def _mark(self) -> Mark:
+        """This moment, for `_drop_since`."""
+        return {id(s._buffer): (s._buffer, len(s._buffer)) for s in self._down_to_current()}
+
+    def _drop_since(self, mark: Mark, reason: str, level: int = logging.DEBUG) -> None:
+        """Drop what was enqueued, and the jobs that were submitted, since `mark`."""
+        dropped: list[Intent] = []
+        for each in self._down_to_current():
+            if each._is_open():
+                removed = cut(each._buffer, mark)
+                detach_slots(removed, reason)
+                intents = intents_in(removed)
+                each._room += len(intents)
+                dropped += intents
+        report_dropped(self, dropped, reason, level)

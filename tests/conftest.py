@@ -1,0 +1,43 @@
+from types import SimpleNamespace
+
+import gevent
+import pytest
+
+from airlock_green import signals
+
+
+@pytest.fixture
+def ran():
+    """`ran.append` is the effect in most tests."""
+    return []
+
+
+@pytest.fixture
+def ends():
+    """What the signals told, by each intent's first argument."""
+    seen = SimpleNamespace(dispatched=[], failed=[], dropped=[])
+
+    def key(intent):
+        return intent.args[0] if intent.args else intent.name
+
+    def dispatched(scope, intent):
+        seen.dispatched.append(key(intent))
+
+    def failed(scope, intent, error):
+        seen.failed.append((key(intent), type(error)))
+
+    def dropped(scope, intent, reason):
+        seen.dropped.append((key(intent), reason))
+
+    with (
+        signals.intent_dispatched.connected_to(dispatched),
+        signals.intent_failed.connected_to(failed),
+        signals.intent_dropped.connected_to(dropped),
+    ):
+        yield seen
+
+
+@pytest.fixture(autouse=True)
+def _quiet_hub(monkeypatch):
+    """Jobs fail on purpose here; keep their tracebacks out of the output."""
+    monkeypatch.setattr(gevent.get_hub(), "exception_stream", None)
