@@ -1,0 +1,131 @@
+"""``spawn`` and ``Pool``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import gevent.pool
+from gevent import Greenlet
+
+from .._core.frames import current
+from .._core.jobs import enter_job, reserve, run_job
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_END: Any = object()
+
+
+def check_job(fn: object) -> None:
+    if not callable(fn):
+        raise TypeError(f"A job must be callable, not {type(fn).__name__}")
+
+
+def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
+    """Start a greenlet whose intents join the current scope's if it succeeds."""
+    check_job(fn)
+    origin = current()
+    return Greenlet.spawn(run_job, fn, args, kwargs, origin, reserve(origin))
+
+
+class _Submission:
+    """A function, tied to the scope and the place where it was handed to the pool.
+
+    gevent calls ``Pool.spawn`` for ``map``, ``imap`` and a full ``apply_async`` from a helper
+    greenlet with an empty Context, so the submitter's state travels with the function.
+    """
+
+    __slots__ = ("fn", "origin", "slot")
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        check_job(fn)
+        self.fn = fn
+        self.origin = current()
+        self.slot = reserve(self.origin)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return run_job(*self.job(args, kwargs))
+
+    def job(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+        slot = None if self.slot is None else self.slot.divide()
+        return self.fn, args, kwargs, self.origin, slot
+
+    def feed(self, iterable: Iterable[Any]) -> Iterable[Any]:
+        """Let a generator of inputs enqueue, though the helper greenlet consumes it."""
+        if self.slot is None or type(iterable) in (list, tuple, range):
+            return iterable
+        items, slot = iter(iterable), self.slot
+
+        def fed() -> Iterator[Any]:
+            while True:
+                step = enter_job(self.origin, slot.divide())
+                try:
+                    item = next(items, _END)
+                except BaseException as error:
+                    step.__exit__(type(error), error, None)
+                    raise
+                step.__exit__(None, None, None)
+                if item is _END:
+                    return
+                yield item
+
+        return fed()
+
+
+def _submit(fn: Any) -> Any:
+    """Tie `fn` to this place, unless it is tied already or is an absent callback."""
+    return fn if fn is None or type(fn) is _Submission else _Submission(fn)
+
+
+class Pool(gevent.pool.Pool):
+    """A gevent pool that runs each job in its own scope, nested in its submitter's.
+
+    One pool can serve many requests. Captured intents stand in submission order.
+    """
+
+    def spawn(self, fn: Callable[..., R], /, *args: Any, **kwargs: Any) -> Greenlet[..., R]:  # type: ignore[override]
+        if type(fn) is _Submission:
+            job = self.greenlet_class(run_job, *fn.job(args, kwargs))
+        else:
+            check_job(fn)
+            origin = current()
+            job = self.greenlet_class(run_job, fn, args, kwargs, origin, reserve(origin))
+        self.add(job)
+        job.start()
+        return job
+
+    def apply(self, func: Callable[..., R], args: Any = None, kwds: Any = None) -> R:
+        return super().apply(_submit(func), args, kwds)  # type: ignore[no-any-return]
+
+    def apply_async(
+        self, func: Callable[..., R], args: Any = None, kwds: Any = None, callback: Any = None
+    ) -> Greenlet[..., R]:
+        return super().apply_async(_submit(func), args, kwds, _submit(callback))
+
+    def apply_cb(
+        self, func: Callable[..., R], args: Any = None, kwds: Any = None, callback: Any = None
+    ) -> R:
+        return super().apply_cb(_submit(func), args, kwds, _submit(callback))  # type: ignore[no-any-return]
+
+    def map(self, func: Callable[[Any], R], iterable: Iterable[Any]) -> list[R]:
+        if type(func) is _Submission:  # From `map_async`.
+            return super().map(func, iterable)
+        submission = _Submission(func)
+        return super().map(submission, submission.feed(iterable))
+
+    def map_async(
+        self, func: Callable[[Any], R], iterable: Iterable[Any], callback: Any = None
+    ) -> Greenlet[..., list[R]]:
+        submission = _Submission(func)
+        return super().map_async(submission, submission.feed(iterable), _submit(callback))
+
+    def imap(self, func: Callable[..., R], *iterables: Iterable[Any], **kwargs: Any) -> Any:
+        submission = _Submission(func)
+        return super().imap(submission, *map(submission.feed, iterables), **kwargs)
+
+    def imap_unordered(
+        self, func: Callable[..., R], *iterables: Iterable[Any], **kwargs: Any
+    ) -> Any:
+        submission = _Submission(func)
+        return super().imap_unordered(submission, *map(submission.feed, iterables), **kwargs)
