@@ -1,0 +1,258 @@
+"""A scope for every request of any WSGI app."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from ._core.executor import Executor, JobContext
+from ._core.factory import scope as make_scope
+from ._core.frames import Frame, Unscoped, current, set_current
+from ._core.jobs import enter_job
+from ._core.policies import Policy
+from ._core.scope import OnError, Scope, check_on_error
+from ._core.summary import summarize
+
+__all__ = ["AirlockMiddleware", "Exchange"]
+
+_request_logger = logging.getLogger("airlock_green.requests")
+
+
+class Exchange:
+    """One request, as ``environ["airlock.exchange"]``, for frameworks that know more than WSGI."""
+
+    #: The request's scope.
+    scope: Scope
+    #: Set to False where iterating the body runs no application code, to spare it a scope.
+    streamed = True
+
+    _status: str | None = None
+    _accepted = False
+    _objection: str | None = None
+    _label: str | None = None
+
+    def __init__(self, scope: Scope, start_response: StartResponse) -> None:
+        self.scope = scope
+        self._server = start_response
+
+    @property
+    def is_rejected(self) -> bool:
+        return self._objection is not None
+
+    def accept(self) -> None:
+        """Flush whatever the status, unless the request is rejected or raises."""
+        self._accepted = True
+
+    def reject(self, why: str) -> None:
+        """Discard whatever the status. `why` becomes part of the reason for each drop."""
+        self._objection = self._objection or why
+
+    def _start_response(self, status: str, *args: Any, **kwargs: Any) -> Any:
+        self._status = status
+        return self._server(status, *args, **kwargs)
+
+    def _object(self, should_flush: Callable[[int], bool] | None) -> str | None:
+        """Why the response does not count as a success, if it does not."""
+        if self._accepted or self._objection is not None:
+            return self._objection
+        if self._status is None:
+            return "no response"
+        code = int(self._status[:3])
+        succeeded = code < 400 if should_flush is None else should_flush(code)
+        return None if succeeded else f"status {code}"
+
+    def _log(self, *scopes: Scope) -> None:
+        label, self._label = self._label, None
+        if label is not None and (summary := summarize(self.scope, *scopes)):
+            _request_logger.info("%s: %s", label, summary)
+
+
+class AirlockMiddleware:
+    """Runs each request in a scope that flushes, before the body is sent, if the request succeeds.
+
+    A request succeeds if nothing is raised and its status is below 400, or passes `should_flush`.
+    `job_context` is also entered around the flush. `debug` logs a line for each request that
+    enqueued. The other arguments are those of ``scope()``.
+    """
+
+    def __init__(
+        self,
+        app: WSGIApplication,
+        policy: Policy | None = None,
+        *,
+        executor: Executor | None = None,
+        on_error: OnError = "log",
+        job_context: JobContext | None = None,
+        should_flush: Callable[[int], bool] | None = None,
+        debug: bool = False,
+        **scope_options: Any,
+    ) -> None:
+        check_on_error(on_error)
+        if executor is not None:
+            scope_options["executor"] = executor
+        make_scope(policy, **scope_options)  # A bad option fails now, not at the first request.
+        self._app = app
+        self._policy = policy
+        self._options = scope_options
+        self._on_error = on_error
+        self._job_context = job_context
+        self._should_flush = should_flush
+        self._debug = debug
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        scope = make_scope(self._policy, **self._options)
+        scope._on_error = self._on_error
+        scope._custom = scope._flush_in_context = True
+        if self._job_context is not None:
+            scope.job_context = self._job_context
+        exchange = Exchange(scope, start_response)
+        if self._debug:
+            scope._journal = []
+            exchange._label = f"{environ.get('REQUEST_METHOD')} {environ.get('PATH_INFO')!r}"
+        outer = environ.get("airlock.exchange")
+        environ["airlock.exchange"] = exchange
+        scope.__enter__()
+        try:
+            body = self._app(environ, exchange._start_response)
+        except BaseException as error:
+            try:
+                scope._finish(error)
+            finally:
+                exchange._log()
+            raise
+        finally:
+            # An intent may hold the request, and so the environ: leave no cycle through it.
+            environ["airlock.exchange"] = outer
+        try:
+            return self._respond(exchange, environ, body)
+        except BaseException as error:
+            scope._abort(error)
+            exchange._log()
+            _close(body)
+            raise
+
+    def _respond(
+        self, exchange: Exchange, environ: WSGIEnvironment, body: Iterable[bytes]
+    ) -> Iterable[bytes]:
+        streamed = exchange.streamed and _runs_code(body, environ)
+        if streamed and exchange._status is None:
+            exchange.scope.exit()  # A generator app gives its status with its first chunk.
+        else:
+            objection = exchange._object(self._should_flush)
+            if objection is None:
+                exchange.scope.__exit__(None, None, None)
+            else:
+                exchange.scope._finish(None, objection)
+            if exchange._label is not None and (objection is not None or not streamed):
+                exchange._log()
+        return _Stream(body, exchange, self._should_flush) if streamed else body
+
+
+def _runs_code(body: Iterable[bytes], environ: WSGIEnvironment) -> bool:
+    if type(body) in (list, tuple):
+        return False
+    # The server takes its fast path for files only if it gets its own wrapper back.
+    wrapper = environ.get("wsgi.file_wrapper")
+    return not (isinstance(wrapper, type) and isinstance(body, wrapper))
+
+
+def _close(body: Iterable[bytes]) -> None:
+    if hasattr(body, "close"):
+        with Unscoped():
+            body.close()
+
+
+class _Stream:
+    """A body with a scope that is current only while a chunk is being made.
+
+    The scope is a job that outlives the request's scope, so it follows that one's verdict, policies
+    and executor.
+    """
+
+    def __init__(
+        self, body: Iterable[bytes], exchange: Exchange, should_flush: Callable[[int], bool] | None
+    ) -> None:
+        self._body: Iterable[bytes] | None = body
+        self._chunks: Iterator[bytes] = self._iterate(body)
+        self._exchange = exchange
+        self._should_flush = should_flush
+        outer = current()
+        self._scope = enter_job(exchange.scope, None)
+        #: Where the body left off: it may hold a scope or a policy open across a yield.
+        self._frame: Frame = self._scope
+        set_current(outer)
+
+    @staticmethod
+    def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
+        for chunk in body:  # noqa: UP028 - `yield from` would close the body a second time.
+            yield chunk
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self
+
+    def __next__(self) -> bytes:
+        if not self._scope.is_active:
+            raise StopIteration
+        self._resume()
+        try:
+            chunk = next(self._chunks)
+            self._frame = current()
+            if self._exchange.scope._is_open():
+                set_current(self._scope._previous)
+                try:
+                    self._settle_request(None, self._exchange._object(self._should_flush))
+                finally:
+                    set_current(self._frame)
+        except StopIteration:
+            pass
+        except BaseException as error:
+            self._end(error, None)
+            raise
+        else:
+            set_current(self._scope._previous)
+            return chunk
+        self._end(None, None)
+        raise StopIteration
+
+    def close(self) -> None:
+        body, self._body = self._body, None
+        if body is None:
+            return
+        if not self._scope.is_active:
+            _close(body)
+            return
+        self._resume()  # The body's clean-up belongs to its scope.
+        try:
+            if hasattr(body, "close"):
+                body.close()
+        finally:
+            self._end(None, "the body was not read to its end")
+
+    def __del__(self) -> None:
+        # Test clients drop a body without closing it.
+        if self._scope.is_active:
+            self.close()
+
+    def _resume(self) -> None:
+        self._scope._previous = current()
+        set_current(self._frame)
+
+    def _settle_request(self, error: BaseException | None, objection: str | None) -> None:
+        if self._exchange.scope._is_open():
+            self._exchange.scope._finish(error, objection)
+
+    def _end(self, error: BaseException | None, objection: str | None) -> None:
+        try:
+            self._scope.exit()
+            if error is None and objection is None:
+                objection = self._exchange._object(self._should_flush)
+            self._settle_request(error, objection)
+            self._scope._finish(error, objection)
+        except BaseException as failure:
+            self._exchange.scope._abort(failure)
+            self._scope._abort(failure)
+            raise
+        finally:
+            self._exchange._log(self._scope)

@@ -1,0 +1,5 @@
+"""The Flask extension of airlock-green."""
+
+from ._extension import Airlock
+
+__all__ = ["Airlock"]

@@ -1,0 +1,82 @@
+"""Reading and checking an app's ``AIRLOCK_*`` keys."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from werkzeug.utils import import_string
+
+from airlock_green import Executor, Policy, Scope, executors
+
+
+@dataclass(frozen=True)
+class Settings:
+    policy: Policy | None = None
+    executor: Executor | None = None
+    on_error: Any = "log"
+    max_intents: int | None = None
+
+
+def _load(value: Any) -> Any:
+    """An object, an import string for one, or a class that takes no arguments."""
+    if isinstance(value, str):
+        value = import_string(value)
+    return value() if isinstance(value, type) else value
+
+
+def _policy(value: Any) -> Any:
+    Scope(policy=(policy := _load(value)))
+    return policy
+
+
+def _executor(value: Any) -> Any:
+    if isinstance(value, str) and not {".", ":"} & set(value):
+        if value.lower() == "inline":
+            return executors.inline_executor
+        raise ValueError(f"expected 'inline' or an import string, not {value!r}")
+    Scope(executor=(executor := _load(value)))
+    return executor
+
+
+def _on_error(value: Any) -> Any:
+    mode: Any = str(value).lower()
+    Scope(on_error=mode)
+    return mode
+
+
+def _max_intents(value: Any) -> Any:
+    Scope(max_intents=(limit := int(value) if isinstance(value, str) else value))
+    return limit
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "AIRLOCK_POLICY": _policy,
+    "AIRLOCK_EXECUTOR": _executor,
+    "AIRLOCK_ON_ERROR": _on_error,
+    "AIRLOCK_MAX_INTENTS": _max_intents,
+}
+
+
+def read_settings(config: Mapping[str, Any]) -> Settings:
+    values = {}
+    for key, value in config.items():
+        if not (isinstance(key, str) and key.startswith("AIRLOCK_")):
+            continue
+        if key == "AIRLOCK_GREENLET_CHECK" and key in os.environ:
+            continue  # An app that copies its environment into its config.
+        if key not in _READERS:
+            close = difflib.get_close_matches(key, _READERS, n=1, cutoff=0.8)
+            hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(_READERS)}."
+            raise ValueError(f"Unknown config key {key}. {hint}")
+        if isinstance(value, str):
+            value = value.strip() or None
+        if value is not None:
+            try:
+                values[key.removeprefix("AIRLOCK_").lower()] = _READERS[key](value)
+            except (ImportError, TypeError, ValueError) as error:
+                raise ValueError(f"Bad value for {key}: {error}") from error
+    return Settings(**values)

@@ -1,0 +1,102 @@
+"""The extension object, which ties Flask's request cycle to the WSGI middleware."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from flask import Flask, Response, got_request_exception, request
+from flask.logging import default_handler, has_level_handler
+
+from airlock_green.wsgi import AirlockMiddleware, Exchange
+
+from ._config import Settings, read_settings
+
+Rule = TypeVar("Rule", bound=Callable[[Response], bool])
+
+# One lookup of the request, where each attribute of the proxy would make its own.
+_current_request = request._get_current_object  # type: ignore[attr-defined]
+
+
+class Airlock:
+    """Runs each request in a scope whose effects go out only if the request succeeds."""
+
+    def __init__(self, app: Flask | None = None) -> None:
+        self._rule: Callable[[Response], bool] | None = None
+        if app is not None:
+            self.init_app(app)
+
+    def init_app(self, app: Flask) -> None:
+        """Read the app's ``AIRLOCK_*`` config, and wrap its ``wsgi_app``."""
+        if "airlock" in app.extensions:
+            raise RuntimeError(
+                f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
+            )
+        settings = read_settings(app.config)
+        app.wsgi_app = _wrap(app, app.wsgi_app, settings)  # type: ignore[method-assign,assignment]
+        self._judge_responses(app)
+        got_request_exception.connect(_reject, app)
+        app.extensions["airlock"] = settings
+
+    def should_flush(self, rule: Rule) -> Rule:
+        """Decide with ``rule(response)``, in place of "the status is below 400".
+
+        A request with an unhandled exception is discarded without asking.
+        """
+        self._rule = rule
+        return rule
+
+    def _judge_responses(self, app: Flask) -> None:
+        # Only `finalize_request` sees the response after every `after_request` function, while an
+        # exception can still become the app's own 500. Flask 3.2 changes its arguments.
+        finalize = app.finalize_request
+
+        def finalize_request(*args: Any, **kwargs: Any) -> Response:
+            response = finalize(*args, **kwargs)
+            exchange: Exchange | None = _current_request().environ.get("airlock.exchange")
+            if exchange is not None:
+                exchange.streamed = type(response.response) is not list
+                if self._rule is not None and not exchange.is_rejected:
+                    if app.ensure_sync(self._rule)(response):
+                        exchange.accept()
+                    else:
+                        exchange.reject(f"should_flush refused status {response.status_code}")
+            return response
+
+        app.finalize_request = finalize_request  # type: ignore[method-assign]
+
+
+def _reject(app: Flask, exception: BaseException, **_: object) -> None:
+    if request and (exchange := request.environ.get("airlock.exchange")):
+        exchange.reject(type(exception).__name__)
+
+
+def _wrap(app: Flask, inner: WSGIApplication, settings: Settings) -> WSGIApplication:
+    options: dict[str, Any] = {
+        "executor": settings.executor,
+        "on_error": settings.on_error,
+        "job_context": app.app_context,
+    }
+    if settings.max_intents is not None:
+        options["max_intents"] = settings.max_intents
+    quiet = AirlockMiddleware(inner, settings.policy, **options).__call__
+    verbose = AirlockMiddleware(inner, settings.policy, debug=True, **options)
+
+    def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        if app.config["DEBUG"]:  # Read each time: `app.run(debug=True)` sets it after init_app.
+            _show_request_log()
+            return verbose(environ, start_response)
+        return quiet(environ, start_response)
+
+    return wsgi_app
+
+
+def _show_request_log() -> None:
+    """Do for the request log what Flask does for ``app.logger`` in debug mode."""
+    logger = logging.getLogger("airlock_green.requests")
+    if not logger.level:
+        logger.setLevel(logging.INFO)
+    if not has_level_handler(logger):
+        logger.addHandler(default_handler)
