@@ -1,0 +1,1 @@
+"""Isolation and fault runs: `python -m stress`."""

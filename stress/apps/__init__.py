@@ -1,0 +1,1 @@
+"""Flask apps that the scenarios run under gunicorn."""

@@ -1,0 +1,156 @@
+"""Acts out a plan with the library."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import gevent
+from gevent.event import Event
+
+import airlock_green as airlock
+
+from .plan import DEPTH, Block, Effect, Filtered, Jobs, Pause, Plan, Step
+
+
+class Planned(Exception):
+    """A failure that the plan calls for."""
+
+
+PLANNED = (Planned, gevent.GreenletExit, gevent.Timeout)
+
+
+class DropMultiples(airlock.AllowAll):
+    def __init__(self, divisor: int) -> None:
+        self.divisor = divisor
+
+    def on_enqueue(self, intent: airlock.Intent) -> None:
+        if self.divisor == 3:
+            gevent.sleep(0)  # Other greenlets enqueue while this policy runs.
+
+    def allows(self, intent: airlock.Intent) -> bool:
+        return bool(intent.args[1] % self.divisor)
+
+
+def work_for(owner: int) -> None:
+    """Say whose work this greenlet is doing, by a means that the library knows nothing of."""
+    gevent.getcurrent().owner = owner  # type: ignore[union-attr]
+
+
+def end(ending: str) -> None:
+    if ending == "raise":
+        raise Planned
+    if ending == "kill":
+        gevent.kill(gevent.getcurrent())
+        Event().wait(600)
+    if ending == "timeout":
+        gevent.with_timeout(0.001, Event().wait)
+
+
+class Player:
+    """Serves the greenlets of one hub, which all share its pools."""
+
+    def __init__(self, record: Callable[..., None], pool_size: int) -> None:
+        self.record = record
+        # One pool for each depth: jobs that waited for their own full pool would never end.
+        self.pools = [airlock.Pool(pool_size) for _ in range(DEPTH + 1)]
+        gevent.get_hub().NOT_ERROR += (Planned, gevent.Timeout)  # type: ignore[misc]
+
+    def effect(self, owner: int, number: int) -> None:
+        if number % 4 == 0:
+            gevent.sleep(0)
+        self.record(getattr(gevent.getcurrent(), "owner", None), owner, number)
+
+    def root(self, plan: Plan) -> None:
+        work_for(plan.owner)
+        settled, late = Event(), None
+        with suppress(*PLANNED), airlock.scope(on_error="log" if plan.owner % 2 else "raise"):
+            if plan.late:
+                late = airlock.spawn(self.after, settled, plan.owner, plan.late)
+            self.play(plan.owner, plan.body, 0)
+        settled.set()
+        if late is not None:
+            with suppress(*PLANNED):
+                late.get()
+
+    def after(self, settled: Event, owner: int, block: Block) -> None:
+        settled.wait()
+        work_for(owner)
+        self.play(owner, block, DEPTH - 1)
+
+    def play(self, owner: int, block: Block, depth: int) -> None:
+        for step in block.steps:
+            self.step(owner, step, depth)
+        end(block.ending)
+
+    def step(self, owner: int, step: Step, depth: int) -> None:
+        match step:
+            case Effect(number):
+                airlock.enqueue(self.effect, owner, number)
+            case Pause(turns):
+                for _ in range(turns):
+                    gevent.sleep(0)
+            case Block():
+                with self.planned(step), airlock.scope():
+                    self.play(owner, step, depth + 1)
+            case Filtered(divisor, steps):
+                with airlock.policy(DropMultiples(divisor)):
+                    self.play(owner, Block(steps), depth + 1)
+            case Jobs("group", jobs):
+                self.group(owner, jobs, depth)
+            case Jobs(method, jobs):
+                self.submit(method, partial(self.play, owner, depth=depth + 1), jobs, depth)
+
+    @contextmanager
+    def planned(self, block: Block) -> Iterator[None]:
+        """Catch a block's own ending, but not a kill from the TaskGroup around it."""
+        try:
+            yield
+        except PLANNED as error:
+            if isinstance(error, gevent.GreenletExit) and block.ending != "kill":
+                raise
+
+    def group(self, owner: int, jobs: list[Block], depth: int) -> None:
+        try:
+            with airlock.TaskGroup(limit=2) as group:
+                for job in jobs:
+                    group.spawn(self.play, owner, job, depth + 1)
+        except BaseExceptionGroup as errors:
+            if errors.split(PLANNED)[1]:
+                raise
+
+    def submit(self, method: str, play: Any, jobs: list[Block], depth: int) -> None:
+        pool, done, ended = self.pools[depth], Event(), []
+
+        def run(job: Block) -> None:
+            try:
+                play(job)
+            finally:
+                ended.append(job)
+                if len(ended) == len(jobs):
+                    done.set()
+
+        if method == "killed unborn":
+            for job in jobs:
+                pool.spawn(run, job).kill()
+            return
+        waits: list[Callable[[], Any]]
+        if method == "apply":
+            waits = [partial(pool.apply, run, (job,)) for job in jobs]
+        elif method == "apply_async":
+            waits = [pool.apply_async(run, (job,)).get for job in jobs]
+        elif method in ("spawn", "bare spawn"):
+            spawn: Any = pool.spawn if method == "spawn" else airlock.spawn
+            waits = [spawn(run, job).get for job in jobs]
+        elif method == "map":
+            waits = [partial(pool.map, run, jobs)]
+        elif method == "map_async":
+            waits = [pool.map_async(run, iter(jobs)).get]
+        else:
+            waits = [partial(list, getattr(pool, method)(run, iter(jobs)))]
+        for wait in waits:
+            with suppress(Planned, gevent.Timeout):
+                wait()
+        done.wait()  # When `map` raises, its other jobs are still running.

@@ -1,0 +1,28 @@
+"""The list of scenarios. Run as a module, it is the process that one of them runs in."""
+
+import json
+import logging
+import sys
+from dataclasses import asdict
+from importlib import import_module
+
+from .options import Options
+
+#: Name: the module whose `run` it calls, and the arguments after the options.
+SCENARIOS: dict[str, tuple[str, ...]] = {
+    "isolation-unpatched": ("isolation",),
+    "isolation-patched": ("isolation",),
+    "keepalive": ("keepalive",),
+    "keepalive-preload": ("keepalive", "--preload"),
+}
+
+
+def main(name: str, options: str) -> None:
+    module, *arguments = SCENARIOS[name]
+    logging.getLogger("airlock_green").setLevel(logging.ERROR)
+    tally = import_module(f"stress.{module}").run(Options(**json.loads(options)), *arguments)
+    print(json.dumps(asdict(tally)))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

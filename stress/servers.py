@@ -1,0 +1,188 @@
+"""Private servers on free loopback ports, for the stress suite, tests, demo and benchmarks."""
+
+from __future__ import annotations
+
+import http.client
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any, Self
+
+ROOT = Path(__file__).parents[1]
+HOST = "127.0.0.1"
+
+
+class Unavailable(Exception):
+    """A server is not installed. The message says what to install."""
+
+
+def wait_until(condition: Callable[[], Any], what: str, seconds: float = 60) -> Any:
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"Waited {seconds} s for {what}")
+        time.sleep(0.02)
+    return result
+
+
+def free_port() -> int:
+    with socket.create_server((HOST, 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def environment(**extra: object) -> dict[str, str]:
+    """This process's environment, with the checkout importable."""
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+    return {**os.environ, "PYTHONPATH": path, **{key: str(value) for key, value in extra.items()}}
+
+
+class Process:
+    """A child in a process group of its own, with its output in a file."""
+
+    def __init__(self, command: list[str], env: dict[str, Any] | None = None, **popen: Any) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="airlock-log-")
+        self._log = Path(self._folder.name, "log")
+        with self._log.open("ab") as log:
+            self.popen = subprocess.Popen(
+                command,
+                env=environment(**env or {}),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                **popen,
+            )
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def wait_until(self, condition: Callable[[], Any], what: str, seconds: float = 60) -> Any:
+        """As `wait_until`, but give up, with the log, if the process ends."""
+
+        def met() -> Any:
+            if not (result := condition()) and self.popen.poll() is not None:
+                raise TimeoutError(f"The process ended before {what}")
+            return result
+
+        try:
+            return wait_until(met, what, seconds)
+        except TimeoutError as error:
+            error.add_note(self.log[-4000:])
+            raise
+
+    def stop(self, how: int = signal.SIGTERM) -> int:
+        self.popen.send_signal(how)
+        return self.popen.wait(60)
+
+    def close(self) -> None:
+        if self.popen.poll() is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.popen.pid, signal.SIGKILL)
+            self.popen.wait()
+        self._folder.cleanup()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+
+class Gunicorn(Process):
+    def __init__(
+        self, app: str, *options: str, workers: int = 1, kind: str = "gevent", **env: Any
+    ) -> None:
+        with socket.create_server((HOST, 0), backlog=4096) as listener:
+            self.port: int = listener.getsockname()[1]
+            command = [sys.executable, "-m", "gunicorn", app, f"--bind=fd://{listener.fileno()}"]
+            command += [f"--workers={workers}", f"--worker-class={kind}", "--no-control-socket"]
+            command += ["--worker-connections=2000", "--backlog=4096", "--keep-alive=60", *options]
+            super().__init__(command, env, pass_fds=[listener.fileno()])
+        try:
+            self.wait_until(lambda: len(self.workers()) >= workers, "gunicorn's workers")
+        except BaseException:
+            self.close()
+            raise
+
+    def workers(self) -> list[int]:
+        """The ids of the workers that this master has started, oldest first."""
+        return list(map(int, re.findall(r"Booting worker with pid: (\d+)", self.log)))
+
+    def connect(self) -> http.client.HTTPConnection:
+        return http.client.HTTPConnection(HOST, self.port, timeout=120)
+
+    def get(self, path: str) -> tuple[int, bytes]:
+        with closing(self.connect()) as connection:
+            return fetch(connection, path)
+
+
+def fetch(
+    connection: http.client.HTTPConnection, path: str, method: str = "GET"
+) -> tuple[int, bytes]:
+    connection.request(method, path)
+    response = connection.getresponse()
+    return response.status, response.read()
+
+
+class Redis(Process):
+    def __init__(self) -> None:
+        if not shutil.which("redis-server"):
+            raise Unavailable("redis-server is missing: apt-get install redis-server")
+        self.port = free_port()
+        self.url = f"redis://{HOST}:{self.port}/0"
+        options = ["--bind", HOST, "--port", str(self.port), "--save", ""]
+        super().__init__(["redis-server", *options], cwd=tempfile.gettempdir())
+        self.wait_until(lambda: "Ready to accept" in self.log, "Redis")
+
+
+class Postgres:
+    def __init__(self) -> None:
+        found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
+        if found[-1] is None:
+            raise Unavailable("PostgreSQL is missing: apt-get install postgresql")
+        self._bin = Path(found[-1]).resolve().parent
+        self._folder = tempfile.TemporaryDirectory(prefix="airlock-pg-")
+        self._as: dict[str, Any] = {"cwd": self._folder.name}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root.
+            self._as["user"] = "nobody"
+            shutil.chown(self._folder.name, "nobody")
+        self.port = free_port()
+        self._databases = 0
+        self._run("initdb", "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-sync")
+        self.start()
+
+    def _run(self, program: str, *args: str) -> None:
+        subprocess.run([self._bin / program, *args], check=True, capture_output=True, **self._as)
+
+    def start(self) -> None:
+        options = ["-D", "data", "-h", HOST, "-p", str(self.port), "-k", "", "-N", "300"]
+        self._server = server = Process([str(self._bin / "postgres"), *options], **self._as)
+        server.wait_until(lambda: "ready to accept connections" in server.log, "PostgreSQL")
+
+    def stop(self) -> None:
+        with self._server:
+            self._server.stop(signal.SIGINT)
+
+    def new_database(self) -> str:
+        """The SQLAlchemy URL of an empty database."""
+        self._databases += 1
+        name = f"db{self._databases}"
+        self._run("createdb", "-h", HOST, "-p", str(self.port), "-U", "test", name)
+        return f"postgresql+psycopg://test@{HOST}:{self.port}/{name}"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._folder:
+            self.stop()

@@ -1,0 +1,63 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from stress.scenarios import SCENARIOS
+from stress.servers import environment
+from stress.tally import Tally, compare
+
+SHORT = ["--seed=1", "--greenlets=5000"]
+
+SHARED_STORE = """
+import contextvars
+
+class Shared:
+    def __init__(self, default):
+        self.value = default
+    def get(self):
+        return self.value
+    def set(self, value):
+        self.value = value
+
+real = contextvars.ContextVar
+contextvars.ContextVar = lambda name, default: Shared(default)
+import airlock_green
+contextvars.ContextVar = real
+"""
+
+
+def run(name, *arguments, **env):
+    done = subprocess.run(
+        [sys.executable, "-m", "stress", "--json", f"--only={name}", *arguments],
+        env=environment(**env),
+        capture_output=True,
+        text=True,
+    )
+    assert "seed 1" in done.stderr
+    return done.returncode, Tally(**json.loads(done.stdout)["scenarios"][name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_scenario_is_clean(name):
+    status, tally = run(name, *SHORT)
+    assert (status, tally.faults) == (0, 0), tally
+    assert tally.expected > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["isolation-patched", "keepalive-preload"])
+def test_the_suite_fails_when_greenlets_share_one_scope_store(name, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SHARED_STORE)
+    paths = f"{tmp_path}:{environment()['PYTHONPATH']}"
+    status, tally = run(name, "--seed=1", "--greenlets=100", "--connections=20", PYTHONPATH=paths)
+    assert status == 1 and tally.leaked + tally.lost > 0
+
+
+def test_the_tally_counts_each_kind_of_fault():
+    ran = [(1, 1, 2), (1, 1, 1), (1, 1, 1), (1, 1, 9), (1, 2, 1)]
+    assert compare({1: [1, 2], 2: [1]}, ran) == Tally(
+        expected=3, leaked=2, lost=1, duplicated=1, misordered=1
+    )
