@@ -37,7 +37,9 @@ def _executor(value: Any) -> Any:
     if isinstance(value, str) and not {".", ":"} & set(value):
         if value.lower() == "inline":
             return executors.inline_executor
-        raise ValueError(f"expected 'inline' or an import string, not {value!r}")
+        if value.lower() == "background":
+            return executors.BackgroundExecutor()
+        raise ValueError(f"expected 'inline', 'background' or an import string, not {value!r}")
     Scope(executor=(executor := _load(value)))
     return executor
 

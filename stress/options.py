@@ -8,3 +8,4 @@ class Options:
     seed: int
     greenlets: int = 10_000
     connections: int = 1_000
+    orders: int = 5_000

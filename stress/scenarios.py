@@ -14,6 +14,12 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
     "isolation-patched": ("isolation",),
     "keepalive": ("keepalive",),
     "keepalive-preload": ("keepalive", "--preload"),
+    **{
+        f"background-{event}{flag[1:]}": ("background", event, *flag.split())
+        for event in ("term", "hup", "recycle")
+        for flag in ("", "--preload")
+    },
+    "background-backlog": ("backlog",),
 }
 
 

@@ -4,6 +4,7 @@ import gevent
 import pytest
 
 from airlock_green import signals
+from stress.servers import Postgres, Redis
 
 
 @pytest.fixture
@@ -41,3 +42,27 @@ def ends():
 def _quiet_hub(monkeypatch):
     """Jobs fail on purpose here; keep their tracebacks out of the output."""
     monkeypatch.setattr(gevent.get_hub(), "exception_stream", None)
+
+
+@pytest.fixture
+def redis():
+    with Redis() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
+def database_url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/test.db"
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def ledger(tmp_path):
+    return tmp_path / "ledger"

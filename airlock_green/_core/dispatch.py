@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from operator import length_hint
 from typing import TYPE_CHECKING
+
+import greenlet
 
 from ..signals import intent_dispatched
 from .buffer import Buffer, bare_calls, intents_in
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from .policies import Policy
     from .scope import Scope
 
-_FATAL = (KeyboardInterrupt, SystemExit)
+FATAL = (KeyboardInterrupt, SystemExit)
 
 
 def call_bare(scope: Scope) -> bool:
@@ -87,18 +89,24 @@ def dispatch(scope: Scope, ruler: Scope, buffer: Buffer, *, late: bool = False) 
         return Flush(scope, ruler).run(intents_in(buffer), context)
 
 
-def _attempts(executor: Executor, intents: Iterator[Intent]) -> Iterator[BaseException | None]:
-    # A generator, so that the traceback of a failure does not lead back to the caller's frames
-    # and so to the scope that keeps the failure.
-    for intent in intents:
-        try:
-            result = executor(intent)
-            if result is not None:
-                refuse_unstarted(executor, result)
-        except BaseException as error:
-            yield error
-        else:
-            yield None
+def attempt(executor: Executor, intent: Intent) -> BaseException | None:
+    """Run one intent, and return what it raised."""
+    # A frame that ends keeps a link to its caller, so the traceback of a failure would lead back to
+    # the scope that keeps it: a cycle. A generator can end later, on a stack that holds nothing.
+    frame = _attempt(executor, intent)
+    error = next(frame, None)
+    if error is not None:
+        greenlet.greenlet(frame.close).switch()
+    return error
+
+
+def _attempt(executor: Executor, intent: Intent) -> Generator[BaseException]:
+    try:
+        result = executor(intent)
+        if result is not None:
+            refuse_unstarted(executor, result)
+    except BaseException as error:
+        yield error
 
 
 class Flush:
@@ -127,7 +135,7 @@ class Flush:
                     executor._accept(intents, self.report, self.ruler.job_context)
                     self.dispatched += intents
                 else:
-                    call_within(context, self.execute, intents, executor or run_inline)
+                    call_within(context, self.execute, executor or run_inline)
             except BaseException as error:
                 self.broke(error, always_raise=isinstance(executor, BatchExecutor))
         self.conclude(list(self.waiting))
@@ -169,18 +177,18 @@ class Flush:
             self.report.dispatched(intent)
         return [intent for intent in intents if id(intent) not in stored]
 
-    def execute(self, intents: list[Intent], executor: Executor) -> None:
-        for intent, error in zip(intents, _attempts(executor, self.waiting), strict=True):
-            if error is None:
+    def execute(self, executor: Executor) -> None:
+        for intent in self.waiting:
+            if (error := attempt(executor, intent)) is None:
                 self.dispatched.append(intent)
                 self.report.dispatched(intent)
             else:
                 self.fail(intent, error)
-            if self.halt is not None or isinstance(self.report.interrupt, _FATAL):
+            if self.halt is not None or isinstance(self.report.interrupt, FATAL):
                 break
 
     def stops_at(self, error: BaseException) -> bool:
-        return self.ruler._on_error == "raise" or isinstance(error, _FATAL)
+        return self.ruler._on_error == "raise" or isinstance(error, FATAL)
 
     def fail(self, intent: Intent, error: BaseException) -> None:
         # A kill or a Timeout is often swallowed further up, so it is logged in every mode.
@@ -214,7 +222,7 @@ class Flush:
                 if self.halt is not None:
                     raise self.halt
             finally:
-                if not isinstance(self.halt, _FATAL):
+                if not isinstance(self.halt, FATAL):
                     report.raise_interrupt()
         if self.collected:
             names = ", ".join(dict.fromkeys(intent.name for intent, _ in self.collected))

@@ -41,12 +41,20 @@ def check_executor(executor: object) -> None:
         raise TypeError(f"executor must be a callable that takes an Intent, not {executor!r}")
 
 
+def is_buffered_message(intent: Intent) -> bool:
+    """Whether this is an `AirlockTask`'s ``.delay()``, which is to be published, not called."""
+    return "task_id" in (intent._options or ()) and _publishes(intent._task)
+
+
+def _publishes(task: object) -> bool:
+    return hasattr(task.__class__, "_airlock_publish")  # `__class__` sees through Celery's proxy.
+
+
 def run_inline(intent: Intent) -> None:
     """Call the task here and now."""
-    task = intent._task
-    # A buffered `.delay()` carries its id as an option, and must be published, not called.
-    if intent._options and hasattr(type(task), "_airlock_publish") and "task_id" in intent._options:
-        task._airlock_publish(intent)  # type: ignore[attr-defined]
+    task: Any = intent._task
+    if intent._options and is_buffered_message(intent):
+        task._airlock_publish(intent)
         return
     result = task(*intent._args, **intent._kwargs) if intent._kwargs else task(*intent._args)
     if result is not None:

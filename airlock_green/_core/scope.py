@@ -62,6 +62,8 @@ class Scope(Frame):
     #: The reason that a discard reports, and at which level it logs.
     _why = ("discarded", logging.DEBUG)
     _journal: Journal | None = None
+    #: Whether a test opened this scope to record effects in place of running them.
+    _is_recorder = False
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 

@@ -1,0 +1,167 @@
+"""Effects on a bounded set of greenlets, so that the response does not wait for them."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+
+import gevent
+from gevent.event import Event
+
+from .._core.dispatch import FATAL, attempt
+from .._core.errors import UsageError, check_count, check_seconds
+from .._core.executor import BatchExecutor, JobContext, call_within, run_inline
+from .._core.frames import Unscoped
+from .._core.intent import Intent
+from .._core.report import Report, logger
+from .._core.scope import Scope
+from .._greenlets.hub import at_exit, hub_will_run
+
+
+def _run_within(context: JobContext | None, intent: Intent) -> None:
+    call_within(context, run_inline, intent)
+
+
+class _Batch:
+    """The effects of one flush, which run in order."""
+
+    __slots__ = ("context", "left", "report")
+
+    def __init__(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+        #: Those not yet finished. The first may be running.
+        self.left = deque(intents)
+        self.report = report
+        self.context = context
+
+    def run(self, intents: Iterator[Intent]) -> None:
+        report = self.report
+        run_one = partial(_run_within, self.context)
+        with Unscoped():
+            for intent in intents:
+                error = attempt(run_one, intent)
+                if not self.left:  # Given up on, and reported, at exit.
+                    break
+                if error is None:
+                    report.dispatched(self.left.popleft())
+                else:
+                    report.failed(self.left.popleft(), error)
+                    if not isinstance(error, Exception):
+                        report.interrupt = error
+                if isinstance(report.interrupt, FATAL):
+                    self.give_up("the process is exiting")
+                    break
+        report.raise_interrupt()
+
+    def give_up(self, why: str) -> None:
+        left, self.left = list(self.left), deque()
+        self.report.undispatched(left, why)
+
+
+class BackgroundExecutor(BatchExecutor):
+    """Runs effects after the flush returns, and never drops one to make room.
+
+    Up to `size` flushes run at once, each in order. A flusher waits while more than `backlog`
+    effects, its own included, are waiting. At exit the process waits up to `drain_timeout` seconds
+    and logs each effect that is left. Where no gevent hub would run them, effects run inline.
+    """
+
+    def __init__(self, size: int = 100, backlog: int = 10_000, drain_timeout: float = 20) -> None:
+        check_count("size", size)
+        check_count("backlog", backlog, minimum=0)
+        check_seconds("drain_timeout", drain_timeout)
+        self._size = size
+        self._backlog = backlog
+        self._drain_timeout = drain_timeout
+        self._pid: int | None = None
+        self._warned = False
+        self._exited = False
+
+    def __call__(self, intent: Intent) -> None:
+        self._accept([intent], Report(Scope()), None)
+
+    def drain(self, timeout: float | None = None) -> list[Intent]:
+        """Wait until every effect has ended, and return those that have not. They keep running."""
+        if self._pid != os.getpid():
+            return []
+        if self._inside_an_effect():
+            raise UsageError("An effect cannot drain its own executor: it would wait for itself.")
+        self._idle.wait(timeout)
+        return [intent for batch in (*self._running, *self._queue) for intent in batch.left]
+
+    def _start_in_this_process(self) -> None:
+        # What a forked child inherits is its parent's to deliver.
+        at_exit(self._drain_at_exit)
+        self._pid = os.getpid()
+        self._queue: deque[_Batch] = deque()
+        self._running: dict[_Batch, None] = {}
+        self._accepted = self._started = 0
+        #: Flushers that wait, each with the count of started effects that lets it go.
+        self._flushers: deque[tuple[int, Event]] = deque()
+        self._idle = Event()
+
+    def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+        batch = _Batch(intents, report, context)
+        if self._exited or not hub_will_run():
+            warn, self._warned = not (self._warned or self._exited), True
+            try:
+                if warn:
+                    logger.warning(
+                        "No gevent hub runs here, so BackgroundExecutor runs its effects inline. "
+                        "Use gunicorn's gevent worker to take them off the request."
+                    )
+            finally:
+                batch.run(iter(intents))
+            return
+        if self._pid != os.getpid():
+            self._start_in_this_process()
+        # Queued before the wait, so that a flusher that is killed while it waits loses nothing.
+        self._queue.append(batch)
+        self._accepted += len(intents)
+        self._idle.clear()
+        self._start_next()
+        turn = self._accepted - self._backlog
+        # An effect that flushes must not wait for room that only effects can make.
+        if turn > self._started and not self._inside_an_effect():
+            room = Event()
+            self._flushers.append((turn, room))
+            room.wait()
+
+    def _inside_an_effect(self) -> bool:
+        tree = getattr(gevent.getcurrent(), "spawn_tree_locals", None) or {}
+        return tree.get("airlock_green.background") is self
+
+    def _start_next(self) -> None:
+        # A new greenlet for each flush: nothing greenlet-local passes between requests.
+        if self._queue and len(self._running) < self._size:
+            batch = self._queue.popleft()
+            self._running[batch] = None
+            worker = gevent.Greenlet(batch.run, self._take(batch))
+            worker.spawn_tree_locals = {"airlock_green.background": self}
+            worker.rawlink(partial(self._ended, batch, os.getpid()))
+            worker.start()
+
+    def _take(self, batch: _Batch) -> Iterator[Intent]:
+        while batch.left and batch in self._running and self._pid == os.getpid():
+            self._started += 1
+            while self._flushers and self._flushers[0][0] <= self._started:
+                self._flushers.popleft()[1].set()
+            yield batch.left[0]
+
+    def _ended(self, batch: _Batch, pid: int, worker: object) -> None:
+        if pid == os.getpid():
+            del self._running[batch]
+            self._start_next()
+            if not self._running:
+                self._idle.set()
+
+    def _drain_at_exit(self) -> None:
+        try:
+            self.drain(self._drain_timeout)
+        finally:  # Also when gunicorn aborts a worker that has stopped its heartbeat.
+            self._exited = True
+            batches = [*self._running, *self._queue]
+            self._queue.clear()
+            for batch in batches:
+                batch.give_up("the process exited before it had run to its end")
