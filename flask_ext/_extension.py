@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from flask import Flask, Response, got_request_exception, request
@@ -14,6 +14,9 @@ from airlock_green.wsgi import AirlockMiddleware, Exchange
 
 from ._config import Settings, read_settings
 
+if TYPE_CHECKING:
+    from ._transactions import RequestTransactions
+
 Rule = TypeVar("Rule", bound=Callable[[Response], bool])
 
 # One lookup of the request, where each attribute of the proxy would make its own.
@@ -21,10 +24,19 @@ _current_request = request._get_current_object  # type: ignore[attr-defined]
 
 
 class Airlock:
-    """Runs each request in a scope whose effects go out only if the request succeeds."""
+    """Runs each request in a scope whose effects go out only if the request succeeds.
 
-    def __init__(self, app: Flask | None = None) -> None:
+    With `session`, a scoped session such as ``db.session`` or a function that returns the request's
+    session, each request is also a transaction, committed before the response.
+    """
+
+    def __init__(self, app: Flask | None = None, *, session: Any = None) -> None:
         self._rule: Callable[[Response], bool] | None = None
+        self._transactions: RequestTransactions | None = None
+        if session is not None:
+            from ._transactions import RequestTransactions  # Needs the SQLAlchemy extra.
+
+            self._transactions = RequestTransactions(session)
         if app is not None:
             self.init_app(app)
 
@@ -35,7 +47,10 @@ class Airlock:
                 f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
             )
         settings = read_settings(app.config)
-        app.wsgi_app = _wrap(app, app.wsgi_app, settings)  # type: ignore[method-assign,assignment]
+        inner: WSGIApplication = app.wsgi_app
+        if self._transactions is not None:
+            inner = self._transactions.install(app, inner)
+        app.wsgi_app = _wrap(app, inner, settings)  # type: ignore[method-assign,assignment]
         self._judge_responses(app)
         got_request_exception.connect(_reject, app)
         app.extensions["airlock"] = settings
@@ -55,17 +70,31 @@ class Airlock:
 
         def finalize_request(*args: Any, **kwargs: Any) -> Response:
             response = finalize(*args, **kwargs)
-            exchange: Exchange | None = _current_request().environ.get("airlock.exchange")
+            environ = _current_request().environ
+            exchange: Exchange | None = environ.get("airlock.exchange")
             if exchange is not None:
                 exchange.streamed = type(response.response) is not list
-                if self._rule is not None and not exchange.is_rejected:
-                    if app.ensure_sync(self._rule)(response):
-                        exchange.accept()
-                    else:
-                        exchange.reject(f"should_flush refused status {response.status_code}")
+                if self._rule is not None or self._transactions is not None:
+                    self._decide(app, exchange, environ, response)
             return response
 
         app.finalize_request = finalize_request  # type: ignore[method-assign]
+
+    def _decide(
+        self, app: Flask, exchange: Exchange, environ: WSGIEnvironment, response: Response
+    ) -> None:
+        try:
+            if not exchange.is_rejected:
+                rule = self._rule
+                if response.status_code < 400 if rule is None else app.ensure_sync(rule)(response):
+                    exchange.accept()
+                else:
+                    exchange.reject(f"status {response.status_code}")
+            if self._transactions is not None:
+                self._transactions.end(environ, commit=not exchange.is_rejected)
+        except BaseException:
+            response.close()  # An error page takes its place.
+            raise
 
 
 def _reject(app: Flask, exception: BaseException, **_: object) -> None:
