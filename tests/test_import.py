@@ -98,7 +98,8 @@ def test_works_when_imported_before_patching_and_across_a_fork():
         assert work()
         if (pid := os.fork()) == 0:
             os._exit(0 if work() else 1)
-        assert os.waitpid(pid, 0)[1] == 0
+        # gevent's own waitpid can miss a child that exits at once.
+        assert monkey.get_original("os", "waitpid")(pid, 0)[1] == 0
     """)
 
 

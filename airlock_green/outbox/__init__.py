@@ -1,0 +1,11 @@
+"""A transactional outbox: effects are stored with the commit, and a relay delivers them."""
+
+from .._core.errors import needs_extra
+
+with needs_extra("sqlalchemy"):
+    from ._courier import RelayOptions
+    from ._delivery import Delivery, current_delivery
+    from ._letters import DeadLetter, Status
+    from ._outbox import Outbox
+
+__all__ = ["DeadLetter", "Delivery", "Outbox", "RelayOptions", "Status", "current_delivery"]

@@ -1,0 +1,120 @@
+import enum
+from collections import OrderedDict, namedtuple
+from datetime import datetime
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata, produce_migrations, render_python_code
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
+from dateutil import tz
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sqlalchemy import Integer, orm
+
+from airlock_green import Intent, UsageError, enqueue, scope
+from airlock_green.outbox import Outbox, _codec, current_delivery
+from tests.outbox.values import VALUES
+
+
+class Base(orm.DeclarativeBase):
+    pass
+
+
+class Order(Base):
+    __tablename__ = "orders"
+    id = orm.mapped_column(Integer, primary_key=True)
+
+
+def round_trip(value):
+    return _codec.decode(print, _codec.encode(Intent(print, (), {}), (value,), {})).args[0]
+
+
+def test_an_intent_comes_back_exactly(engine, outbox, ran):
+    forwarding = Outbox(engine, executor=ran.append)
+    for each in (outbox, forwarding):
+        each.task(print)
+    with scope(executor=outbox) as s:
+        enqueue(print, *VALUES, all=VALUES, _name="n", _origin="o", _dispatch_options={"a": (1,)})
+        enqueue(print)
+    forwarding.relay(once=True)
+    assert repr(ran) == repr(s.intents)
+
+
+def test_a_number_too_long_to_print_comes_back():
+    assert round_trip(10**5000) == 10**5000
+
+
+scalars = st.one_of(
+    *[st.none(), st.booleans(), st.integers(), st.floats(), st.text(), st.just("$"), st.binary()],
+    *[st.decimals(allow_nan=False), st.uuids(), st.dates(), st.times(), st.timedeltas()],
+    st.datetimes(timezones=st.none() | st.timezones()),
+)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@given(
+    st.recursive(
+        scalars, lambda s: st.lists(s) | st.lists(s).map(tuple) | st.dictionaries(scalars, s)
+    )
+)
+def test_any_mix_of_the_stored_kinds_comes_back(value):
+    assert repr(round_trip(value)) == repr(value)
+
+
+loop = []
+loop.append(loop)
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ({"order": [Order(id=1)]}, r"args\[0\]\['order'\]\[0\] is of type Order"),
+        ({1}, "set"),
+        (OrderedDict(), "OrderedDict"),
+        (namedtuple("Point", "x")(1), "Point"),
+        (enum.StrEnum("Colour", "RED").RED, "Colour"),
+        ("\ud83d", "surrogate"),
+        (datetime(2024, 1, 1, tzinfo=tz.tzutc()), "tzutc"),
+        (loop, "contains itself"),
+    ],
+)
+def test_anything_else_is_refused_by_name(value, message):
+    with pytest.raises(UsageError, match=f"print: .*{message}"):
+        round_trip(value)
+
+
+def test_a_dump_of_format_1_opens_whole(engine, ran):
+    script = Path(__file__).with_name(f"format_1_{engine.name}.sql").read_text()
+    connection = engine.raw_connection()
+    run = "executescript" if engine.name == "sqlite" else "execute"
+    getattr(connection.driver_connection, run)(script)
+    connection.commit()
+    connection.close()
+
+    outbox = Outbox(engine, executor=lambda intent: ran.append((intent, current_delivery())))
+    outbox.task(print, name="shop.send")
+    with engine.connect() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), outbox.table.metadata) == []
+    assert (outbox.status().pending, outbox.status().dead) == (2, 1)
+    assert outbox.dead_letters()[0].error == "ValueError: boom"
+    outbox.relay(once=True)
+    outbox.retry()
+    outbox.relay(once=True)
+    assert [intent.name for intent, _ in ran] == ["first", "second", "dead"]
+    first = ran[0][0]
+    assert repr(first.args) == repr(tuple(VALUES))
+    assert (first.kwargs, first.origin, first.dispatch_options) == ({"to": "ada"}, "o", {"q": 1})
+    assert all(delivery.id in script for _, delivery in ran)
+
+
+def test_alembic_generates_a_migration_that_works(engine, ran):
+    outbox = Outbox(engine)
+    with engine.begin() as connection:
+        context = MigrationContext.configure(connection)
+        steps = produce_migrations(context, [Base.metadata, outbox.table.metadata]).upgrade_ops
+        source = "import sqlalchemy as sa\nif True:\n    " + render_python_code(steps)
+        exec(source, {"op": Operations(context)})
+    with scope(executor=outbox):
+        enqueue(outbox.task(lambda: ran.append(1), name="note"))
+    assert (outbox.relay(once=True), ran) == (1, [1])
