@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import difflib
+import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from werkzeug.utils import import_string
 
-from airlock_green import Executor, Policy, Scope, executors
+from airlock_green import Executor, Policy, Scope, executors, get_configuration
+
+from ._outbox import as_outbox
+
+if TYPE_CHECKING:
+    from airlock_green.outbox import Outbox
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,12 @@ class Settings:
     executor: Executor | None = None
     on_error: Any = "log"
     max_intents: int | None = None
+    #: The options of the relay in each worker; None for no relay.
+    relay: Mapping[str, Any] | None = None
+
+    @property
+    def outbox(self) -> Outbox | None:
+        return as_outbox(self.executor or get_configuration()["executor"])
 
 
 def _load(value: Any) -> Any:
@@ -55,11 +67,27 @@ def _max_intents(value: Any) -> Any:
     return limit
 
 
+def _relay(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith("{"):
+        value = json.loads(value)
+    if isinstance(value, Mapping):
+        from airlock_green.outbox import RelayOptions
+
+        RelayOptions(**value)
+        return dict(value)
+    if str(value).lower() in ("true", "1", "yes", "on"):
+        return {}
+    if str(value).lower() in ("false", "0", "no", "off"):
+        return None
+    raise ValueError(f"expected true, false or a mapping of relay options, not {value!r}")
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_POLICY": _policy,
     "AIRLOCK_EXECUTOR": _executor,
     "AIRLOCK_ON_ERROR": _on_error,
     "AIRLOCK_MAX_INTENTS": _max_intents,
+    "AIRLOCK_RELAY": _relay,
 }
 
 
@@ -81,4 +109,7 @@ def read_settings(config: Mapping[str, Any]) -> Settings:
                 values[key.removeprefix("AIRLOCK_").lower()] = _READERS[key](value)
             except (ImportError, TypeError, ValueError) as error:
                 raise ValueError(f"Bad value for {key}: {error}") from error
-    return Settings(**values)
+    settings = Settings(**values)
+    if settings.relay is not None and settings.outbox is None:
+        raise ValueError("AIRLOCK_RELAY needs AIRLOCK_EXECUTOR to be an Outbox.")
+    return settings

@@ -12,7 +12,9 @@ from flask.logging import default_handler, has_level_handler
 
 from airlock_green.wsgi import AirlockMiddleware, Exchange
 
+from ._cli import make_group
 from ._config import Settings, read_settings
+from ._outbox import answer_500_if_unstored, relay_in_each_worker
 
 if TYPE_CHECKING:
     from ._transactions import RequestTransactions
@@ -50,9 +52,15 @@ class Airlock:
         inner: WSGIApplication = app.wsgi_app
         if self._transactions is not None:
             inner = self._transactions.install(app, inner)
-        app.wsgi_app = _wrap(app, inner, settings)  # type: ignore[method-assign,assignment]
+        outer = _wrap(app, inner, settings)
+        if (outbox := settings.outbox) is not None:
+            outer = answer_500_if_unstored(app, outer)
+            if settings.relay is not None:
+                relay_in_each_worker(app, outbox, settings.relay)
+        app.wsgi_app = outer  # type: ignore[method-assign,assignment]
         self._judge_responses(app)
         got_request_exception.connect(_reject, app)
+        app.cli.add_command(make_group(app, settings))
         app.extensions["airlock"] = settings
 
     def should_flush(self, rule: Rule) -> Rule:

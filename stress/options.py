@@ -9,3 +9,4 @@ class Options:
     greenlets: int = 10_000
     connections: int = 1_000
     orders: int = 5_000
+    kills: int = 50

@@ -20,6 +20,11 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
         for flag in ("", "--preload")
     },
     "background-backlog": ("backlog",),
+    **{
+        f"outbox-{database}-{mode}": ("crash", database, mode)
+        for database in ("sqlite", "postgresql")
+        for mode in ("calm", "kills")
+    },
 }
 
 

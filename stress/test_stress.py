@@ -8,7 +8,7 @@ from stress.scenarios import SCENARIOS
 from stress.servers import environment
 from stress.tally import Tally, compare
 
-SHORT = ["--seed=1", "--greenlets=5000", "--orders=500"]
+SHORT = ["--seed=1", "--greenlets=5000", "--orders=500", "--kills=6"]
 
 SHARED_STORE = """
 import contextvars

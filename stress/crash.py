@@ -1,0 +1,109 @@
+"""Scenario: orders flow through an outbox while gunicorn's workers and two relays get SIGKILL."""
+
+import http.client
+import itertools
+import os
+import random
+import signal
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import gevent
+import sqlalchemy as sa
+from gevent.pool import Pool
+
+from .ledger import entries
+from .options import Options
+from .servers import Gunicorn, Postgres, Process, wait_until
+from .tally import Tally, compare
+
+APP = "stress.apps.orders"
+CLIENTS = 20
+
+
+def run(options: Options, database: str, mode: str) -> Tally:
+    kills = options.kills if mode == "kills" else 0
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        url, ledger = f"sqlite:///{folder}/shop.db", Path(folder, "ledger")
+        if database == "postgresql":
+            url = stack.enter_context(Postgres()).new_database()
+        env = {"DATABASE_URL": url, "LEDGER": ledger}
+        setup = [sys.executable, "-c", f"import {APP}; {APP}.create_tables()"]
+        with Process(setup, env) as process:
+            if process.popen.wait(60):
+                raise RuntimeError(process.log)
+
+        def start_relay() -> Process:
+            command = [
+                sys.executable,
+                "-m",
+                "airlock_green.cli",
+                "outbox",
+                f"--outbox={APP}:outbox",
+            ]
+            # Short enough for a killed relay's rows to come back within the run.
+            command += [
+                "relay",
+                f"--lease={2 if kills else 60}",
+                "--backoff=0.05",
+                "--poll-interval=0.1",
+            ]
+            return stack.enter_context(Process(command, env))
+
+        server = stack.enter_context(Gunicorn(f"{APP}:app", workers=2, **env))
+        relays = [start_relay(), start_relay()]
+
+        def kill_at_random() -> None:
+            rng = random.Random(options.seed)
+            for _ in range(kills):
+                gevent.sleep(rng.uniform(0.4, 1.2))
+                if rng.random() < 0.5:
+                    victim = relays.pop(rng.randrange(2))
+                    victim.stop(signal.SIGKILL)
+                    relays.append(start_relay())
+                else:
+                    living = server.wait_until(lambda: set(server.workers()) - dead, "a worker")
+                    dead.add(pid := rng.choice(sorted(living)))
+                    os.kill(pid, signal.SIGKILL)
+
+        dead: set[int] = set()
+        answers: dict[int, int] = {}
+        killer, numbers = gevent.spawn(kill_at_random), itertools.count(1)
+
+        def shop(_: object) -> None:
+            while len(answers) < options.orders or not killer.ready():
+                order = next(numbers)
+                with suppress(OSError, http.client.HTTPException):  # Its worker was killed.
+                    answers[order] = server.get(f"/{order}")[0]
+                gevent.sleep(0.1 if kills else 0)  # Spreads the orders over the kills.
+
+        with gevent.Timeout(600 + options.orders / 10 + kills * 2):
+            Pool(CLIENTS).map(shop, range(CLIENTS))
+        killer.get()
+
+        engine = sa.create_engine(url, poolclass=sa.NullPool)
+
+        def column(query: str) -> list[int]:
+            with engine.connect() as connection:
+                return list(connection.scalars(sa.text(query)))
+
+        with suppress(TimeoutError):  # What is left then counts as lost.
+            wait_until(lambda: not column("SELECT id FROM airlock_outbox LIMIT 1"), "relays", 120)
+        committed, ran = set(column("SELECT id FROM orders")), entries(ledger)
+
+    tally = compare({order: [0, 1, 2] for order in committed}, ((o, o, n) for o, n, _ in ran))
+    tally.notes = {"orders": len(answers), "kills": kills, "duplicates": tally.duplicated}
+    if kills:
+        tally.duplicated = 0  # At-least-once: they are reported, and are no fault.
+    errors = [
+        f"order {order} answered {status}"
+        for order, status in answers.items()
+        if status != (409 if order % 7 == 0 else 200) or (status == 200) != (order in committed)
+    ]
+    ids, effects = {id for _, _, id in ran}, {(order, number) for order, number, _ in ran}
+    if not len(ids) == len(effects) == len(set(map(tuple, ran))):
+        errors.append("delivery ids and effects do not match one to one")
+    return tally.add_errors(errors)
