@@ -25,6 +25,7 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
         for database in ("sqlite", "postgresql")
         for mode in ("calm", "kills")
     },
+    "workflows": ("workflows",),
 }
 
 

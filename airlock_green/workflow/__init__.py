@@ -1,0 +1,16 @@
+"""Task graphs in which only the passes that succeed have effects."""
+
+from ._errors import WorkflowDefinitionError, WorkflowFailed
+from ._regions import RuntimeScope, ScopeRegistry
+from ._run import Run, TaskState
+from ._workflow import Workflow
+
+__all__ = [
+    "Run",
+    "RuntimeScope",
+    "ScopeRegistry",
+    "TaskState",
+    "Workflow",
+    "WorkflowDefinitionError",
+    "WorkflowFailed",
+]

@@ -1,0 +1,54 @@
+"""Drawing a workflow as a Mermaid flowchart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._plan import Level, Plan
+
+_FILLS = {
+    "PENDING": "#ffffff",
+    "RUNNING": "#cfe2ff",
+    "SUCCEEDED": "#d1e7dd",
+    "FAILED": "#f8d7da",
+    "SKIPPED": "#e9ecef",
+    "COMPENSATED": "#fff3cd",
+}
+
+
+def draw(plan: Plan, states: Mapping[str, str] | None = None) -> str:
+    # Nodes are numbered: an id may be a Mermaid keyword, or hold any character.
+    names = {id: f"t{n}" for n, id in enumerate(plan.tasks)}
+
+    def boxes(level: Level, indent: str) -> Iterator[str]:
+        for node in level.graph:
+            if isinstance(node, str):
+                state = f'<br>{states[node]}"]:::{states[node]}' if states else '"]'
+                yield f'{indent}{names[node]}["{_escape(node)}{state}'
+            elif node.scope is not None:
+                title = _escape(f"{node.scope.name}{_describe(node.scope.policy)}")
+                yield f'{indent}subgraph r{names[node.scope.name]}["{title}"]'
+                yield from boxes(node, indent + "    ")
+                yield f"{indent}end"
+
+    lines = ["flowchart TD", *boxes(plan.top, "    ")]
+    for id, task in plan.tasks.items():
+        lines += [f"    {names[dependency]} --> {names[id]}" for dependency in task.depends_on]
+    for state in dict.fromkeys((states or {}).values()):
+        lines.append(f"    classDef {state} fill:{_FILLS[state]},color:#000000")
+    return "\n".join(lines) + "\n"
+
+
+def _describe(policy: Mapping[str, Any]) -> str:
+    if retry := policy.get("retry_policy"):
+        return f", retry {retry['retries']}" + (" on failure" if retry.get("on_failure") else "")
+    if loop := policy.get("while_policy"):
+        condition = loop["condition"]
+        return f", while {condition}" if isinstance(condition, str) else ", while"
+    return ""
+
+
+def _escape(text: str) -> str:
+    return "".join(c if c.isalnum() or c in " .,-" else f"#{ord(c)};" for c in text)

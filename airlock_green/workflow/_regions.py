@@ -1,0 +1,68 @@
+"""Regions, as a run and its user see them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ._conditions import holds
+from ._run import Run, TaskState
+
+
+@dataclass(frozen=True, eq=False)
+class RuntimeScope:
+    """A region: every task on a path from its start task to its end task. It holds no run's state.
+
+    `name` is the start task's id, and `policy` is that task's ``scope_start``.
+    """
+
+    name: str
+    start_fqn: str
+    end_fqn: str
+    task_fqns: Collection[str]
+    policy: Mapping[str, Any]
+
+    def should_loop(self, iterations_so_far: int, eval_context: Mapping[str, Any]) -> bool:
+        """Whether a pass that succeeded is followed by another. The count is 0 after the first."""
+        if retry := self.policy.get("retry_policy"):
+            return not retry.get("on_failure") and bool(iterations_so_far < retry["retries"])
+        if loop := self.policy.get("while_policy"):
+            if (most := loop.get("max_iterations")) is not None and iterations_so_far + 1 >= most:
+                return False
+            return holds(loop["condition"], eval_context, f"region {self.name!r}")
+        return False
+
+    def reset_tasks(self, graph: Run) -> None:
+        """Put the region's tasks back to PENDING in a run, and clear their outputs."""
+        for task_id in map(graph._task_id, self.task_fqns):
+            graph.states[task_id] = TaskState.PENDING
+            graph.outputs.pop(task_id, None)
+
+    def skip_tasks(self, graph: Run, excluded_fqn: str | None = None) -> None:
+        """Mark the region's tasks SKIPPED in a run, except `excluded_fqn`."""
+        for fqn in self.task_fqns:
+            if fqn != excluded_fqn:
+                graph.states[graph._task_id(fqn)] = TaskState.SKIPPED
+
+
+class ScopeRegistry:
+    """A workflow's regions."""
+
+    def __init__(self, scopes: Iterable[RuntimeScope] = ()) -> None:
+        self._by_name = {scope.name: scope for scope in scopes}
+        self._by_start = {scope.start_fqn: scope for scope in self._by_name.values()}
+
+    def get(self, name: str) -> RuntimeScope | None:
+        return self._by_name.get(name)
+
+    def nested_within(self, scope: RuntimeScope) -> list[RuntimeScope]:
+        """The regions inside `scope`, at any depth."""
+        starts = self._by_start.keys() & set(scope.task_fqns) - {scope.start_fqn}
+        return [self._by_start[fqn] for fqn in sorted(starts)]
+
+    def __iter__(self) -> Iterator[RuntimeScope]:
+        return iter(self._by_name.values())
+
+    def __len__(self) -> int:
+        return len(self._by_name)

@@ -1,0 +1,40 @@
+"""The state of one run."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+from ._mermaid import draw
+
+if TYPE_CHECKING:
+    from ._plan import Plan
+
+
+class TaskState(StrEnum):
+    PENDING = "PENDING"
+    RUNNING = "RUNNING"
+    SUCCEEDED = "SUCCEEDED"
+    FAILED = "FAILED"
+    SKIPPED = "SKIPPED"
+    COMPENSATED = "COMPENSATED"
+
+
+class Run:
+    """What one call of ``Workflow.run`` did. Tasks and regions go by their ids."""
+
+    def __init__(self, plan: Plan, data: dict[str, Any]) -> None:
+        self._plan = plan
+        self.data = data
+        self.states = dict.fromkeys(plan.tasks, TaskState.PENDING)
+        #: What each task merged into the data in its latest pass.
+        self.outputs: dict[str, dict[str, Any]] = {}
+        #: How many times each region ran again: 0 after its first pass.
+        self.iterations = {scope.name: 0 for scope in plan.scopes}
+
+    def to_mermaid(self) -> str:
+        """A Mermaid flowchart of the tasks and regions, with each task's state."""
+        return draw(self._plan, self.states)
+
+    def _task_id(self, fqn: str) -> str:
+        return fqn.removeprefix(f"{self._plan.id}.")
