@@ -11,7 +11,7 @@ import click
 from flask import Flask
 from gevent import monkey
 
-from airlock_green.cli import outbox_commands
+from airlock_green.cli import doctor_command, outbox_commands
 
 from ._config import Settings
 
@@ -30,7 +30,7 @@ def make_group(app: Flask, settings: Settings) -> click.Group:
             _start_again_patched()
         return settings.outbox
 
-    commands = outbox_commands(load, app.app_context)
+    commands = [*outbox_commands(load, app.app_context), doctor_command(app)]
     return click.Group("airlock", commands, help="Look after the app's effects.")
 
 

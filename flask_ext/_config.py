@@ -21,12 +21,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Settings:
+    """An app's state, as ``app.extensions["airlock"]``."""
+
     policy: Policy | None = None
     executor: Executor | None = None
     on_error: Any = "log"
     max_intents: int | None = None
     #: The options of the relay in each worker; None for no relay.
     relay: Mapping[str, Any] | None = None
+    #: Returns the request's session. From the extension, not from the config.
+    session: Callable[[], Any] | None = None
 
     @property
     def outbox(self) -> Outbox | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -34,6 +35,7 @@ class Airlock:
 
     def __init__(self, app: Flask | None = None, *, session: Any = None) -> None:
         self._rule: Callable[[Response], bool] | None = None
+        self._session = session
         self._transactions: RequestTransactions | None = None
         if session is not None:
             from ._transactions import RequestTransactions  # Needs the SQLAlchemy extra.
@@ -48,7 +50,7 @@ class Airlock:
             raise RuntimeError(
                 f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
             )
-        settings = read_settings(app.config)
+        settings = replace(read_settings(app.config), session=self._session)
         inner: WSGIApplication = app.wsgi_app
         if self._transactions is not None:
             inner = self._transactions.install(app, inner)

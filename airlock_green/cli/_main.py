@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from . import _checks
+from ._doctor import json_option, report
 from ._outbox import outbox_commands
 
 if TYPE_CHECKING:
@@ -21,7 +23,7 @@ def main() -> None:
     """Look after an app that uses airlock-green."""
 
 
-def load(path: str) -> Any:
+def _load(path: str) -> Any:
     """The object that ``module:attr`` names, with the working directory importable."""
     sys.path.insert(0, os.getcwd())
     try:
@@ -30,8 +32,8 @@ def load(path: str) -> Any:
         raise click.UsageError(f"Cannot load {path!r} as module:attr: {error}") from error
 
 
-def load_outbox(path: str) -> Outbox:
-    found = load(path)
+def _load_outbox(path: str) -> Outbox:
+    found = _load(path)
     from ..outbox import Outbox
 
     if not isinstance(found, Outbox):
@@ -39,13 +41,21 @@ def load_outbox(path: str) -> Outbox:
     return found
 
 
+def _patch() -> bool:
+    """Returns False if something else has patched already."""
+    from gevent import monkey
+
+    if monkey.is_module_patched("socket"):
+        return False
+    monkey.patch_all()
+    return True
+
+
 def _chosen_outbox() -> Outbox:
     context = click.get_current_context()
     if context.info_name == "relay":
-        from gevent import monkey
-
-        monkey.patch_all()  # Before the app's imports, as gunicorn's gevent worker does.
-    return load_outbox(context.meta["airlock.outbox"])
+        _patch()  # Before the app's imports, as gunicorn's gevent worker does.
+    return _load_outbox(context.meta["airlock.outbox"])
 
 
 @main.group(commands=outbox_commands(_chosen_outbox))
@@ -53,3 +63,25 @@ def _chosen_outbox() -> Outbox:
 def outbox(path: str) -> None:
     """Relay and inspect an outbox."""
     click.get_current_context().meta["airlock.outbox"] = path
+
+
+@main.command()
+@click.option("--app", "app_path", metavar="IMPORT", help="A Flask app, as for `flask --app`.")
+@click.option("--outbox", "outbox_path", metavar="MODULE:ATTR", help="An Outbox object.")
+@click.option("--preload", is_flag=True, help="Load before patching, as gunicorn --preload does.")
+@json_option
+def doctor(app_path: str | None, outbox_path: str | None, preload: bool, as_json: bool) -> None:
+    """Check a deployment, loading it as gunicorn's gevent worker would. Exits with 1 on a fault."""
+    when = "before this command started"
+    if (app_path or outbox_path) and not preload and _patch():
+        when = "before the app was loaded"
+    app = None
+    if app_path:
+        from flask.cli import ScriptInfo
+
+        app = ScriptInfo(app_import_path=app_path).load_app()
+    chosen = _load_outbox(outbox_path) if outbox_path else None
+    if preload:
+        when = "after the app was loaded" if _patch() else "while the app was loaded"
+    findings = [*(_checks.app_findings(app) if app else ()), *_checks.database_findings((), chosen)]
+    report(when, findings, as_json)

@@ -1,0 +1,163 @@
+"""What the doctor looks at."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from .._core.enqueue import enqueue
+from .._core.errors import UsageError
+from .._core.factory import get_configuration
+from .._core.scope import Scope
+
+if TYPE_CHECKING:
+    from flask import Flask
+    from sqlalchemy import Engine
+
+    from ..outbox import Outbox
+
+GREENLETS = 3000
+_PACKAGES = (
+    *("airlock-green", "gevent", "greenlet", "Flask", "gunicorn"),
+    *("SQLAlchemy", "psycopg", "celery", "rq", "huey", "dramatiq"),
+)
+
+
+class Finding(NamedTuple):
+    check: str
+    status: Literal["ok", "warning", "fault"]
+    message: str
+    fix: str | None = None
+
+
+def versions() -> dict[str, str]:
+    found = {"Python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def patching(when: str) -> Finding:
+    from gevent import monkey
+
+    if not monkey.is_module_patched("socket"):
+        message = "gevent has not patched this process; gunicorn's gevent worker does as it starts"
+        return Finding("patching", "ok", message)
+    if stale := _holders_of_unpatched_objects(monkey):
+        return Finding(
+            "patching",
+            "warning",
+            f"gevent patched {when}, after these had taken blocking sockets, sleeps or "
+            f"thread-locals: {', '.join(stale)}",
+            "Drop --preload, or call gevent.monkey.patch_all() before any other import.",
+        )
+    return Finding("patching", "ok", f"gevent patched {when}, and no module holds what it replaced")
+
+
+def _holders_of_unpatched_objects(monkey: Any) -> list[str]:
+    names = (("socket", "socket"), ("ssl", "SSLContext"), ("time", "sleep"))
+    originals = {
+        id(monkey.get_original(*name)) for name in names if monkey.is_module_patched(name[0])
+    }
+    native_local = monkey.get_original("_thread", "_local")
+    # click's thread-local is this command's own.
+    harmless = {*sys.stdlib_module_names, "gevent", "click"}
+    return sorted(
+        name
+        for name, module in list(sys.modules.items())
+        if name.partition(".")[0] not in harmless
+        and any(
+            id(value) in originals or issubclass(type(value), native_local)
+            for value in list(getattr(module, "__dict__", {}).values())
+        )
+    )
+
+
+def isolation() -> Finding:
+    import gevent
+
+    from .._greenlets import spawn
+
+    def sees_only_its_own(number: int) -> bool:
+        seen: list[object] = []
+        try:
+            with Scope(executor=lambda intent: seen.append(intent.args[0])):
+                gevent.sleep(0)
+                enqueue(id, number)
+                spawn(enqueue, id, number).join()
+        except Exception:
+            return False
+        return seen == [number, number]
+
+    greenlets = [gevent.spawn(sees_only_its_own, number) for number in range(GREENLETS)]
+    gevent.joinall(greenlets, timeout=30)
+    if wrong := sum(not greenlet.value for greenlet in greenlets):
+        return Finding(
+            "isolation",
+            "fault",
+            f"{wrong} of {GREENLETS} greenlets lost effects or saw another's",
+            "Run pip install --upgrade greenlet gevent, and remove anything that replaces "
+            "contextvars or shares one Context between greenlets.",
+        )
+    return Finding(
+        "isolation", "ok", f"{GREENLETS} concurrent greenlets saw only their own effects"
+    )
+
+
+def _describe(value: object, default: str) -> str:
+    if value is None or getattr(value, "__name__", None) == "run_inline":
+        return default
+    return str(getattr(value, "__name__", type(value).__name__))
+
+
+def app_findings(app: Flask) -> Iterator[Finding]:
+    settings = app.extensions.get("airlock")
+    if settings is None:
+        fix = "Call flask_ext.Airlock(app), or init_app(app) in the app's factory."
+        yield Finding("app", "fault", f"{app.name} does not use the Airlock extension", fix)
+        return
+    defaults = get_configuration()
+    yield Finding("policy", "ok", _describe(settings.policy or defaults["policy"], "none"))
+    yield Finding("executor", "ok", _describe(settings.executor or defaults["executor"], "inline"))
+    engines: list[Engine] = []
+    with app.app_context():
+        engines += getattr(app.extensions.get("sqlalchemy"), "engines", {}).values()
+        if settings.session is not None and (bind := settings.session().bind) is not None:
+            engines.append(bind.engine)
+    yield from database_findings(engines, settings.outbox)
+
+
+def database_findings(engines: Iterable[Engine], outbox: Outbox | None) -> Iterator[Finding]:
+    engines = [*engines, *([outbox._engine] if outbox else [])]
+    if not engines:
+        return
+    from sqlalchemy.exc import DBAPIError
+
+    from ..db._drivers import how_it_blocks
+
+    for engine in {engine.dialect: engine for engine in engines}.values():
+        if problem := how_it_blocks(engine):
+            yield Finding("database", "fault", f"{engine.url!r}: {problem[0]}", problem[1])
+        else:
+            yield Finding("database", "ok", f"{engine.url!r}: nothing is known to block the hub")
+    if outbox is None:
+        return
+    try:
+        status = outbox.status()
+    except UsageError as error:
+        message, _, fix = str(error).partition(". ")
+        yield Finding("outbox", "fault", message, fix)
+    except DBAPIError as error:
+        fix = "Check the database's URL, that it is running, and the table's columns."
+        yield Finding("outbox", "fault", f"cannot be read: {str(error.orig).strip()}", fix)
+    else:
+        message = f"{status.pending} pending, {status.dead} dead"
+        if status.dead:
+            yield Finding("outbox", "warning", message, "See `status`, then `retry` or `purge`.")
+        else:
+            yield Finding("outbox", "ok", message)
