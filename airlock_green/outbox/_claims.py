@@ -19,6 +19,10 @@ from ._table import clock, raw
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50
 
+_INDEXES_ONLY = "SELECT " + ", ".join(
+    f"set_config('{name}', 'off', true)" for name in ("enable_seqscan", "enable_bitmapscan", "jit")
+)
+
 
 class Row(NamedTuple):
     id: int
@@ -86,12 +90,15 @@ class Claims:
             .returning(*row)
         )
         head, behind = table.alias("head"), table.alias("behind")
-        followers = sa.select(behind.c.id).where(
-            self._among(head.c.id, "ids"),
+        window = sa.select(behind.c.id).where(
             behind.c.chain == head.c.chain,
             behind.c.position > head.c.position,
             behind.c.position <= head.c.position + FOLLOWERS,
         )
+        if self._postgres:  # A subquery for each head leaves the planner no join to get wrong.
+            each = sa.func.unnest(sa.func.array(window.correlate(head).scalar_subquery()))
+            window = sa.select(each).select_from(head)
+        followers = window.where(self._among(head.c.id, "ids"))
         self._take_followers = (
             update.where(self._in(c.id, followers), c.dead_at.is_(None))
             .values(lapsed=False, **take)
@@ -117,8 +124,8 @@ class Claims:
         live = sa.select(head.c.id).where(head.c.dead_at.is_(None))
         first = live.where(head.c.chain == sa.bindparam("of")).order_by(head.c.position).limit(1)
         self._advance = update.where(c.id == first.scalar_subquery(), waiting).values(due_at=now)
-        earlier = live.where(head.c.chain == c.chain, head.c.position < c.position)
-        self._mend = update.where(waiting, ~earlier.exists()).values(due_at=now)
+        start = live.where(head.c.chain == c.chain).order_by(head.c.position).limit(1)
+        self._mend = update.where(waiting, c.id == start.scalar_subquery()).values(due_at=now)
         self.now = sa.select(now)
 
     def _among(self, column: Any, name: str) -> sa.ColumnElement[bool]:
@@ -134,6 +141,15 @@ class Claims:
 
     def _unlocked(self, column: sa.Column[int], ids: sa.Select[Any]) -> sa.ColumnElement[bool]:
         return self._in(column, ids.with_for_update(skip_locked=True))
+
+    def prepare(self, connection: sa.Connection) -> None:
+        """Call first in each transaction.
+
+        A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the planner
+        would read the whole table for each claim.
+        """
+        if self._postgres:
+            connection.exec_driver_sql(_INDEXES_ONLY)
 
     def take(
         self, connection: sa.Connection, room: int, stored_by: float, held: Collection[Claim]
@@ -191,6 +207,7 @@ class Claims:
         return written
 
     def renew(self, connection: sa.Connection, ids: list[int], tokens: list[str]) -> None:
+        self.prepare(connection)
         connection.execute(self._renew, {"ids": ids, "tokens": tokens})
 
     def mend(self, connection: sa.Connection) -> int:

@@ -80,6 +80,7 @@ class Relay:
         unwritten, self._unwritten = self._unwritten & self._held.keys(), set()
         try:
             with explained(), self._engine.begin() as connection:
+                self._claims.prepare(connection)
                 written = self._claims.write(connection, unwritten)
                 ended = {claim for claim, _, has_ended in written if has_ended}
                 room = self._options.concurrency - len(self._held) + len(ended)

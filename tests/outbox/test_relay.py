@@ -207,6 +207,25 @@ def test_a_relay_that_lost_its_claim_changes_nothing(outbox, store, ran, sql):
     assert sql("SELECT owner, dead_at FROM airlock_outbox") == [("another", None)] * 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("database_url", ["postgresql"], indirect=True)
+def test_a_backlog_is_read_by_index_though_the_statistics_say_empty(
+    engine, outbox, store, note, sql
+):
+    def counts():
+        engine.dispose()  # A backend reports as it ends.
+        reads = "seq_tup_read + idx_tup_fetch"
+        return sql(f"SELECT n_tup_del, {reads} FROM pg_stat_user_tables")[0]
+
+    sql("ALTER TABLE airlock_outbox SET (autovacuum_enabled = off)")
+    sql("ANALYZE airlock_outbox")
+    for n in range(500):
+        store((note, n), (note, n))
+    assert outbox.relay(once=True, concurrency=5) == 1000
+    until(lambda: counts()[0] == 1000)
+    assert counts()[1] < 10 * 1000
+
+
 RELAY = """
 import os, sys, time
 from airlock_green.executors.rq import RQExecutor
