@@ -79,7 +79,11 @@ class Effects:
         journal = self._recorder._journal or ()
         return [
             *(Dropped(intent, why) for intent, outcome, why in journal if outcome == "dropped"),
-            *(Dropped(i, policy_reason(i._refused_by)) for i in recorded if i._refused_by),
+            *(
+                Dropped(i, policy_reason(i._refused_by))
+                for i in recorded
+                if i._refused_by is not None
+            ),
         ]
 
     def assert_enqueued(

@@ -8,11 +8,12 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from ._core.executor import Executor, JobContext
+from ._core.factory import defaults
 from ._core.factory import scope as make_scope
 from ._core.frames import Frame, Unscoped, current, set_current
 from ._core.jobs import enter_job
 from ._core.policies import Policy
-from ._core.scope import OnError, Scope, check_on_error
+from ._core.scope import OnError, Scope, allocate, blank, check_on_error
 from ._core.summary import summarize
 
 __all__ = ["AirlockMiddleware", "Exchange"]
@@ -23,19 +24,19 @@ _request_logger = logging.getLogger("airlock_green.requests")
 class Exchange:
     """One request, as ``environ["airlock.exchange"]``, for frameworks that know more than WSGI."""
 
-    #: The request's scope.
-    scope: Scope
-    #: Set to False where iterating the body runs no application code, to spare it a scope.
-    streamed = True
-
-    _status: str | None = None
-    _accepted = False
-    _objection: str | None = None
-    _label: str | None = None
+    __slots__ = ("_accepted", "_label", "_objection", "_server", "_status", "scope", "streamed")
 
     def __init__(self, scope: Scope, start_response: StartResponse) -> None:
+        #: The request's scope.
         self.scope = scope
+        #: Set to False where iterating the body runs no application code, to spare it a scope.
+        self.streamed = True
         self._server = start_response
+        self._accepted = False
+        self._status: str | None = None
+        self._objection: str | None = None
+        #: Names the request in the debug log, until its line is written.
+        self._label: str | None = None
 
     @property
     def is_rejected(self) -> bool:
@@ -49,9 +50,11 @@ class Exchange:
         """Discard whatever the status. `why` becomes part of the reason for each drop."""
         self._objection = self._objection or why
 
-    def _start_response(self, status: str, *args: Any, **kwargs: Any) -> Any:
+    def _start_response(self, status: str, headers: Any, exc_info: Any = None) -> Any:
         self._status = status
-        return self._server(status, *args, **kwargs)
+        if exc_info is None:
+            return self._server(status, headers)
+        return self._server(status, headers, exc_info)
 
     def _object(self, should_flush: Callable[[int], bool] | None) -> str | None:
         """Why the response does not count as a success, if it does not."""
@@ -59,9 +62,9 @@ class Exchange:
             return self._objection
         if self._status is None:
             return "no response"
-        code = int(self._status[:3])
-        succeeded = code < 400 if should_flush is None else should_flush(code)
-        return None if succeeded else f"status {code}"
+        if self._status < "400" if should_flush is None else should_flush(int(self._status[:3])):
+            return None
+        return f"status {self._status[:3]}"
 
     def _log(self, *scopes: Scope) -> None:
         label, self._label = self._label, None
@@ -90,11 +93,10 @@ class AirlockMiddleware:
         **scope_options: Any,
     ) -> None:
         check_on_error(on_error)
-        if executor is not None:
-            scope_options["executor"] = executor
-        make_scope(policy, **scope_options)  # A bad option fails now, not at the first request.
+        if policy is not None or executor is not None:
+            scope_options |= {"policy": policy, "executor": executor}
+        make_scope(**scope_options)  # A bad option fails now, not at the first request.
         self._app = app
-        self._policy = policy
         self._options = scope_options
         self._on_error = on_error
         self._job_context = job_context
@@ -102,7 +104,8 @@ class AirlockMiddleware:
         self._debug = debug
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        scope = make_scope(self._policy, **self._options)
+        # The second is what the first would return; each call shows in a trivial request.
+        scope = make_scope(**self._options) if self._options or defaults else blank(allocate(Scope))
         scope._on_error = self._on_error
         scope._custom = scope._flush_in_context = True
         if self._job_context is not None:
@@ -126,28 +129,22 @@ class AirlockMiddleware:
             # An intent may hold the request, and so the environ: leave no cycle through it.
             environ["airlock.exchange"] = outer
         try:
-            return self._respond(exchange, environ, body)
+            streamed = exchange.streamed and _runs_code(body, environ)
+            if streamed and exchange._status is None:
+                scope.exit()  # A generator app gives its status with its first chunk.
+            elif (objection := exchange._object(self._should_flush)) is None:
+                scope.__exit__(None, None, None)
+                if self._debug and not streamed:
+                    exchange._log()
+            else:
+                scope._finish(None, objection)
+                exchange._log()
+            return _Stream(body, exchange, self._should_flush) if streamed else body
         except BaseException as error:
             scope._abort(error)
             exchange._log()
             _close(body)
             raise
-
-    def _respond(
-        self, exchange: Exchange, environ: WSGIEnvironment, body: Iterable[bytes]
-    ) -> Iterable[bytes]:
-        streamed = exchange.streamed and _runs_code(body, environ)
-        if streamed and exchange._status is None:
-            exchange.scope.exit()  # A generator app gives its status with its first chunk.
-        else:
-            objection = exchange._object(self._should_flush)
-            if objection is None:
-                exchange.scope.__exit__(None, None, None)
-            else:
-                exchange.scope._finish(None, objection)
-            if exchange._label is not None and (objection is not None or not streamed):
-                exchange._log()
-        return _Stream(body, exchange, self._should_flush) if streamed else body
 
 
 def _runs_code(body: Iterable[bytes], environ: WSGIEnvironment) -> bool:

@@ -78,17 +78,19 @@ class Airlock:
         # exception can still become the app's own 500. Flask 3.2 changes its arguments.
         finalize = app.finalize_request
 
-        def finalize_request(*args: Any, **kwargs: Any) -> Response:
-            response = finalize(*args, **kwargs)
+        def finalize_request(first: Any, /, *args: Any, **kwargs: Any) -> Response:
+            # CPython makes the plain call in line, and the other through C.
+            response = finalize(first, *args, **kwargs) if args or kwargs else finalize(first)
             environ = _current_request().environ
             exchange: Exchange | None = environ.get("airlock.exchange")
             if exchange is not None:
-                exchange.streamed = type(response.response) is not list
+                # `call_on_close` functions are application code too.
+                exchange.streamed = type(response.response) is not list or bool(response._on_close)
                 if self._rule is not None or self._transactions is not None:
                     self._decide(app, exchange, environ, response)
             return response
 
-        app.finalize_request = finalize_request  # type: ignore[method-assign]
+        app.finalize_request = finalize_request  # type: ignore[method-assign,assignment]
 
     def _decide(
         self, app: Flask, exchange: Exchange, environ: WSGIEnvironment, response: Response
@@ -122,9 +124,10 @@ def _wrap(app: Flask, inner: WSGIApplication, settings: Settings) -> WSGIApplica
         options["max_intents"] = settings.max_intents
     quiet = AirlockMiddleware(inner, settings.policy, **options).__call__
     verbose = AirlockMiddleware(inner, settings.policy, debug=True, **options)
+    config = app.config
 
     def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        if app.config["DEBUG"]:  # Read each time: `app.run(debug=True)` sets it after init_app.
+        if config["DEBUG"]:  # Read each time: `app.run(debug=True)` sets it after init_app.
             _show_request_log()
             return verbose(environ, start_response)
         return quiet(environ, start_response)

@@ -1,12 +1,14 @@
 """A scope's buffer: a tree of lists whose leaves, read in order, are the intents.
 
-An entry is one of:
+An entry takes three cells, so that an intent costs no container that the cycle collector would have
+to visit again and again. It is one of:
 
-- a ``(task, args, kwargs or None)`` tuple: an intent that nobody has looked at yet;
-- an `Intent`, which replaces its tuple in place, so that every reader sees the same object;
-- a list: the buffer of a captured scope, or the `Slot` that keeps a job's place.
+- ``task, args, kwargs or None``: an intent that nobody has looked at yet;
+- ``intent, None, None``: an `Intent`. It replaces the form above in place, so that every reader
+  sees the same object;
+- ``buffer, None, None``: the buffer of a captured scope, or the `Slot` that keeps a job's place.
 
-So a capture is one append, and a scope's own intents are its top-level leaves. Nothing in the tree
+So a capture is one entry, and a scope's own intents are its top-level leaves. Nothing in the tree
 points back to a scope, which keeps scopes out of reference cycles. Walks use no recursion, because
 jobs that spawn jobs make the tree as deep as they like.
 """
@@ -40,40 +42,50 @@ class Slot(list[Any]):
         inner = Slot()
         if not self.attached:
             inner.attached, inner.dropped = False, self.dropped
-        self.append(inner)
+        self.extend((inner, None, None))
         return inner
+
+
+def buffer_of(intents: list[Intent]) -> Buffer:
+    return [cell for intent in intents for cell in (intent, None, None)]
 
 
 def intents_in(buffer: Buffer, *, own: bool = True, captured: bool = True) -> list[Intent]:
     found: list[Intent] = []
-    stack = [(buffer, enumerate(buffer))]
-    while stack:
-        entries, positions = stack[-1]
-        wanted = own if entries is buffer else captured
-        for position, entry in positions:
-            if type(entry) is tuple:
+    stack: list[tuple[Buffer, int]] = []
+    cells, at = buffer, 0
+    while True:
+        wanted = own or cells is not buffer
+        while at < len(cells):
+            entry, args = cells[at], cells[at + 1]
+            if args is not None:
                 if wanted:
-                    entries[position] = intent = Intent(*entry)
-                    found.append(intent)
+                    entry = Intent(entry, args, cells[at + 2])
+                    cells[at], cells[at + 1], cells[at + 2] = entry, None, None
+                    found.append(entry)
             elif type(entry) is Intent:
                 if wanted:
                     found.append(entry)
             elif entry and captured:
-                stack.append((entry, enumerate(entry)))
-                break
-        else:
-            stack.pop()
-    return found
+                stack.append((cells, at + 3))
+                cells, at, wanted = entry, 0, True
+                continue
+            at += 3
+        if not stack:
+            return found
+        cells, at = stack.pop()
 
 
 def bare_calls(buffer: Buffer) -> Buffer | None:
-    """The leaves, if all are still tuples: then no policy has a say in any of them."""
-    calls = []
+    """The leaves in one buffer, if none is an Intent: then no policy has a say in any of them."""
+    calls: Buffer = []
     stack = [iter(buffer)]
     while stack:
-        for entry in stack[-1]:
-            if type(entry) is tuple:
-                calls.append(entry)
+        cells = stack[-1]
+        for entry in cells:
+            args, kwargs = next(cells), next(cells)
+            if args is not None:
+                calls += entry, args, kwargs
             elif type(entry) is Intent:
                 return None
             elif entry:
@@ -87,8 +99,9 @@ def bare_calls(buffer: Buffer) -> Buffer | None:
 def _slots_in(buffer: Buffer) -> Iterator[Slot]:
     stack = [buffer]
     while stack:
-        for entry in stack.pop():
-            if isinstance(entry, list):
+        cells = stack.pop()
+        for entry, args in zip(cells[::3], cells[1::3], strict=True):
+            if args is None and type(entry) is not Intent:
                 stack.append(entry)
                 if type(entry) is Slot:
                     yield entry
@@ -109,11 +122,11 @@ def cut(buffer: Buffer, mark: Mark) -> Buffer:
     start = mark[id(buffer)][1] if id(buffer) in mark else 0
     tail = buffer[start:]
     del buffer[start:]
-    removed = []
-    for entry in tail:
-        if id(entry) in mark:
-            removed += cut(entry, mark)
-            buffer.append(entry)
+    removed: Buffer = []
+    for at in range(0, len(tail), 3):
+        if id(tail[at]) in mark:
+            removed += cut(tail[at], mark)
+            buffer += tail[at : at + 3]
         else:
-            removed.append(entry)
+            removed += tail[at : at + 3]
     return removed

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Container, Generator, Iterable, Iterator
 from operator import length_hint
 from typing import TYPE_CHECKING
 
@@ -18,37 +18,39 @@ from .executor import (
     refuse_unstarted,
     run_inline,
 )
-from .frames import NOWHERE, Judging, Unscoped, current, set_current, unwind
+from .frames import NOWHERE, Judging, current, set_current, unwind
 from .intent import Intent
-from .report import Report, logger
+from .report import Report
 
 if TYPE_CHECKING:
     from .policies import Policy
     from .scope import Scope
 
 FATAL = (KeyboardInterrupt, SystemExit)
+_JUDGING = Judging(NOWHERE)
 
 
 def call_bare(scope: Scope) -> bool:
-    """The fast path of a root scope's flush: loop over the tuples and build no Intent.
+    """The fast path of a root scope's flush: loop over the bare calls and build no Intent.
 
     Returns False, having done nothing, if a policy, executor, receiver or context has a part to
     play. A failure is handed to `Flush`, so both paths report it alike.
     """
-    if scope._custom or intent_dispatched.receivers or current() is not NOWHERE:
+    if scope._custom or scope._policies or intent_dispatched.receivers or current() is not NOWHERE:
         return False
     # A copy, because an effect may read `scope.intents`, which rewrites the buffer.
     calls = bare_calls(scope._buffer) if scope._mixed else scope._buffer[:]
     if calls is None:
         return False
-    remaining = iter(calls)
+    cells = iter(calls)
     try:
-        for task, args, kwargs in remaining:
+        for task in cells:
+            args, kwargs = next(cells), next(cells)
             result = task(*args) if kwargs is None else task(*args, **kwargs)
             if result is not None:
                 refuse_unstarted(task, result)
     except BaseException as error:
-        failed, *untried = scope.intents[-1 - length_hint(remaining) :]
+        failed, *untried = scope.intents[-1 - length_hint(cells) // 3 :]
         flush = Flush(scope, scope)
         flush.fail(failed, error)
         flush.conclude(untried)
@@ -85,28 +87,40 @@ def allowed(intents: list[Intent]) -> list[Intent]:
 def dispatch(scope: Scope, ruler: Scope, buffer: Buffer, *, late: bool = False) -> list[Intent]:
     """Send `buffer` through the executor of `ruler`, and report on `scope`."""
     context = ruler.job_context if late or ruler._flush_in_context else None
-    with Unscoped():
+    outer = current()
+    if outer is not NOWHERE:
+        set_current(NOWHERE)
+    try:
         return Flush(scope, ruler).run(intents_in(buffer), context)
+    finally:
+        if current() is not outer:
+            unwind(NOWHERE, outer)
 
 
-def attempt(executor: Executor, intent: Intent) -> BaseException | None:
-    """Run one intent, and return what it raised."""
+def attempt(
+    executor: Executor, intents: Iterable[Intent], done: list[Intent]
+) -> tuple[Intent, BaseException] | None:
+    """Run intents, adding each to `done`, until one fails. Returns that one and its error."""
     # A frame that ends keeps a link to its caller, so the traceback of a failure would lead back to
     # the scope that keeps it: a cycle. A generator can end later, on a stack that holds nothing.
-    frame = _attempt(executor, intent)
-    error = next(frame, None)
-    if error is not None:
+    frame = _attempt(executor, intents, done)
+    failure = next(frame, None)
+    if failure is not None:
         greenlet.greenlet(frame.close).switch()
-    return error
+    return failure
 
 
-def _attempt(executor: Executor, intent: Intent) -> Generator[BaseException]:
-    try:
-        result = executor(intent)
-        if result is not None:
-            refuse_unstarted(executor, result)
-    except BaseException as error:
-        yield error
+def _attempt(
+    executor: Executor, intents: Iterable[Intent], done: list[Intent]
+) -> Generator[tuple[Intent, BaseException]]:
+    for intent in intents:
+        try:
+            result = executor(intent)
+            if result is not None:
+                refuse_unstarted(executor, result)
+        except BaseException as error:
+            yield intent, error
+        done.append(intent)
 
 
 class Flush:
@@ -114,28 +128,37 @@ class Flush:
 
     __slots__ = ("collected", "dispatched", "halt", "report", "ruler", "waiting")
 
+    #: The intents that have not been tried.
+    waiting: Iterator[Intent]
+
     def __init__(self, scope: Scope, ruler: Scope) -> None:
         self.report = Report(scope)
         self.ruler = ruler
         self.dispatched: list[Intent] = []
-        self.waiting: Iterator[Intent] = iter(())
         #: The failures that "continue" will raise together.
         self.collected: list[tuple[Intent, Exception]] = []
         #: The failure that stopped the flush.
         self.halt: BaseException | None = None
 
     def run(self, intents: list[Intent], context: JobContext | None) -> list[Intent]:
-        intents = self.skip_stored(self.judge(intents))
+        report, executor = self.report, self.ruler._executor or run_inline
+        for intent in intents:
+            if intent._policies or intent._refused_by is not None:
+                intents = self.judge(intents)
+                break
+        if stored := report.scope._stored:
+            intents = self.skip_stored(intents, stored)
         self.waiting = iter(intents)
-        executor = self.ruler._executor
         if intents and self.halt is None:
             try:
                 if isinstance(executor, BatchExecutor):
                     self.waiting = iter(())
-                    executor._accept(intents, self.report, self.ruler.job_context)
+                    executor._accept(intents, report, self.ruler.job_context)
                     self.dispatched += intents
+                elif context is None:
+                    self.execute(executor)
                 else:
-                    call_within(context, self.execute, executor or run_inline)
+                    call_within(context, self.execute, executor)
             except BaseException as error:
                 self.broke(error, always_raise=isinstance(executor, BatchExecutor))
         self.conclude(list(self.waiting))
@@ -145,7 +168,7 @@ class Flush:
         kept: list[Intent] = []
         refused, failed = [], []
         remaining = iter(intents)
-        set_current(Judging(NOWHERE))
+        set_current(_JUDGING)
         try:
             for intent in remaining:
                 try:
@@ -167,25 +190,24 @@ class Flush:
             self.fail(intent, failure)
         return kept
 
-    def skip_stored(self, intents: list[Intent]) -> list[Intent]:
+    def skip_stored(self, intents: list[Intent], stored: Container[int]) -> list[Intent]:
         """Intents that went into the outbox with the commit have been dispatched already."""
-        stored = self.report.scope._stored
-        if not stored:
-            return intents
         self.dispatched = [intent for intent in intents if id(intent) in stored]
         for intent in self.dispatched:
             self.report.dispatched(intent)
         return [intent for intent in intents if id(intent) not in stored]
 
     def execute(self, executor: Executor) -> None:
-        for intent in self.waiting:
-            if (error := attempt(executor, intent)) is None:
-                self.dispatched.append(intent)
-                self.report.dispatched(intent)
-            else:
-                self.fail(intent, error)
-            if self.halt is not None or isinstance(self.report.interrupt, FATAL):
-                break
+        report, waiting = self.report, self.waiting
+        while (
+            length_hint(waiting) and self.halt is None and not isinstance(report.interrupt, FATAL)
+        ):
+            # With nobody to tell of each success, all that is left can run in one go.
+            heard = report.journals or intent_dispatched.receivers
+            if failure := attempt(executor, [next(waiting)] if heard else waiting, self.dispatched):
+                self.fail(*failure)
+            elif heard:
+                report.dispatched(self.dispatched[-1])
 
     def stops_at(self, error: BaseException) -> bool:
         return self.ruler._on_error == "raise" or isinstance(error, FATAL)
@@ -206,7 +228,7 @@ class Flush:
         if always_raise or self.ruler._on_error != "log" or not isinstance(error, Exception):
             self.halt = error
         else:
-            logger.error("The job context around a flush failed", exc_info=error)
+            self.report.log_error(error, "The job context around a flush failed")
 
     def conclude(self, untried: list[Intent]) -> None:
         """Account for what was never tried, and raise what is due."""

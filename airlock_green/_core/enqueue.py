@@ -13,6 +13,7 @@ from .frames import NO_ENQUEUE, Judging, PolicyBlock, current, set_current, unwi
 from .intent import Intent
 from .policies import Policy, check_policy
 from .scope import Scope
+from .states import ACTIVE
 
 P = ParamSpec("P")
 
@@ -61,9 +62,9 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
     scope: Scope = current()  # type: ignore[assignment]  # Only a scope is ever `_plain`.
     # The fast path builds no Intent, since no policy is there to see it. No call comes between the
     # test and the append, so another thread cannot settle the scope in between.
-    if scope._plain and scope._room:
-        scope._room -= 1
-        scope._buffer.append((task, args, kwargs or None))
+    if scope._plain and (room := scope._room):
+        scope._room = room - 1
+        scope._buffer.extend((task, args, kwargs or None))
     else:
         add(Intent(task, args, kwargs))
 
@@ -91,28 +92,29 @@ def _with_options(
 def add(intent: Intent) -> None:
     """Show `intent` to the enclosing policies, and buffer it in the current scope."""
     frame = current()
-    scope = frame._owner()
-    if scope is None or not (scope._room and scope._is_open()):
-        if any(each is NO_ENQUEUE for each in frame._policies):
-            NO_ENQUEUE.on_enqueue(intent)
-        raise _refusal(scope, intent)
-    if policies := frame._policies:
-        intent._policies = policies
-        intent._locals = frame._locals
+    scope = frame if type(frame) is Scope else frame._owner()
+    intent._policies = frame._policies
+    intent._locals = frame._locals
+    if frame._watched:
+        if NO_ENQUEUE not in frame._policies and (refusal := _refusal(scope, intent)):
+            raise refusal
         set_current(Judging(frame))
         try:
-            for each in policies:
+            for each in frame._policies:
                 each.on_enqueue(intent)
         finally:
             set_current(frame)
-        if not (scope._room and scope._is_open()):  # A policy may have yielded.
-            raise _refusal(scope, intent)
+    # Tested after the policies too, since they may yield.
+    if scope is None or not (scope._state is ACTIVE and scope._room):
+        if refusal := _refusal(scope, intent):
+            raise refusal
+        assert scope is not None
     scope._room -= 1
     scope._mixed = True
-    scope._buffer.append(intent)
+    scope._buffer.extend((intent, None, None))
 
 
-def _refusal(scope: Scope | None, intent: Intent) -> AirlockError:
+def _refusal(scope: Scope | None, intent: Intent) -> AirlockError | None:
     if scope is None:
         advice = (
             "Open one with `with scope():` or `@scoped`. An effect that enqueues needs its own."
@@ -128,6 +130,8 @@ def _refusal(scope: Scope | None, intent: Intent) -> AirlockError:
             f"Cannot enqueue {intent.name}: its scope is {scope._state} already. Work that "
             f"outlives a scope needs one of its own: use `with scope():` or airlock_green.spawn."
         )
+    if scope._room:
+        return None
     return BufferLimitError(
         f"Cannot enqueue {intent.name}: the scope holds max_intents={scope._max_intents}. "
         f"Raise that limit, or flush in smaller scopes."

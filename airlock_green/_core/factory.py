@@ -10,13 +10,13 @@ from typing import Any, TypeVar, overload
 from .executor import Executor, check_executor
 from .naming import short_name
 from .policies import Policy, check_policy
-from .scope import OnError, Scope
+from .scope import OnError, Scope, allocate, blank
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound=Scope)
 
 #: Holds only the defaults that somebody set.
-_defaults: dict[str, Any] = {}
+defaults: dict[str, Any] = {}
 
 
 def configure(
@@ -39,22 +39,22 @@ def configure(
         given["executor"] = executor
     if scope_kwargs is not None:
         given["scope_kwargs"] = dict(scope_kwargs)
-    _defaults.update(given)
+    defaults.update(given)
 
 
 def get_configuration() -> dict[str, Any]:
     """A copy of the defaults, by the names that ``configure`` takes."""
     return {
-        "scope_cls": _defaults.get("scope_cls"),
-        "policy": _defaults.get("policy"),
-        "executor": _defaults.get("executor"),
-        "scope_kwargs": dict(_defaults.get("scope_kwargs", ())),
+        "scope_cls": defaults.get("scope_cls"),
+        "policy": defaults.get("policy"),
+        "executor": defaults.get("executor"),
+        "scope_kwargs": dict(defaults.get("scope_kwargs", ())),
     }
 
 
 def reset_configuration() -> None:
     """Forget all that ``configure`` set."""
-    _defaults.clear()
+    defaults.clear()
 
 
 def _check_class(cls: object) -> None:
@@ -85,13 +85,13 @@ def scope(policy: Policy | None = None, **options: Any) -> Scope:
 
     ``_cls`` names a subclass of `Scope` to build. The other keywords go to the class.
     """
-    if not (options or _defaults):
-        return Scope(policy)
-    cls: type[Scope] = options.pop("_cls", None) or _defaults.get("scope_cls", Scope)
+    if not (options or defaults):
+        return blank(allocate(Scope)) if policy is None else Scope(policy)
+    cls: type[Scope] = options.pop("_cls", None) or defaults.get("scope_cls", Scope)
     _check_class(cls)
-    chosen = dict(_defaults.get("scope_kwargs", ()))
+    chosen = dict(defaults.get("scope_kwargs", ()))
     for name, value in (("policy", policy), ("executor", options.pop("executor", None))):
-        if value is not None or (value := _defaults.get(name)) is not None:
+        if value is not None or (value := defaults.get(name)) is not None:
             chosen[name] = value
     return cls(**chosen | options)
 

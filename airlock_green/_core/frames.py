@@ -21,10 +21,14 @@ if TYPE_CHECKING:
 
 
 class Frame:
+    __slots__ = ()
+
     #: True only on an unsettled scope with no policy, where `enqueue` need only append.
     _plain = False
     #: Every enclosing policy, innermost first, each object once.
     _policies: tuple[Policy, ...] = ()
+    #: Whether any of them does anything in `on_enqueue`.
+    _watched = False
     #: The enclosing `policy()` blocks, outermost first.
     _locals: tuple[Policy, ...] = ()
     _previous: Frame
@@ -50,6 +54,8 @@ def with_policy(policy: Policy, enclosing: tuple[Policy, ...]) -> tuple[Policy, 
 
 
 class PolicyBlock(Frame):
+    _watched = True
+
     def __init__(self, previous: Frame, policy: Policy) -> None:
         self._previous = previous
         self._policies = with_policy(policy, previous._policies)
@@ -80,6 +86,7 @@ class Judging(Frame):
     """Current while a policy runs. Its guard is a policy, so scopes opened there inherit it."""
 
     _policies = (NO_ENQUEUE,)
+    _watched = True
 
     def __init__(self, previous: Frame) -> None:
         self._previous = previous

@@ -12,7 +12,7 @@ from .buffer import Slot
 from .executor import call_within
 from .factory import scope
 from .frames import Frame, current, set_current
-from .scope import Scope
+from .scope import Scope, allocate, blank
 from .states import ACTIVE, EXITED
 
 R = TypeVar("R")
@@ -27,7 +27,7 @@ def reserve(origin: Frame) -> Slot | None:
         return None
     slot = Slot()
     parent._mixed = True
-    parent._buffer.append(slot)
+    parent._buffer.extend((slot, None, None))
     return slot
 
 
@@ -43,7 +43,7 @@ def enter_job(origin: Frame, slot: Slot | None) -> Scope:
             set_current(previous)
             raise
     else:
-        job = Scope()
+        job = blank(allocate(Scope))
         job._is_job = True
         job._slot = slot
         job._max_intents = job._room = parent._max_intents

@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 from . import report
 from .errors import PolicyViolation
 from .intent import Intent
-from .naming import dotted_names, unwrap
+from .naming import dotted_names, short_name, unwrap
 
 
 @runtime_checkable
@@ -89,7 +89,7 @@ class BlockTasks:
             )
 
     def allows(self, intent: Intent) -> bool:
-        if intent.name in self._names:
+        if (intent._name or short_name(intent._task)) in self._names:
             return False
         if self._tasks and (intent.task in self._tasks or unwrap(intent.task) in self._tasks):
             return False
@@ -108,3 +108,10 @@ class LogOnFlush:
     def allows(self, intent: Intent) -> bool:
         self._logger.info("Flushing %s", intent)
         return True
+
+
+def watches_enqueue(policy: Policy) -> bool:
+    """False only where ``on_enqueue`` is known to do nothing, so that the call can be spared."""
+    if type(policy) is BlockTasks:
+        return policy._raise_on_enqueue
+    return type(policy) not in (AllowAll, DropAll, LogOnFlush)

@@ -54,7 +54,10 @@ class Report:
         self._send(intent_failed, intent=intent, error=error)
 
     def log_failure(self, intent: Intent, error: BaseException) -> None:
-        self._guard(logger.error, "Effect %s failed", intent.name, exc_info=error)
+        self.log_error(error, "Effect %s failed", intent.name)
+
+    def log_error(self, error: BaseException, *message: object) -> None:
+        self._guard(logger.error, *message, exc_info=error)
 
     def dropped(self, intents: Iterable[Intent], reason: str, level: int = logging.DEBUG) -> None:
         log = logger.isEnabledFor(level)
@@ -82,7 +85,7 @@ class Report:
         if not signal.is_muted:
             for receiver in signal.receivers_for(self.scope):
                 if error := self._guard(receiver, self.scope, **payload):
-                    self._guard(logger.error, "A %s receiver failed", signal.name, exc_info=error)
+                    self.log_error(error, "A %s receiver failed", signal.name)
 
     def _guard(self, call: Callable[..., object], /, *args: Any, **kwargs: Any) -> Exception | None:
         try:

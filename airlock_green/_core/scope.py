@@ -14,7 +14,7 @@ from .executor import Executor, JobContext, check_executor
 from .frames import NOWHERE, Frame, current, set_current, unwind, with_policy
 from .intent import Intent
 from .nesting import hand_up
-from .policies import Policy, check_policy
+from .policies import Policy, check_policy, watches_enqueue
 from .report import Journal, logger, report_dropped
 from .states import ACTIVE, DISCARDED, EXITED, FLUSHED, NEW
 
@@ -35,28 +35,40 @@ class Scope(Frame):
     a flush hands its intents to that one: the outermost scope has authority.
     """
 
-    # The defaults live on the class, so that making a scope stores only what differs.
-    _state: str = NEW
-    _parent: Scope | None = None
-    _policy: Policy | None = None
-    _executor: Executor | None = None
-    _on_error: OnError = "raise"
-    _max_intents = MAX_INTENTS
+    # What every scope reads on its way is a slot, which `blank` fills: CPython reads one several
+    # times faster than an attribute with a default on the class. The rest costs nothing until set.
+    __slots__ = (
+        *("_buffer", "_state", "_room", "_max_intents", "_mixed", "_custom", "_verdict", "_slot"),
+        *("_parent", "_previous", "_plain", "_policy", "_policies", "_locals", "_watched"),
+        *("job_context", "_is_job", "_on_error", "_flush_in_context", "__dict__", "__weakref__"),
+    )
+
+    _buffer: Buffer
+    _state: str
     #: How many more intents fit, captured ones included.
-    _room = MAX_INTENTS
-    #: Whether the buffer may hold anything but tuples.
-    _mixed = False
+    _room: int
+    _max_intents: int
+    #: False while the buffer holds only bare calls, and nothing else refers to it.
+    _mixed: bool
     #: Whether the flush needs more than calling each task.
-    _custom = False
+    _custom: bool
+    #: Set by a commit or a rollback; it then stands in place of `should_flush`.
+    _verdict: bool | None
+    _parent: Scope | None
+    _policy: Policy | None
+    _on_error: OnError
+    #: A job's scope has no executor of its own, and may have a slot in its parent's buffer.
+    _is_job: bool
+    _slot: Slot | None
+    #: Makes the context manager that is entered around each job and each background effect.
+    #: A nested scope that has none takes its parent's.
+    job_context: JobContext | None
+    #: Whether inline effects run inside `job_context` too, as a request's do.
+    _flush_in_context: bool
+
+    _executor: Executor | None = None
     #: Whether the class overrides `before_descendant_flushes`.
     _has_hook = False
-    #: A job's scope has no executor of its own, and may have a slot in its parent's buffer.
-    _is_job = False
-    _slot: Slot | None = None
-    #: Whether inline effects run inside `job_context`, as a request's do.
-    _flush_in_context = False
-    #: Set by a commit or a rollback; it then stands in place of `should_flush`.
-    _verdict: bool | None = None
     #: The ids of the intents that a commit wrote to the outbox.
     _stored: Container[int] = ()
     #: The reason that a discard reports, and at which level it logs.
@@ -67,10 +79,6 @@ class Scope(Frame):
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 
-    #: Makes the context manager that is entered around each job and each background effect.
-    #: A nested scope that has none takes its parent's.
-    job_context: JobContext | None = None
-
     def __init__(
         self,
         policy: Policy | None = None,
@@ -80,7 +88,7 @@ class Scope(Frame):
         max_intents: int = MAX_INTENTS,
         job_context: JobContext | None = None,
     ) -> None:
-        self._buffer: Buffer = []
+        blank(self)
         if policy is not None:
             check_policy(policy)
             self._policy = policy
@@ -166,10 +174,7 @@ class Scope(Frame):
         if self._state is not NEW:
             raise self._wrong_state("enter", "A scope is used once: make a new one.")
         self._previous = previous = current()
-        if previous is NOWHERE and self._policy is None:
-            self._plain = True
-        else:
-            self._nest_in(previous)
+        self._nest_in(previous)
         self._state = ACTIVE
         set_current(self)
         return self
@@ -197,6 +202,18 @@ class Scope(Frame):
         return dropped
 
     def __enter__(self) -> Self:
+        # The fast path is enter() in line, for a root that has no policy and overrides nothing.
+        if (
+            current() is NOWHERE
+            and type(self) is Scope
+            and self._state is NEW
+            and self._policy is None
+        ):
+            self._previous = NOWHERE
+            self._plain = True
+            self._state = ACTIVE
+            set_current(self)
+            return self
         try:
             self.enter()
         except ScopeStateError:
@@ -279,12 +296,13 @@ class Scope(Frame):
         self._parent = parent = frame._owner()
         if parent is not None and self.job_context is None:
             self.job_context = parent.job_context
-        policies = frame._policies
-        if self._policy is not None:
-            policies = with_policy(self._policy, policies)
+        policies, own = frame._policies, self._policy
+        if own is not None:
+            policies = with_policy(own, policies)
         if policies:
             self._policies = policies
             self._locals = frame._locals
+            self._watched = frame._watched or (own is not None and watches_enqueue(own))
         else:
             self._plain = True
 
@@ -308,7 +326,10 @@ class Scope(Frame):
 
     def _mark(self) -> Mark:
         """This moment, for `_drop_since`."""
-        return {id(s._buffer): (s._buffer, len(s._buffer)) for s in self._down_to_current()}
+        chain = self._down_to_current()
+        for each in chain:
+            each._mixed = True  # The mark holds on to its list.
+        return {id(each._buffer): (each._buffer, len(each._buffer)) for each in chain}
 
     def _drop_since(self, mark: Mark, reason: str, level: int = logging.DEBUG) -> None:
         """Drop what was enqueued, and the jobs that were submitted, since `mark`."""
@@ -321,3 +342,19 @@ class Scope(Frame):
                 each._room += len(intents)
                 dropped += intents
         report_dropped(self, dropped, reason, level)
+
+
+def blank(scope: Scope) -> Scope:
+    """Give a scope its defaults. ``blank(allocate(Scope))`` is ``Scope()`` less its checks."""
+    scope._buffer = []
+    scope._state = NEW
+    scope._room = scope._max_intents = MAX_INTENTS
+    scope._plain = scope._watched = scope._mixed = scope._custom = scope._is_job = False
+    scope._parent = scope._policy = scope._verdict = scope._slot = scope.job_context = None
+    scope._policies = scope._locals = ()
+    scope._on_error = "raise"
+    scope._flush_in_context = False
+    return scope
+
+
+allocate = object.__new__

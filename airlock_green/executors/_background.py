@@ -40,13 +40,13 @@ class _Batch:
         run_one = partial(_run_within, self.context)
         with Unscoped():
             for intent in intents:
-                error = attempt(run_one, intent)
+                failure = attempt(run_one, [intent], [])
                 if not self.left:  # Given up on, and reported, at exit.
                     break
-                if error is None:
+                if failure is None:
                     report.dispatched(self.left.popleft())
                 else:
-                    report.failed(self.left.popleft(), error)
+                    report.failed(self.left.popleft(), error := failure[1])
                     if not isinstance(error, Exception):
                         report.interrupt = error
                 if isinstance(report.interrupt, FATAL):

@@ -145,8 +145,8 @@ class Claims:
     def prepare(self, connection: sa.Connection) -> None:
         """Call first in each transaction.
 
-        A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the planner
-        would read the whole table for each claim.
+        A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the
+        planner would read the whole table for each claim.
         """
         if self._postgres:
             connection.exec_driver_sql(_INDEXES_ONLY)

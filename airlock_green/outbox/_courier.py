@@ -83,7 +83,8 @@ class Courier:
         try:
             intent = _codec.decode(self._tasks[name], row.payload)
         except Exception as error:
-            return self._set_back(claim, f"Corrupt payload: {error!r}", row.attempts, limit=0)
+            why = f"Corrupt payload: {type(error).__name__}: {error}"
+            return self._set_back(claim, why, row.attempts, limit=0)
         running.set(Delivery(as_text(row.delivery_id), row.attempts))
         try:
             with Unscoped():

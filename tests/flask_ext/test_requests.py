@@ -164,6 +164,22 @@ def test_what_a_view_leaves_open_is_gone_before_the_next_request(app, client, vi
     assert "Scope was left open" in caplog.text and "(DropAll) was left open" in caplog.text
 
 
+@pytest.mark.parametrize("leak", ["close callback", "abandoned stream"])
+def test_what_a_body_leaves_open_is_gone_before_the_next_request(app, client, view, ran, leak):
+    @app.route("/careless")
+    def careless():
+        if leak == "abandoned stream":
+            return flask.Response(airlock.scope().enter() and chunk for chunk in "ab")
+        response = flask.make_response("ok")
+        response.call_on_close(airlock.scope().enter)
+        return response
+
+    view(lambda: "ok")
+    client.get("/careless").close()
+    client.get("/")
+    assert ran == ["view"]
+
+
 def test_a_scope_around_the_request_stays_its_parent(client, view, ran):
     view(lambda: "ok")
     with airlock.scope() as outer:
@@ -226,6 +242,12 @@ def test_two_requests_share_a_full_pool(app, client, ran, method):
 
     gevent.joinall([gevent.spawn(client.get, f"/{s}") for s in (409, 200)], raise_error=True)
     assert ran == [(200, n, app.name) for n in range(3)]
+
+
+def test_a_job_context_that_cannot_be_entered_leaves_the_effects_reported(client, view, ends):
+    view(lambda: setattr(airlock.get_current_scope(), "job_context", fail) or "ok")
+    assert client.get("/").status_code == 200
+    assert ends.dropped == [("view", "undispatched: the flush stopped")]
 
 
 def test_a_test_request_context_has_no_scope(app, extension):

@@ -167,6 +167,24 @@ def test_a_late_job_of_a_discarded_scope_is_dropped_with_a_warning(ran, ends, ca
     assert [record.levelname for record in caplog.records] == ["WARNING"]
 
 
+def test_a_timeout_while_a_late_job_is_reported_does_not_report_it_twice(ends):
+    def slow(sender, **payload):
+        raise gevent.Timeout
+
+    with contextlib.suppress(KeyError), scope():
+        job = spawn(enqueue, print, 1)
+        raise KeyError
+    with airlock.signals.intent_dropped.connected_to(slow), pytest.raises(gevent.Timeout):
+        job.get()
+    assert len(ends.dropped) == 1
+
+
+def test_a_jobs_scope_and_its_parent_show_the_same_intent():
+    with scope() as outer:
+        inner = spawn(lambda: enqueue(id, 1) or airlock.get_current_scope()).get()
+        assert inner.intents[0] is outer.captured_intents[0]
+
+
 def test_a_late_job_keeps_its_place_in_the_nearest_open_ancestor(ran):
     with scope():
         with scope():
