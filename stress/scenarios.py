@@ -19,6 +19,7 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
         for event in ("term", "hup", "recycle")
         for flag in ("", "--preload")
     },
+    "background-deadline": ("deadline",),
     "background-backlog": ("backlog",),
     **{
         f"outbox-{database}-{mode}": ("crash", database, mode)

@@ -7,7 +7,7 @@ import time
 
 from flask import Flask
 
-from airlock_green import enqueue
+from airlock_green import Intent, enqueue, signals
 from airlock_green.executors import BackgroundExecutor
 from flask_ext import Airlock
 
@@ -15,17 +15,29 @@ from ..ledger import record
 
 app = Flask(__name__)
 app.config["AIRLOCK_EXECUTOR"] = "background"
-if backlog := os.environ.get("BACKLOG"):
+backlog, drain = os.environ.get("BACKLOG"), os.environ.get("DRAIN")
+if backlog:
     app.config["AIRLOCK_EXECUTOR"] = BackgroundExecutor(size=5, backlog=int(backlog))
+elif drain:
+    app.config["AIRLOCK_EXECUTOR"] = BackgroundExecutor(drain_timeout=float(drain))
 Airlock(app)
 logging.basicConfig()
 unfinished: set[tuple[int, int]] = set()
 
 
 def effect(order: int, number: int, seconds: float, payload: bytes) -> None:
+    if drain and number == 0:
+        raise RuntimeError("planned")
     time.sleep(seconds)
     record(order, order, number)
     unfinished.remove((order, number))
+
+
+@signals.intent_failed.connect
+@signals.intent_dropped.connect
+def signalled(scope: object, intent: Intent, reason: str = "", error: object = None) -> None:
+    if drain and not reason.startswith("discarded"):
+        record(intent.args[0], *intent.args[:2])
 
 
 @app.get("/<int:order>/<float:seconds>")
