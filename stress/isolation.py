@@ -22,7 +22,7 @@ def run(options: Options) -> Tally:
     def play(share: list[Plan]) -> None:
         player = Player(lambda *entry: ran.append(entry), pool_size=max(2, len(share) // 50))
         roots = [gevent.spawn(player.root, plan) for plan in share]
-        gevent.joinall(roots, timeout=60 + len(share) / 200)
+        gevent.joinall(roots, timeout=60 + len(plans) / 200)  # All shares compete for one GIL.
         errors.extend(repr(root.exception or "hung") for root in roots if not root.successful())
 
     # After patching, a Thread is a greenlet; gevent's thread pool has real threads either way.
