@@ -1,6 +1,10 @@
 import os
+import tempfile
+from contextlib import ExitStack, chdir
 
 import pytest
+from sybil import Sybil
+from sybil.parsers.markdown import PythonCodeBlockParser
 
 import airlock_green
 from airlock_green._core import frames
@@ -26,3 +30,25 @@ def pytest_runtest_makereport(item, call):
         report.outcome = "failed"
         report.longrepr = f"No test may be skipped in CI: {report.longrepr}"
     return report
+
+
+def _enter_page(namespace):
+    """The examples of one page share a namespace and an empty working directory."""
+    namespace["__name__"] = "example"
+    namespace["_page"] = stack = ExitStack()
+    stack.enter_context(chdir(stack.enter_context(tempfile.TemporaryDirectory())))
+
+
+pytest_collect_file = Sybil(
+    parsers=[PythonCodeBlockParser()],
+    patterns=["README.md", "docs/*.md"],
+    setup=_enter_page,
+    teardown=lambda namespace: namespace["_page"].close(),
+).pytest()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.suffix == ".md":  # A page's examples build on one another.
+            item.add_marker(pytest.mark.xdist_group(item.path.name))
