@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test quick lint stress bench
+
+demo: $(VENV)/.demo
+	@$(BIN)/python -m examples.shop.demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2
+
+quick: $(VENV)/.test
+	$(BIN)/pytest -n 2 -m "not slow"
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+stress: $(VENV)/.test
+	$(BIN)/python -m stress
+
+bench: $(VENV)/.bench
+	@$(BIN)/python -m benchmarks
+
+# Dependency groups need pip 25.1.
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+
+$(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable . --group $*
+	@touch $@
