@@ -153,7 +153,8 @@ def _has_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]
 @contextmanager
 def capture() -> Iterator[Effects]:
     """Record what is enqueued inside the block, whatever executor it was meant for."""
-    recorder = _Recorder().enter()
+    recorder = _Recorder()
+    recorder._enter()
     try:
         yield Effects(recorder)
     finally:

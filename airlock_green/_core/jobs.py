@@ -44,7 +44,7 @@ def enter_job(origin: Frame, slot: Slot | None) -> Scope:
             raise
     else:
         job = blank(allocate(Scope))
-        job._is_job = True
+        job._is_job = job._stock = True
         job._slot = slot
         job._max_intents = job._room = parent._max_intents
         job._nest_in(origin)

@@ -40,7 +40,15 @@ class Scope(Frame):
     __slots__ = (
         *("_buffer", "_state", "_room", "_max_intents", "_mixed", "_custom", "_verdict", "_slot"),
         *("_parent", "_previous", "_plain", "_policy", "_policies", "_locals", "_watched"),
-        *("job_context", "_is_job", "_on_error", "_flush_in_context", "__dict__", "__weakref__"),
+        *(
+            "job_context",
+            "_is_job",
+            "_on_error",
+            "_flush_in_context",
+            "_stock",
+            "__dict__",
+            "__weakref__",
+        ),
     )
 
     _buffer: Buffer
@@ -54,6 +62,8 @@ class Scope(Frame):
     _custom: bool
     #: Set by a commit or a rollback; it then stands in place of `should_flush`.
     _verdict: bool | None
+    #: True while it is active, overrides nothing, and is due to be settled by `__exit__`.
+    _stock: bool
     _parent: Scope | None
     _policy: Policy | None
     _on_error: OnError
@@ -74,6 +84,7 @@ class Scope(Frame):
     #: The reason that a discard reports, and at which level it logs.
     _why = ("discarded", logging.DEBUG)
     _journal: Journal | None = None
+    _reminder: _Reminder | None = None
     #: Whether a test opened this scope to record effects in place of running them.
     _is_recorder = False
     _failures: list[tuple[Intent, BaseException]] | None = None
@@ -171,12 +182,8 @@ class Scope(Frame):
 
     def enter(self) -> Self:
         """Make this the current scope."""
-        if self._state is not NEW:
-            raise self._wrong_state("enter", "A scope is used once: make a new one.")
-        self._previous = previous = current()
-        self._nest_in(previous)
-        self._state = ACTIVE
-        set_current(self)
+        self._enter()
+        self._reminder = _Reminder(self._buffer)
         return self
 
     def exit(self) -> None:
@@ -184,6 +191,7 @@ class Scope(Frame):
         if self._state is not ACTIVE:
             raise self._wrong_state("exit", "exit() comes once, after enter().")
         self._state = EXITED
+        self._stock = False
         unwind(self, self._previous)
 
     def flush(self) -> list[Intent]:
@@ -202,17 +210,16 @@ class Scope(Frame):
         return dropped
 
     def __enter__(self) -> Self:
-        # The fast path is enter() in line, for a root that has no policy and overrides nothing.
-        if (
-            current() is NOWHERE
-            and type(self) is Scope
-            and self._state is NEW
-            and self._policy is None
-        ):
-            self._previous = NOWHERE
-            self._plain = True
-            self._state = ACTIVE
-            set_current(self)
+        if type(self) is Scope:
+            # The first branch is `_enter` in line, for a root with no policy.
+            if current() is NOWHERE and self._state is NEW and self._policy is None:
+                self._previous = NOWHERE
+                self._plain = True
+                self._state = ACTIVE
+                set_current(self)
+            else:
+                self._enter()
+            self._stock = True
             return self
         try:
             self.enter()
@@ -231,15 +238,9 @@ class Scope(Frame):
     ) -> None:
         # The fast path is exit(), should_flush() and flush() in line. It is safe when nothing
         # overrides them, nothing failed and nothing was left open.
-        if (
-            error is None
-            and current() is self
-            and type(self) is Scope
-            and self._state is ACTIVE
-            and self._verdict is None
-        ):
+        if error is None and self._stock and self._verdict is None and current() is self:
             set_current(self._previous)
-            self._plain = False
+            self._plain = self._stock = False
             self._state = FLUSHED
             if self._buffer:
                 if self._parent is not None:
@@ -248,6 +249,14 @@ class Scope(Frame):
                     dispatch(self, self, self._buffer)
         elif error is None or self._state is not DISCARDED:  # Not if it was abandoned already.
             self._finish(error)
+
+    def _enter(self) -> None:
+        if self._state is not NEW:
+            raise self._wrong_state("enter", "A scope is used once: make a new one.")
+        self._previous = previous = current()
+        self._nest_in(previous)
+        self._state = ACTIVE
+        set_current(self)
 
     def _finish(self, error: BaseException | None, objection: str | None = None) -> None:
         """Exit if need be, and settle. An `objection` discards, unless a commit has decided."""
@@ -289,8 +298,10 @@ class Scope(Frame):
     def _settle(self, action: str, state: str) -> None:
         if self._state is not EXITED:
             raise self._wrong_state(action, "A scope settles once, after enter() and exit().")
-        self._plain = False
+        self._plain = self._stock = False
         self._state = state
+        if self._reminder is not None:
+            self._reminder.buffer = []
 
     def _nest_in(self, frame: Frame) -> None:
         self._parent = parent = frame._owner()
@@ -344,6 +355,21 @@ class Scope(Frame):
         report_dropped(self, dropped, reason, level)
 
 
+class _Reminder:
+    """Reports the intents of a scope that was entered by hand, and then forgotten.
+
+    An object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
+    """
+
+    def __init__(self, buffer: Buffer) -> None:
+        self.buffer = buffer
+
+    def __del__(self) -> None:
+        if self.buffer:
+            reason = "abandoned: its scope was never flushed or discarded"
+            report_dropped(Scope(), intents_in(self.buffer), reason, logging.WARNING)
+
+
 def blank(scope: Scope) -> Scope:
     """Give a scope its defaults. ``blank(allocate(Scope))`` is ``Scope()`` less its checks."""
     scope._buffer = []
@@ -353,7 +379,7 @@ def blank(scope: Scope) -> Scope:
     scope._parent = scope._policy = scope._verdict = scope._slot = scope.job_context = None
     scope._policies = scope._locals = ()
     scope._on_error = "raise"
-    scope._flush_in_context = False
+    scope._flush_in_context = scope._stock = False
     return scope
 
 

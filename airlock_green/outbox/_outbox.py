@@ -79,6 +79,8 @@ class Outbox(TransactionalExecutor):
     def create_table(self) -> None:
         """Create the table if it is missing. Safe when several workers do so at once."""
         with self._begin() as connection:
+            if not is_in_memory(self._engine):
+                connection.detach()  # Under --preload, the workers would inherit it from the pool.
             if connection.dialect.name == "postgresql":
                 connection.execute(
                     sa.text("SELECT pg_advisory_xact_lock(hashtext('airlock_outbox'))")

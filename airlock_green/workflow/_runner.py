@@ -13,7 +13,7 @@ import gevent
 from gevent import GreenletExit
 from gevent.event import Event
 from gevent.lock import Semaphore
-from gevent.queue import SimpleQueue
+from gevent.queue import Queue
 
 from .._core.dispatch import FATAL
 from .._core.frames import current
@@ -84,7 +84,10 @@ class Runner:
         with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.
             if errors := self._pass(self._plan.top, None, data):
                 causes = [error for _, error in errors]
-                details = "; ".join(f"{who}: {type(e).__name__}: {e}" for who, e in errors)
+                details = "; ".join(
+                    str(e) if isinstance(e, Unrecoverable) else f"{who}: {type(e).__name__}: {e}"
+                    for who, e in errors
+                )
                 failure = WorkflowFailed(
                     f"Workflow {self._plan.id!r} failed. {details}", self._run, causes
                 )
@@ -127,7 +130,7 @@ class Runner:
     def _schedule(self, this: _Pass) -> None:
         sorter = TopologicalSorter(this.level.graph)
         sorter.prepare()
-        ended: SimpleQueue[Any] = SimpleQueue()
+        ended: Queue[Any] = Queue()
         with TaskGroup() as group:
             while sorter.is_active():
                 for node in sorter.get_ready():

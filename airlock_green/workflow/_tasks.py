@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -204,7 +205,9 @@ def _policy(value: object) -> dict[str, Any]:
             raise ValueError("on_failure must be true or false")
         if "backoff" in retry:
             retry["backoff"] = _section("backoff", retry["backoff"], ("constant_ms",))
-            check_count("constant_ms", retry["backoff"].get("constant_ms"), minimum=0)
+            wait = retry["backoff"].get("constant_ms")
+            if not (type(wait) in (int, float) and 0 <= wait < math.inf):
+                raise ValueError(f"constant_ms must be a number, 0 or more, not {wait!r}")
     if (loop := policy.get("while_policy")) is not None:
         check_condition(loop.get("condition"))
         check_count("max_iterations", loop.get("max_iterations", 1))

@@ -1,4 +1,5 @@
 import asyncio
+import contextvars
 import inspect
 import threading
 
@@ -164,6 +165,26 @@ def test_what_a_block_leaves_open_is_discarded_and_logged(ran, ends, caplog):
     assert ran == [1] and inner.is_discarded
     assert ends.dropped == [(2, "abandoned: its scope was never exited")]
     assert "left open" in caplog.text
+
+
+@pytest.mark.parametrize("exits", [True, False])
+def test_a_scope_that_is_entered_by_hand_and_forgotten_reports_its_intents(ends, exits):
+    def forgetful():
+        s = scope().enter()
+        enqueue(print, 1)
+        if exits:
+            s.exit()
+
+    contextvars.Context().run(forgetful)
+    assert ends.dropped == [(1, "abandoned: its scope was never flushed or discarded")]
+
+
+def test_one_that_is_entered_by_hand_and_settled_reports_nothing_more(ends):
+    s = scope().enter()
+    enqueue(str, 1)
+    s.__exit__(None, None, None)
+    del s
+    assert (ends.dispatched, ends.dropped) == ([1], [])
 
 
 def test_a_generator_closed_elsewhere_does_not_disturb_that_greenlet(ran):

@@ -23,7 +23,8 @@ if QUEUE == "celery":
 
     from airlock_green.executors.celery import celery_executor as executor
 
-    celery = Celery(broker=URL)
+    celery = Celery(broker=URL, backend=URL)
+    celery.conf.task_ignore_result = True
     celery.conf.broker_transport_options = {"socket_timeout": 1, "socket_connect_timeout": 1}
     task = celery.task(deliver)
 elif QUEUE == "rq":

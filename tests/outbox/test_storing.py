@@ -114,6 +114,12 @@ def test_create_table_can_be_repeated(outbox, store, note):
     assert outbox.status().pending == 1
 
 
+def test_create_table_leaves_no_connection_for_forked_workers_to_share(engine, outbox):
+    connects = []
+    sa.event.listen(engine, "connect", lambda *args: connects.append(1))
+    assert outbox.status().pending == 0 and connects == [1]
+
+
 def test_a_task_is_stored_by_its_first_name_and_through_partials(outbox, store, sql):
     assert outbox.task(fail) is outbox.task(name="old.fail")(fail) is fail
     store((partial(fail, 1), 2))

@@ -96,6 +96,7 @@ REFUSALS = {
     "belongs in 'scope_start'": [task("a", retry_policy={"retries": 1})],
     "retries must be at least 0": region({"retry_policy": {"retries": -1}}),
     "retries must be a whole number": region({"retry_policy": {}}),
+    "constant_ms must be": region({"retry_policy": {"retries": 1, "backoff": {}}}),
     "on_failure must be": region({"retry_policy": {"retries": 1, "on_failure": "no"}}),
     "max_iterations must be": region({"while_policy": {"condition": "x", "max_iterations": 0}}),
     "nest two": region({"retry_policy": {"retries": 1}, "while_policy": {"condition": "x"}}),
