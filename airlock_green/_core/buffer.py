@@ -22,9 +22,6 @@ from .intent import Intent
 
 Buffer: TypeAlias = list[Any]
 
-#: The length that each of some buffers had at one moment, by the buffer's id.
-Mark: TypeAlias = dict[int, tuple[Buffer, int]]
-
 
 class Slot(list[Any]):
     """The place of a job among its submitter's intents, kept from the moment of submission."""
@@ -112,21 +109,3 @@ def detach_slots(buffer: Buffer, dropped: str | None = None) -> None:
     for slot in _slots_in(buffer):
         slot.attached = False
         slot.dropped = slot.dropped or dropped
-
-
-def cut(buffer: Buffer, mark: Mark) -> Buffer:
-    """Remove and return the entries added since `mark`.
-
-    A buffer that was open at the mark and has been captured since keeps its earlier entries.
-    """
-    start = mark[id(buffer)][1] if id(buffer) in mark else 0
-    tail = buffer[start:]
-    del buffer[start:]
-    removed: Buffer = []
-    for at in range(0, len(tail), 3):
-        if id(tail[at]) in mark:
-            removed += cut(tail[at], mark)
-            buffer += tail[at : at + 3]
-        else:
-            removed += tail[at : at + 3]
-    return removed

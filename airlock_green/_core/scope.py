@@ -7,7 +7,7 @@ from collections.abc import Container
 from types import TracebackType
 from typing import Any, Literal, Self, TypeAlias
 
-from .buffer import Buffer, Mark, Slot, cut, detach_slots, intents_in
+from .buffer import Buffer, Slot, intents_in
 from .dispatch import call_bare, dispatch
 from .errors import ScopeStateError, check_count
 from .executor import Executor, JobContext, check_executor
@@ -325,34 +325,6 @@ class Scope(Frame):
 
     def _wrong_state(self, action: str, advice: str) -> ScopeStateError:
         return ScopeStateError(f"Cannot {action} a scope that is {self._state}. {advice}")
-
-    def _down_to_current(self) -> list[Scope]:
-        """This scope and those open inside it in this greenlet, outermost first."""
-        chain = []
-        each = current()._owner()
-        while each is not None and each is not self:
-            chain.append(each)
-            each = each._parent
-        return [self, *reversed(chain)] if each is self else [self]
-
-    def _mark(self) -> Mark:
-        """This moment, for `_drop_since`."""
-        chain = self._down_to_current()
-        for each in chain:
-            each._mixed = True  # The mark holds on to its list.
-        return {id(each._buffer): (each._buffer, len(each._buffer)) for each in chain}
-
-    def _drop_since(self, mark: Mark, reason: str, level: int = logging.DEBUG) -> None:
-        """Drop what was enqueued, and the jobs that were submitted, since `mark`."""
-        dropped: list[Intent] = []
-        for each in self._down_to_current():
-            if each._is_open():
-                removed = cut(each._buffer, mark)
-                detach_slots(removed, reason)
-                intents = intents_in(removed)
-                each._room += len(intents)
-                dropped += intents
-        report_dropped(self, dropped, reason, level)
 
 
 class _Reminder:

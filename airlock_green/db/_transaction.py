@@ -14,6 +14,7 @@ from .._core.errors import AirlockError, ScopeStateError, UsageError
 from .._core.executor import BatchExecutor
 from .._core.factory import scope as make_scope
 from .._core.intent import Intent
+from .._core.marks import down_to_current
 from .._core.policies import Policy
 from .._core.report import logger
 from .._core.scope import Scope
@@ -63,7 +64,7 @@ class Transaction:
             outer.stop()
             self._session.rollback()
         elif outer is not None:
-            if scope not in outer.scope._down_to_current():
+            if scope not in down_to_current(outer.scope):
                 raise UsageError(
                     "This session is in a transaction() of another request or greenlet. Give each "
                     "one its own Session."

@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, event
 from sqlalchemy.orm import Session, SessionTransaction
 
-from .._core.buffer import Mark
+from .._core.marks import Mark, drop_since, mark_now
 from .._core.scope import Scope
 from ._drivers import is_doomed, warn_if_blocking
 from ._sqlite import begin_before_savepoint
@@ -29,7 +29,7 @@ class Watcher:
         self.session = session
         #: How many times the outermost transaction has committed.
         self.commits = 0
-        self._since_commit = scope._mark()
+        self._since_commit = mark_now(scope)
         self._savepoints: dict[SessionTransaction, Mark] = {}
         self._committed: SessionTransaction | None = None
         self._doomed = False
@@ -57,7 +57,7 @@ class Watcher:
 
     def _rollback(self) -> None:
         if not self.session.in_transaction():
-            self.scope._drop_since(self._since_commit, "rollback")
+            drop_since(self.scope, self._since_commit, "rollback")
         self._rolling_back = True
         try:
             self._session_rollback()
@@ -66,7 +66,7 @@ class Watcher:
 
     def after_transaction_create(self, transaction: SessionTransaction) -> None:
         if transaction.nested:
-            self._savepoints[transaction] = self.scope._mark()
+            self._savepoints[transaction] = mark_now(self.scope)
             for connection in self._connections():
                 begin_before_savepoint(connection)
 
@@ -90,15 +90,15 @@ class Watcher:
         if transaction.nested:
             mark = self._savepoints.pop(transaction, self._since_commit)
             if not kept:
-                self.scope._drop_since(mark, "rollback: to a savepoint")
+                drop_since(self.scope, mark, "rollback: to a savepoint")
         elif transaction.parent is None:
             if kept:
-                self._since_commit = self.scope._mark()
+                self._since_commit = mark_now(self.scope)
             elif self._rolling_back:
-                self.scope._drop_since(self._since_commit, "rollback")
+                drop_since(self.scope, self._since_commit, "rollback")
             else:
                 reason = "rollback: the transaction ended without a commit"
-                self.scope._drop_since(self._since_commit, reason, logging.WARNING)
+                drop_since(self.scope, self._since_commit, reason, logging.WARNING)
 
 
 def _forward(name: str) -> Callable[..., None]:
