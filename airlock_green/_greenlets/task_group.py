@@ -13,6 +13,7 @@ from gevent.lock import Semaphore
 from .._core.errors import ScopeStateError, check_count
 from .._core.frames import Frame, current
 from .._core.jobs import enter_job, reserve, run_job
+from .._core.marks import down_to_current
 from .._core.report import logger
 from .._core.scope import Scope
 from .pool import check_job
@@ -96,10 +97,8 @@ class TaskGroup:
 
     def _origin(self) -> Frame:
         """Where a job nests: here, unless this greenlet is outside the group."""
-        each = current()._owner()
-        while each is not None and each is not self._scope:
-            each = each._parent
-        return self._scope if each is None else current()
+        here = current()
+        return here if down_to_current(self._scope)[-1] is here._owner() else self._scope
 
     @staticmethod
     def _run_in_turn(turns: Semaphore, call: tuple[Any, ...]) -> Any:
