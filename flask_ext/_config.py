@@ -34,7 +34,8 @@ class Settings:
 
     @property
     def outbox(self) -> Outbox | None:
-        return as_outbox(self.executor or get_configuration()["executor"])
+        executor = self.executor
+        return as_outbox(get_configuration()["executor"] if executor is None else executor)
 
 
 def _load(value: Any) -> Any:

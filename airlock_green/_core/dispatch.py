@@ -141,7 +141,9 @@ class Flush:
         self.halt: BaseException | None = None
 
     def run(self, intents: list[Intent], context: JobContext | None) -> list[Intent]:
-        report, executor = self.report, self.ruler._executor or run_inline
+        report, executor = self.report, self.ruler._executor
+        if executor is None:
+            executor = run_inline
         for intent in intents:
             if intent._policies or intent._refused_by is not None:
                 intents = self.judge(intents)

@@ -200,7 +200,7 @@ class Scope(Frame):
         if not self._buffer:
             return []
         self._mixed = True
-        return hand_up(self) if self._parent else dispatch(self, self, self._buffer)
+        return dispatch(self, self, self._buffer) if self._parent is None else hand_up(self)
 
     def discard(self) -> list[Intent]:
         """Drop the intents, and return them."""

@@ -122,8 +122,9 @@ def app_findings(app: Flask) -> Iterator[Finding]:
         yield Finding("app", "fault", f"{app.name} does not use the Airlock extension", fix)
         return
     defaults = get_configuration()
-    yield Finding("policy", "ok", _describe(settings.policy or defaults["policy"], "none"))
-    yield Finding("executor", "ok", _describe(settings.executor or defaults["executor"], "inline"))
+    for name, unset in (("policy", "none"), ("executor", "inline")):
+        value = getattr(settings, name)
+        yield Finding(name, "ok", _describe(defaults[name] if value is None else value, unset))
     engines: list[Engine] = []
     with app.app_context():
         engines += getattr(app.extensions.get("sqlalchemy"), "engines", {}).values()

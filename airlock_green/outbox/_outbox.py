@@ -60,7 +60,7 @@ class Outbox(TransactionalExecutor):
                 f"before its effect had run. Leave executor out, or give it a task queue's."
             )
         self._engine = _open(engine_or_url)
-        self._executor = executor or run_inline
+        self._executor = run_inline if executor is None else executor
         self._max_payload = max_payload
         self._tasks: dict[str, Callable[..., Any]] = {}
         self._names: dict[object, str] = {}

@@ -28,6 +28,20 @@ def test_the_outer_scope_captures_and_knows_what_is_whose(ran):
     assert (firsts(outer.own_intents), firsts(outer.captured_intents)) == ([1, 3], [2])
 
 
+def test_a_scope_or_an_executor_that_is_falsy_still_counts(ran):
+    class Sized(Scope):
+        def __len__(self):
+            return len(self.intents)
+
+    class Recorder(list):
+        __call__ = list.append
+
+    with Sized(executor=(recorder := Recorder())):
+        with Sized():
+            enqueue(ran.append, 1)
+    assert (ran, firsts(recorder)) == ([], [1])
+
+
 def test_a_failed_inner_scope_drops_only_its_own(ran):
     with scope():
         enqueue(ran.append, 1)
