@@ -8,7 +8,7 @@ from .._core.enqueue import add
 from .._core.errors import needs_extra
 from .._core.executor import run_inline
 from .._core.factory import scope
-from .._core.frames import Judging, Unscoped, current
+from .._core.frames import NO_ENQUEUE, Unscoped, current
 from .._core.intent import Intent
 from ._publishing import Turnstile, unpack
 
@@ -39,7 +39,7 @@ class AirlockTask(Task):  # type: ignore[misc]
         self, args: Any = None, kwargs: Any = None, task_id: str | None = None, **options: Any
     ) -> Any:
         frame = current()
-        if frame._owner() is None and not isinstance(frame, Judging):
+        if frame._owner() is None and NO_ENQUEUE not in frame._policies:
             return super().apply_async(args, kwargs, task_id, **options)
         if self.typing and hasattr(self, "__header__"):
             self.__header__(*(args or ()), **(kwargs or {}))  # Celery's own check, at the call.

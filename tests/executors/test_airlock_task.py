@@ -1,4 +1,5 @@
 import sys
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -84,12 +85,14 @@ def test_retry_works_eagerly_and_only_the_last_attempt_has_effects(celery, ran):
     assert ran == [1]
 
 
-def test_a_policy_cannot_publish(celery):
+@pytest.mark.parametrize("block", [nullcontext, lambda: airlock.policy(airlock.AllowAll())])
+def test_a_policy_cannot_publish(celery, block):
     task = celery.task(fail, shared=False)
 
     class Producer(airlock.AllowAll):
         def allows(self, intent):
-            task.delay()
+            with block():
+                task.delay()
 
     with pytest.raises(airlock.PolicyEnqueueError), scope(Producer()):
         enqueue(print)
