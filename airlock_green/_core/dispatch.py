@@ -87,6 +87,7 @@ def allowed(intents: list[Intent]) -> list[Intent]:
 def dispatch(scope: Scope, ruler: Scope, buffer: Buffer, *, late: bool = False) -> list[Intent]:
     """Send `buffer` through the executor of `ruler`, and report on `scope`."""
     context = ruler.job_context if late or ruler._flush_in_context else None
+    # `with Unscoped():` in line, which spares each flush an object and two calls.
     outer = current()
     if outer is not NOWHERE:
         set_current(NOWHERE)
