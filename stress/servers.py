@@ -14,8 +14,11 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
+
+from packaging.version import Version
 
 ROOT = Path(__file__).parents[1]
 HOST = "127.0.0.1"
@@ -105,7 +108,9 @@ class Gunicorn(Process):
         with socket.create_server((HOST, 0), backlog=4096) as listener:
             self.port: int = listener.getsockname()[1]
             command = [sys.executable, "-m", "gunicorn", app, f"--bind=fd://{listener.fileno()}"]
-            command += [f"--workers={workers}", f"--worker-class={kind}", "--no-control-socket"]
+            command += [f"--workers={workers}", f"--worker-class={kind}"]
+            if Version(version("gunicorn")) >= Version("25.1"):  # Older ones have no such socket.
+                command.append("--no-control-socket")
             command += ["--worker-connections=2000", "--backlog=4096", "--keep-alive=60", *options]
             super().__init__(command, env, pass_fds=[listener.fileno()])
         try:
@@ -145,17 +150,29 @@ class Redis(Process):
         self.wait_until(lambda: "Ready to accept" in self.log, "Redis")
 
 
+def _private_folder(prefix: str) -> tuple[tempfile.TemporaryDirectory[str], dict[str, Any]]:
+    """A server's folder, and the Popen keywords that run it there. None of them runs as root."""
+    folder = tempfile.TemporaryDirectory(prefix=prefix)
+    if os.geteuid():
+        return folder, {"cwd": folder.name}
+    shutil.chown(folder.name, "nobody")
+    return folder, {"cwd": folder.name, "user": "nobody"}
+
+
+def _find(program: str, package: str) -> str:
+    path = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin"])
+    if not (found := shutil.which(program, path=path)):
+        raise Unavailable(f"{program} is missing: apt-get install {package}")
+    return found
+
+
 class Postgres:
     def __init__(self) -> None:
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
         if found[-1] is None:
             raise Unavailable("PostgreSQL is missing: apt-get install postgresql")
         self._bin = Path(found[-1]).resolve().parent
-        self._folder = tempfile.TemporaryDirectory(prefix="airlock-pg-")
-        self._as: dict[str, Any] = {"cwd": self._folder.name}
-        if os.geteuid() == 0:  # PostgreSQL refuses to run as root.
-            self._as["user"] = "nobody"
-            shutil.chown(self._folder.name, "nobody")
+        self._folder, self._as = _private_folder("airlock-pg-")
         self.port = free_port()
         self._databases = 0
         self._run("initdb", "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-sync")
@@ -173,11 +190,11 @@ class Postgres:
         with self._server:
             self._server.stop(signal.SIGINT)
 
-    def new_database(self) -> str:
-        """The SQLAlchemy URL of an empty database."""
+    def new_database(self, *options: str) -> str:
+        """The SQLAlchemy URL of an empty database. The options are those of `createdb`."""
         self._databases += 1
         name = f"db{self._databases}"
-        self._run("createdb", "-h", HOST, "-p", str(self.port), "-U", "test", name)
+        self._run("createdb", "-h", HOST, "-p", str(self.port), "-U", "test", *options, name)
         return f"postgresql+psycopg://test@{HOST}:{self.port}/{name}"
 
     def __enter__(self) -> Self:
@@ -186,3 +203,70 @@ class Postgres:
     def __exit__(self, *exc_info: object) -> None:
         with self._folder:
             self.stop()
+
+
+class MariaDB:
+    def __init__(self) -> None:
+        self._program = _find("mariadbd", "mariadb-server")
+        self._client = _find("mariadb", "mariadb-server")
+        self._folder, self._as = _private_folder("airlock-maria-")
+        self.port = free_port()
+        self._databases = 0
+        self._options = ["--no-defaults", f"--datadir={self._folder.name}/data"]
+        self._options += ["--innodb-log-file-size=32M"]
+        install = [_find("mariadb-install-db", "mariadb-server"), *self._options, "--skip-test-db"]
+        subprocess.run(install, check=True, capture_output=True, **self._as)
+        self.start()
+
+    def start(self) -> None:
+        options = [f"--bind-address={HOST}", f"--port={self.port}", "--skip-grant-tables"]
+        options += [f"--socket={self._folder.name}/socket", f"--pid-file={self._folder.name}/pid"]
+        options += ["--max-connections=300", "--character-set-server=utf8mb4"]
+        self._server = server = Process([self._program, *self._options, *options], **self._as)
+        server.wait_until(lambda: "ready for connections" in server.log, "MariaDB")
+
+    def stop(self) -> None:
+        with self._server:
+            self._server.stop()
+
+    def new_database(self, options: str = "") -> str:
+        """The SQLAlchemy URL of an empty database. The options are those of CREATE DATABASE."""
+        self._databases += 1
+        name = f"db{self._databases}"
+        client = [self._client, "--no-defaults", "-h", HOST, "-P", str(self.port), "-u", "test"]
+        command = [*client, "-e", f"CREATE DATABASE {name} {options}"]
+        subprocess.run(command, check=True, capture_output=True)
+        return f"mysql+pymysql://test@{HOST}:{self.port}/{name}"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._folder:
+            self.stop()
+
+
+class PgBouncer(Process):
+    """A pooler in transaction mode, in front of every database of `postgres`."""
+
+    def __init__(self, postgres: Postgres) -> None:
+        program = _find("pgbouncer", "pgbouncer")
+        self._home, run_as = _private_folder("airlock-bouncer-")
+        self.port, self._behind = free_port(), postgres.port
+        Path(self._home.name, "pgbouncer.ini").write_text(
+            f"[databases]\n* = host={HOST} port={postgres.port} user=test\n"
+            f"[pgbouncer]\nlisten_addr = {HOST}\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\nmax_client_conn = 1000\n"
+            "log_connections = 0\nlog_disconnections = 0\n"
+            # Else one client alone would meet the same server connection each time.
+            "server_round_robin = 1\nmin_pool_size = 4\n"
+        )
+        super().__init__([program, "pgbouncer.ini"], **run_as)
+        self.wait_until(lambda: "process up" in self.log, "PgBouncer")
+
+    def in_front_of(self, url: str) -> str:
+        return url.replace(f":{self._behind}/", f":{self.port}/")
+
+    def close(self) -> None:
+        with self._home:
+            super().close()

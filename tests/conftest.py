@@ -4,7 +4,7 @@ import gevent
 import pytest
 
 from airlock_green import signals
-from stress.servers import Postgres, Redis
+from stress.servers import MariaDB, Postgres, Redis
 
 
 @pytest.fixture
@@ -54,6 +54,23 @@ def redis():
 def postgres():
     with Postgres() as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def mariadb():
+    with MariaDB() as server:
+        yield server
+
+
+@pytest.fixture(
+    params=["sqlite", *(pytest.param(k, marks=pytest.mark.slow) for k in ("postgresql", "mariadb"))]
+)
+def any_database_url(request, tmp_path):
+    """An empty database of each kind that the library supports."""
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/test.db"
+    server = "postgres" if request.param == "postgresql" else "mariadb"
+    return request.getfixturevalue(server).new_database()
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
