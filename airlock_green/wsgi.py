@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
+from greenlet import getcurrent
+
 from ._core.executor import Executor, JobContext
 from ._core.factory import defaults
 from ._core.factory import scope as make_scope
-from ._core.frames import Frame, Unscoped, current, set_current
+from ._core.frames import Frame, Unscoped, cleaning_up, current, set_current
 from ._core.jobs import enter_job
 from ._core.policies import Policy
 from ._core.scope import OnError, Scope, allocate, blank, check_on_error
+from ._core.states import EXITED
 from ._core.summary import summarize
 
 __all__ = ["AirlockMiddleware", "Exchange"]
@@ -230,7 +233,15 @@ class _Stream:
     def __del__(self) -> None:
         # Test clients drop a body without closing it.
         if self._scope.is_active:
-            self.close()
+            self._scope._state = EXITED
+            self._scope._finish(None, "the body was not read to its end")
+            self._settle_request(None, "the body was not read to its end")
+            cleaning_up[getcurrent()] = self._scope
+            try:
+                if self._body is not None and hasattr(self._body, "close"):
+                    self._body.close()
+            finally:
+                del cleaning_up[getcurrent()]
 
     def _resume(self) -> None:
         self._scope._previous = current()

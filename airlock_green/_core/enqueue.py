@@ -9,9 +9,10 @@ from typing import Any, ParamSpec, overload
 import greenlet
 
 from .errors import AirlockError, BufferLimitError, NoScopeError, ScopeStateError
-from .frames import NO_ENQUEUE, Judging, PolicyBlock, current, set_current, unwind
+from .frames import NO_ENQUEUE, Judging, PolicyBlock, cleaning_up, current, set_current, unwind
 from .intent import Intent
 from .policies import Policy, check_policy
+from .report import report_dropped
 from .scope import Scope
 from .states import ACTIVE
 
@@ -62,7 +63,7 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
     scope: Scope = current()  # type: ignore[assignment]  # Only a scope is ever `_plain`.
     # The fast path builds no Intent, since no policy is there to see it. No call comes between the
     # test and the append, so another thread cannot settle the scope in between.
-    if scope._plain and (room := scope._room):
+    if scope._plain and not cleaning_up and (room := scope._room):
         scope._room = room - 1
         scope._buffer.extend((task, args, kwargs or None))
     else:
@@ -91,6 +92,9 @@ def _with_options(
 
 def add(intent: Intent) -> None:
     """Show `intent` to the enclosing policies, and buffer it in the current scope."""
+    if cleaning_up and (abandoned := cleaning_up.get(greenlet.getcurrent())) is not None:
+        report_dropped(abandoned, [intent], *abandoned._why)
+        return
     frame = current()
     scope = frame if type(frame) is Scope else frame._owner()
     intent._policies = frame._policies

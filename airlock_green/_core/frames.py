@@ -45,6 +45,9 @@ NOWHERE = Frame()
 _variable: ContextVar[Frame] = ContextVar("airlock_green", default=NOWHERE)
 current = _variable.get
 set_current = _variable.set
+#: By greenlet, the scope that a finalizer is cleaning up after. A finalizer must not set the
+#: variable: CPython 3.11 can crash if the collector does so in the middle of another ``set``.
+cleaning_up: dict[object, Scope] = {}
 
 
 def with_policy(policy: Policy, enclosing: tuple[Policy, ...]) -> tuple[Policy, ...]:
