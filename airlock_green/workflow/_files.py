@@ -1,12 +1,24 @@
 """Reading a workflow's JSON as people save it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 from ._errors import WorkflowDefinitionError
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
+
+#: What people type that JSON does not allow, by the text at which the reader stops.
+_HABITS = {
+    r"//|/\*|#": "a comment is not allowed. Put its text in a 'description'",
+    r",\s*[]}]": "a trailing comma is not allowed",
+    r"['\u2018\u2019\u201c\u201d\u201e]": 'strings need straight double quotes (")',
+    r"```": "a Markdown fence is not allowed",
+    r"\Z": "the file ends too early",
+    r"(True|False|None)\b": "write true, false and null in lower case",
+    r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]": "an invisible character that is no plain space",
+}
 
 
 def read_json(path: Path) -> Any:
@@ -24,12 +36,24 @@ def read_json(path: Path) -> Any:
         line, column = before.count("\n") + 1, len(before.rpartition("\n")[2]) + 1
         problem = f"line {line}, column {column}: not valid {error.encoding}. Save it as UTF-8"
     except json.JSONDecodeError as error:
+        error = _explained(error)
         problem = f"line {error.lineno}, column {error.colno}: invalid JSON: {error.msg}"
     except RecursionError:
         problem = "the JSON is nested too deeply"
     except ValueError as error:  # A number with thousands of digits.
         problem = str(error)
     raise WorkflowDefinitionError(problem)
+
+
+def _explained(error: json.JSONDecodeError) -> json.JSONDecodeError:
+    text, at = error.doc, error.pos
+    before = text[:at].rstrip()
+    if before.endswith(",") and text.startswith(("]", "}"), at):
+        at = len(before) - 1  # Before Python 3.13 the reader stops at the bracket.
+    for pattern, problem in _HABITS.items():
+        if re.compile(pattern).match(text, at):
+            return json.JSONDecodeError(problem, text, at)
+    return error
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from ._plan import Level, Plan
+from ._plan import Level, Plan
 
 _FILLS = {
     "PENDING": "#ffffff",
@@ -16,6 +16,16 @@ _FILLS = {
     "SKIPPED": "#e9ecef",
     "COMPENSATED": "#fff3cd",
 }
+_SPECIAL = re.compile(
+    r"""
+    [^\w .,-] | _
+    # Mermaid takes a line that has "direction LR" for a statement, even in quotes.
+    | (?<=direction)[ ]
+    # A label is Markdown, in which these would start a list or a link.
+    | ^[ -] | ^\d(?=\d*\.([ ]|$)) | (?<=www)\.
+    """,
+    re.VERBOSE,
+)
 
 
 def draw(plan: Plan, states: Mapping[str, str] | None = None) -> str:
@@ -27,9 +37,10 @@ def draw(plan: Plan, states: Mapping[str, str] | None = None) -> str:
             if isinstance(node, str):
                 state = f'<br>{states[node]}"]:::{states[node]}' if states else '"]'
                 yield f'{indent}{names[node]}["{_escape(node)}{state}'
-            elif node.scope is not None:
-                title = _escape(f"{node.scope.name}{_describe(node.scope.policy)}")
-                yield f'{indent}subgraph r{names[node.scope.name]}["{title}"]'
+            elif node.region is not None:
+                start = node.region.start
+                title = _escape(start + _describe(plan.tasks[start].scope_start or {}))
+                yield f'{indent}subgraph r{names[start]}["{title}"]'
                 yield from boxes(node, indent + "    ")
                 yield f"{indent}end"
 
@@ -51,4 +62,4 @@ def _describe(policy: Mapping[str, Any]) -> str:
 
 
 def _escape(text: str) -> str:
-    return "".join(c if c.isalnum() or c in " .,-" else f"#{ord(c)};" for c in text)
+    return _SPECIAL.sub(lambda match: f"#{ord(match[0])};", text)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._conditions import holds
+from ._nesting import Region
+from ._plan import Plan
 from ._run import Run, TaskState
 
 
@@ -30,12 +32,12 @@ class RuntimeScope:
         if loop := self.policy.get("while_policy"):
             if (most := loop.get("max_iterations")) is not None and iterations_so_far + 1 >= most:
                 return False
-            return holds(loop["condition"], eval_context, f"region {self.name!r}")
+            return holds(loop["condition"], f"region {self.name!r}", eval_context)
         return False
 
     def reset_tasks(self, graph: Run) -> None:
         """Put the region's tasks back to PENDING in a run, and clear their outputs."""
-        for task_id in map(graph._task_id, self.task_fqns):
+        for task_id in map(self._task_id, self.task_fqns):
             graph.states[task_id] = TaskState.PENDING
             graph.outputs.pop(task_id, None)
 
@@ -43,7 +45,17 @@ class RuntimeScope:
         """Mark the region's tasks SKIPPED in a run, except `excluded_fqn`."""
         for fqn in self.task_fqns:
             if fqn != excluded_fqn:
-                graph.states[graph._task_id(fqn)] = TaskState.SKIPPED
+                graph.states[self._task_id(fqn)] = TaskState.SKIPPED
+
+    def _task_id(self, fqn: str) -> str:
+        return fqn.removeprefix(self.start_fqn.removesuffix(self.name))
+
+
+def scope_of(plan: Plan, region: Region) -> RuntimeScope:
+    start, end, members = region
+    fqns = frozenset(f"{plan.id}.{member}" for member in members)
+    policy = plan.tasks[start].scope_start or {}
+    return RuntimeScope(start, f"{plan.id}.{start}", f"{plan.id}.{end}", fqns, policy)
 
 
 class ScopeRegistry:

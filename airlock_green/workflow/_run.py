@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from .._core.errors import AirlockError
 from ._mermaid import draw
-
-if TYPE_CHECKING:
-    from ._plan import Plan
+from ._plan import Plan
 
 
 class TaskState(StrEnum):
@@ -30,11 +29,17 @@ class Run:
         #: What each task merged into the data in its latest pass.
         self.outputs: dict[str, dict[str, Any]] = {}
         #: How many times each region ran again: 0 after its first pass.
-        self.iterations = {scope.name: 0 for scope in plan.scopes}
+        self.iterations = {region.start: 0 for region in plan.regions}
 
     def to_mermaid(self) -> str:
         """A Mermaid flowchart of the tasks and regions, with each task's state."""
         return draw(self._plan, self.states)
 
-    def _task_id(self, fqn: str) -> str:
-        return fqn.removeprefix(f"{self._plan.id}.")
+
+class WorkflowFailed(AirlockError):
+    """A run failed, and its effects were dropped. `errors` includes those of compensations."""
+
+    def __init__(self, message: str, run: Run, errors: list[BaseException]) -> None:
+        super().__init__(message)
+        self.run = run
+        self.errors = errors

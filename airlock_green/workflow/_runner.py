@@ -1,273 +1,251 @@
-"""Running a plan. Each pass is a TaskGroup, so one that fails leaves no effect and no greenlet."""
+"""Running a blueprint: what a task does, and when a region takes another pass."""
 
 from __future__ import annotations
 
+import functools
+import inspect
 import itertools
-from collections import ChainMap, defaultdict
+import logging
+import time
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from graphlib import TopologicalSorter
-from typing import Any, NamedTuple
+from contextlib import nullcontext
+from typing import Any
 
 import gevent
 from gevent import GreenletExit
-from gevent.event import Event
-from gevent.lock import Semaphore
-from gevent.queue import Queue
 
-from .._core.dispatch import FATAL
-from .._core.frames import current
-from .._core.jobs import reserve, run_job
-from .._core.report import logger
 from .._greenlets import TaskGroup
+from ._blueprints import Blueprint
 from ._conditions import holds
-from ._errors import Unrecoverable, WorkflowFailed
-from ._plan import Level, Node, Plan
-from ._regions import RuntimeScope
-from ._run import Run, TaskState
-from ._tasks import Task, fresh
+from ._data import Data, Layer, first_layer, fresh, key_for
+from ._errors import Unrecoverable
+from ._handlers import Call
+from ._pass import Failure, Finished, Pass, PassFailed, Shared
+from ._plan import Level, Node
+from ._run import Run, TaskState, WorkflowFailed
+from ._tasks import NO_VALUE, Task
+
+logger = logging.getLogger("airlock_green")
 
 
-class _Finished(NamedTuple):
-    """A task's run that may have to be compensated, with the data as it left it."""
-
-    order: int
-    task: Task
-    data: ChainMap[str, Any]
-
-
-class _Pass:
-    def __init__(self, level: Level, outer: _Pass | None, data: ChainMap[str, Any]) -> None:
-        self.level = level
-        self.outer = outer
-        #: Writes land in a layer of its own, which joins the one below only if the pass succeeds.
-        self.data = data.new_child()
-        self.finished: list[_Finished] = []
-        self.errors: list[tuple[str, BaseException]] = []
-        self.done: set[Node] = set()
-        #: Only for the nodes that a task inside a region is waiting for.
-        self.awaited: dict[Node, Event] = defaultdict(Event)
-
-    def wait_for(self, nodes: Iterable[Node]) -> None:
-        """Wait for nodes of this pass, or of those around it."""
-        for node in nodes:
-            owner = self
-            while node not in owner.level.graph and owner.outer is not None:
-                owner = owner.outer
-            if node not in owner.done:
-                owner.awaited[node].wait()
+def run(blueprint: Blueprint, data: dict[str, Any], limit: int | None, max_passes: int) -> Run:
+    shared = Shared(limit, max_passes)
+    runner = Runner(shared, blueprint, data)
+    with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.
+        try:
+            runner.run_all(None)
+        except PassFailed as failed:
+            failures = failed.failures
+        else:
+            return runner.record
+        raise shared.fatal or _error(blueprint.plan.id, runner.record, failures)
 
 
-class _Failed(GreenletExit):
-    """A job's failure, which its pass has on record. gevent prints no traceback for this class."""
+def _error(workflow_id: str, record: Run, failures: list[Failure]) -> WorkflowFailed:
+    causes = [error for _, error in failures]
+    details = "; ".join(
+        str(error) if isinstance(error, Unrecoverable) else f"{who}: {_describe(error)}"
+        for who, error in failures
+    )
+    failed = WorkflowFailed(f"Workflow {workflow_id!r} failed. {details}", record, causes)
+    failed.__cause__ = BaseExceptionGroup("errors", causes) if causes[1:] else causes[0]
+    return failed
 
 
-class _PassFailed(Exception):
-    """Ends a pass's TaskGroup, which kills the tasks that are still running."""
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
 
 
 class Runner:
+    """One run of one blueprint. An inner one has a `caller`: a task, and that task's runner."""
+
     def __init__(
-        self, plan: Plan, data: dict[str, Any], limit: int | None, max_passes: int
+        self,
+        shared: Shared,
+        blueprint: Blueprint,
+        data: dict[str, Any],
+        caller: tuple[Runner, str] | None = None,
     ) -> None:
-        self._plan = plan
-        self._run = Run(plan, data)
-        self._max_passes = max_passes
-        self._turn: AbstractContextManager[Any] = Semaphore(limit) if limit else nullcontext()
-        self._order = itertools.count()
-        #: Compensations nest here, outside the run's own scope, so that they outlive its failure.
-        self._around = current()
-        self._may_retry = True
+        self.record = Run(blueprint.plan, data)
+        self._shared = shared
+        self._blueprint = blueprint
+        self._plan = blueprint.plan
+        self._caller = caller
+        self._not_undone: set[str] = set()
 
-    def run(self) -> Run:
-        data = ChainMap(self._run.data)
-        with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.
-            if errors := self._pass(self._plan.top, None, data):
-                causes = [error for _, error in errors]
-                details = "; ".join(
-                    str(e) if isinstance(e, Unrecoverable) else f"{who}: {type(e).__name__}: {e}"
-                    for who, e in errors
-                )
-                failure = WorkflowFailed(
-                    f"Workflow {self._plan.id!r} failed. {details}", self._run, causes
-                )
-                raise failure from (
-                    BaseExceptionGroup("errors", causes) if causes[1:] else causes[0]
-                )
-        return self._run
+    def run_all(self, outer: Pass | None) -> None:
+        data = self.record.data
+        layer = first_layer(data, keeps_history=self._blueprint.compensates)
+        self._pass(self._plan.top, layer, outer)
+        data.clear()
+        data.update(Data(layer))
 
-    def _pass(
-        self, level: Level, outer: _Pass | None, data: ChainMap[str, Any]
-    ) -> list[tuple[str, BaseException]]:
-        """Run a level once. Returns the errors that failed it."""
-        this = _Pass(level, outer, data)
-        try:
-            try:
-                self._schedule(this)
-            except _PassFailed:
-                pass
-            except (Exception, BaseExceptionGroup) as error:  # As from a task's job context.
-                this.errors.append(("the scope of a task", error))
-            if this.errors:
-                self._compensate(this)
-        except BaseException as interrupt:
-            # A killed region leaves its compensations to the pass around it, which is failing too
-            # and runs them all in one reverse order.
-            if outer is not None:
-                outer.finished += this.finished
-                outer.errors += this.errors
-            elif not isinstance(interrupt, FATAL):
-                self._compensate(this)
-                for who, cause in this.errors:
-                    logger.error("In workflow %s, %s failed", self._plan.id, who, exc_info=cause)
-            raise
-        if not this.errors:
-            data.update(this.data.maps[0])
-            if outer is not None:
-                outer.finished += this.finished
-        return this.errors
+    def quote(self, id: str) -> str:
+        """A task's id for a message, with those of the tasks that called its blueprint."""
+        return f"{id!r} in {self._caller[0].quote(self._caller[1])}" if self._caller else repr(id)
 
-    def _schedule(self, this: _Pass) -> None:
-        sorter = TopologicalSorter(this.level.graph)
-        sorter.prepare()
-        ended: Queue[Any] = Queue()
-        with TaskGroup() as group:
-            while sorter.is_active():
-                for node in sorter.get_ready():
-                    group.spawn(self._step, node, this).rawlink(ended.put)
-                job = ended.get()
-                if not job.successful():
-                    raise job.exception
-                if isinstance(job.value, GreenletExit):
-                    if not this.errors:
-                        this.errors.append(("a task that was killed", job.value))
-                    raise _PassFailed
-                sorter.done(job.value)
-                this.done.add(job.value)
-                if job.value in this.awaited:
-                    this.awaited[job.value].set()
+    def note_compensation(self, id: str, succeeded: bool, *, inside: bool = False) -> None:
+        """Set the state of a task that was compensated, or that had such a task `inside`."""
+        states = self.record.states
+        if not succeeded:
+            self._not_undone.add(id)
+        if id in self._not_undone:
+            states[id] = TaskState.FAILED
+        elif not inside or states[id] is TaskState.SUCCEEDED:
+            states[id] = TaskState.COMPENSATED
+        if self._caller:
+            self._caller[0].note_compensation(self._caller[1], succeeded, inside=True)
 
-    def _step(self, node: Node, this: _Pass) -> Node:
-        this.wait_for(self._plan.starts_after.get(node, ()))
-        try:
-            if isinstance(node, str):
-                self._task(self._plan.tasks[node], this)
-            elif node.scope is not None:
-                self._region(node, node.scope, this)
-        except (GreenletExit, *FATAL):
-            raise
-        except BaseException as error:
-            self._may_retry &= not isinstance(error, Unrecoverable)
-            who = f"task {node!r}" if isinstance(node, str) else "a region"
-            this.errors.append((who, error))
-            raise _Failed from error
-        this.wait_for(self._plan.ends_after.get(node, ()))
-        return node
+    def _pass(self, level: Level, data: Layer, outer: Pass | None) -> None:
+        Pass(self._shared, self._plan, level, data, outer).run(self._work, self._name)
 
-    def _task(self, task: Task, this: _Pass) -> None:
-        states = self._run.states
-        try:
-            if task.scope_start is None and not self._is_wanted(task, this):
-                states[task.id] = TaskState.SKIPPED
-                return
-            with self._turn:
-                if this.errors:  # Its kill is on the way.
-                    raise _Failed
-                states[task.id] = TaskState.RUNNING
-                result = task.handler(this.data, **fresh(task.params))
-            if not isinstance(result, Mapping | None):
-                raise TypeError(f"a handler returns a mapping or None, not {type(result).__name__}")
-        except BaseException as error:
-            if states[task.id] is TaskState.RUNNING or isinstance(error, Exception):
-                states[task.id] = TaskState.FAILED
-            raise
-        # A handler may return the data itself, of which only its own pass's changes are new.
-        outputs = {
-            **fresh(task.outputs),
-            **(this.data.maps[0] if result is this.data else result or {}),
-        }
-        this.data.update(outputs)
-        self._run.outputs[task.id] = outputs
-        states[task.id] = TaskState.SUCCEEDED
-        if task.compensate is not None:
-            this.finished.append(
-                _Finished(next(self._order), task, this.data.new_child({**outputs}))
-            )
+    def _name(self, node: Node) -> str:
+        if isinstance(node, str):
+            return f"task {self.quote(node)}"
+        return f"region {self.quote(node.region.start)}" if node.region else "the workflow"
 
-    def _is_wanted(self, task: Task, this: _Pass) -> bool:
-        if task.condition is None:
-            return True
-        owner = f"task {task.id!r}" if task.scope_start is None else f"region {task.id!r}"
-        if this.level.scope is not None:
-            owner += f" in region {this.level.scope.name!r}"
-        return holds(task.condition, this.data, owner)
+    def _work(self, node: Node, this: Pass) -> None:
+        if isinstance(node, str):
+            self._task(self._plan.tasks[node], this)
+        else:
+            self._region(node, this)
 
-    def _region(self, level: Level, scope: RuntimeScope, outer: _Pass) -> None:
-        run = self._run
-        if not self._is_wanted(self._plan.tasks[scope.name], outer):
-            scope.skip_tasks(run)
+    # Regions.
+
+    def _region(self, level: Level, outer: Pass) -> None:
+        assert level.region is not None
+        start, _, members = level.region
+        scope, record = self._blueprint.scopes.get(start), self.record
+        assert scope is not None
+        if not self._is_wanted(self._plan.tasks[start], level, outer):
+            self._skip(members, outer)
             return
         retry, loop = scope.policy.get("retry_policy", {}), scope.policy.get("while_policy")
         for so_far in itertools.count():
-            errors = self._pass(level, outer, outer.data)
-            if not errors:
-                if not scope.should_loop(so_far, outer.data):
-                    return
-            elif self._may_retry and so_far < retry.get("retries", 0):
-                for who, error in errors:
-                    logger.info(
-                        "Region %s runs again: %s raised %s", scope.name, who, type(error).__name__
-                    )
+            try:
+                self._pass(level, outer.data, outer)
+            except PassFailed as failed:
+                if outer.failing or not self._shared.may_retry or so_far >= retry.get("retries", 0):
+                    raise
+                for who, error in failed.failures:
+                    kind = type(error).__name__
+                    logger.info("Region %s runs again: %s raised %s", start, who, kind)
             else:
-                outer.errors += errors
-                raise _Failed
-            if loop and "max_iterations" not in loop and so_far + 1 >= self._max_passes:
+                if not scope.should_loop(so_far, Data(outer.data)):
+                    return
+            if loop and "max_iterations" not in loop and so_far + 1 >= self._shared.max_passes:
                 raise Unrecoverable(
-                    f"Region {scope.name!r} still loops after {self._max_passes} passes. Give it a "
-                    f"max_iterations, or raise max_passes in run()"
+                    f"Region {self.quote(start)} still loops after {self._shared.max_passes} "
+                    f"passes. Give it a max_iterations, or raise max_passes in run()"
                 )
             gevent.sleep(retry.get("backoff", {}).get("constant_ms", 0) / 1000)
-            scope.reset_tasks(run)
-            run.iterations[scope.name] = so_far + 1
-            for nested in self._plan.scopes.nested_within(scope):
-                run.iterations[nested.name] = 0
+            scope.reset_tasks(record)
+            record.iterations.update((id, 0) for id in members if id in record.iterations)
+            record.iterations[start] = so_far + 1
 
-    def _compensate(self, this: _Pass) -> None:
-        """Undo the pass's finished tasks, last first.
+    # Tasks.
 
-        On a greenlet of its own, because a failure elsewhere kills this one and must not cut a
-        refund in half. Only a second interrupt kills the handler that is running.
-        """
-        finished, this.finished = sorted(this.finished, key=lambda each: -each.order), []
-        if not finished:
-            return
-        worker, interrupt = gevent.spawn(self._undo, finished, this), None
-        while not worker.ready():
-            try:
-                worker.join()
-            except FATAL:
-                worker.kill(block=False)
-                raise
-            except BaseException as error:
-                if interrupt is not None:
-                    worker.kill(block=False)
-                interrupt = error
-        if interrupt is not None:
-            raise interrupt
+    def _is_wanted(self, task: Task, node: Node, this: Pass) -> bool:
+        if task.condition is None:
+            return True
+        owner = self._name(node)
+        if this.level.region is not None:
+            owner += f" in region {this.level.region.start!r}"
+        data = Data(this.data)
+        own = filter(None, (_inputs(task, data), fresh(task.params)))
+        return holds(task.condition, owner, data, *own)
 
-    def _undo(self, finished: list[_Finished], this: _Pass) -> None:
-        failed = set()
-        for _, task, data in finished:
-            assert task.compensate is not None
-            call = (task.compensate, (data,), fresh(task.params))
-            try:
-                with self._turn:
-                    run_job(*call, self._around, reserve(self._around))
-            except FATAL:
-                raise
-            except BaseException as error:
-                self._may_retry = False  # Another pass would repeat what was not undone.
-                this.errors.append((f"the compensation of {task.id!r}", error))
-                failed.add(task.id)
-            state = TaskState.FAILED if task.id in failed else TaskState.COMPENSATED
-            self._run.states[task.id] = state
+    def _skip(self, ids: Iterable[str], this: Pass) -> None:
+        data = Data(this.data)
+        for id in ids:
+            self.record.states[id] = TaskState.SKIPPED
+            if self._plan.tasks[id].writes_when_skipped:
+                data.update(_outputs(self._plan.tasks[id], {})[0])
+        data.leave({})
+
+    def _task(self, task: Task, this: Pass) -> None:
+        states, data = self.record.states, Data(this.data)
+        try:
+            if task.scope_start is None and not self._is_wanted(task, task.id, this):
+                self._skip([task.id], this)
+                return
+            result = self._call(task, this, data)
+        except BaseException as error:
+            if states[task.id] is TaskState.RUNNING or isinstance(error, Exception):
+                states[task.id] = TaskState.FAILED
+            data.leave({})
+            raise
+        # The handler has done its work, so from here on the task is compensated, come what may.
+        renamed: dict[str, Any] = {}
+        try:
+            outputs, renamed = _outputs(task, _mapping(result, data))
+            if result is data:  # Its assignments are in the data already, perhaps overwritten.
+                data.update({k: v for k, v in outputs.items() if k not in data.assigned})
+            else:
+                data.update(outputs)
+            self.record.outputs[task.id] = outputs
+            states[task.id] = TaskState.SUCCEEDED
+        except BaseException:
+            states[task.id] = TaskState.FAILED
+            self._shared.may_retry = False  # Another pass would only do the work again.
+            raise
+        finally:
+            left = data.leave(renamed)
+            if task.compensate is not None:
+                undo = functools.partial(_compensate, task.compensate, left)
+                report = functools.partial(self.note_compensation, task.id)
+                order = next(self._shared.order)
+                this.finished.append(Finished(order, self.quote(task.id), undo, report))
+
+    def _call(self, task: Task, this: Pass, data: Data) -> object:
+        inner = self._blueprint.inner.get(task.id)
+        # An inner blueprint takes no turn, or its own tasks might never get one.
+        with nullcontext() if inner else self._shared.turn:
+            if this.failing:  # Its kill is on the way.
+                raise GreenletExit
+            self.record.states[task.id] = TaskState.RUNNING
+            data.add_inputs(inputs := _inputs(task, data))
+            if inner is None:
+                return {task.time_stamp: time.time()} if task.time_stamp else task.call(data)
+        runner = Runner(self._shared, inner, inputs, (self, task.id))
+        runner.run_all(this)
+        found = runner.record.data
+        keys = {output.name: key_for(found, output.name) for output in task.outputs}
+        return {name: found[key] for name, key in keys.items() if key in found}
+
+
+def _inputs(task: Task, data: Data) -> dict[str, Any]:
+    inputs = {}
+    for name, default, source in task.inputs:
+        inputs[name] = data.get(key_for(data, source or name))
+        if inputs[name] is None and source is None and default is not NO_VALUE:
+            inputs[name] = fresh(default)
+    return inputs
+
+
+def _mapping(result: object, data: Data) -> Mapping[str, Any]:
+    if result is data:
+        return data.assigned
+    if not isinstance(result, Mapping | None):
+        raise TypeError(f"a handler returns a mapping or None, not {type(result).__name__}")
+    return {} if result is None else result
+
+
+def _outputs(task: Task, result: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What a task stores, by key; and the outputs that have a ``set_to``, by their own names."""
+    declared, renamed, rest = {}, {}, dict(result)
+    for name, value, target in task.outputs:
+        key = key_for(result, name)
+        value = result[key] if key in result else fresh(value)
+        rest.pop(key, None)
+        if value is not NO_VALUE:
+            declared[target or name] = value
+            if target:
+                renamed[name] = value
+    return rest | declared, renamed
+
+
+def _compensate(call: Call, data: Mapping[str, Any]) -> None:
+    result = call(data)
+    if inspect.isawaitable(result) or inspect.isgenerator(result):
+        raise TypeError(f"it returned a {type(result).__name__}, so its work was never done")

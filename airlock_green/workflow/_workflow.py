@@ -8,20 +8,21 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._core.errors import check_count
+from . import _runner
+from ._blueprints import Loader, Sources, id_and_tasks
 from ._errors import WorkflowDefinitionError
 from ._files import read_json
+from ._handlers import Handler
 from ._mermaid import draw
-from ._plan import Plan
 from ._run import Run
-from ._runner import Runner
-from ._tasks import Handler, check_keys, read_tasks
 
 
 class Workflow:
     """A graph of tasks that any number of runs can use at once.
 
     Each task is a mapping with the keys of the JSON form. In Python, ``type``, ``compensate`` and
-    conditions may also be callables.
+    conditions may also be callables. `blueprints` has the inner blueprints by id, each as a
+    definition or as the path of its file.
     """
 
     def __init__(
@@ -29,31 +30,33 @@ class Workflow:
         id: str,
         tasks: Sequence[Mapping[str, Any]],
         handlers: Mapping[str, Handler] | None = None,
+        *,
+        blueprints: Sources | None = None,
     ) -> None:
-        if not (isinstance(id, str) and id):
-            raise WorkflowDefinitionError("a workflow needs an 'id', a string")
-        self._plan = Plan(id, read_tasks(tasks, handlers or {}))
+        self._blueprint = Loader(handlers or {}, blueprints or {}).load(id, tasks)
         self.id = id
-        self.scopes = self._plan.scopes
+        self.scopes = self._blueprint.scopes
 
     @classmethod
     def from_dict(
-        cls, data: Mapping[str, Any], handlers: Mapping[str, Handler] | None = None
+        cls,
+        data: Mapping[str, Any],
+        handlers: Mapping[str, Handler] | None = None,
+        *,
+        blueprints: Sources | None = None,
     ) -> Self:
-        if not isinstance(data, Mapping):
-            raise WorkflowDefinitionError("a workflow must be an object with 'id' and 'tasks'")
-        try:
-            check_keys(data, ("id", "tasks", "name", "version", "description"))
-        except ValueError as error:
-            raise WorkflowDefinitionError(str(error)) from None
-        return cls(data.get("id", ""), data.get("tasks"), handlers)  # type: ignore[arg-type]
+        return cls(*id_and_tasks(data), handlers, blueprints=blueprints)
 
     @classmethod
     def from_file(
-        cls, path: str | os.PathLike[str], handlers: Mapping[str, Handler] | None = None
+        cls,
+        path: str | os.PathLike[str],
+        handlers: Mapping[str, Handler] | None = None,
+        *,
+        blueprints: Sources | None = None,
     ) -> Self:
         try:
-            return cls.from_dict(read_json(Path(path)), handlers)
+            return cls.from_dict(read_json(Path(path)), handlers, blueprints=blueprints)
         except WorkflowDefinitionError as error:
             raise WorkflowDefinitionError(f"{os.fspath(path)}: {error}") from None
 
@@ -72,8 +75,8 @@ class Workflow:
         if limit is not None:
             check_count("limit", limit)
         check_count("max_passes", max_passes)
-        return Runner(self._plan, dict(data or {}), limit, max_passes).run()
+        return _runner.run(self._blueprint, dict(data or {}), limit, max_passes)
 
     def to_mermaid(self) -> str:
         """A Mermaid flowchart of the tasks and regions."""
-        return draw(self._plan)
+        return draw(self._blueprint.plan)

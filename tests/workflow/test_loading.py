@@ -1,3 +1,4 @@
+import functools
 import json
 import re
 
@@ -41,7 +42,16 @@ def test_files_load_as_people_save_them(tmp_path, encoding, newline):
     [
         (b'{"id": "a",\r\n "tasks": [}', "line 2, column 12"),
         ('{\n"id": "zä"}'.encode("cp1252"), "line 2, column 9: not valid utf-8"),
-        (b"", "line 1, column 1"),
+        (b"", "line 1, column 1: .* ends too early"),
+        (b"```json\n{}\n```", "line 1, column 1: .* Markdown fence"),
+        (b'{"id": "a",\n// why\n"tasks": []}', "line 2, column 1: invalid JSON: a comment"),
+        (b'{"id": "a", "tasks": [\n /* none */]}', "line 2, column 2: invalid JSON: a comment"),
+        (b'{"id": "a", "tasks": []}\n# done', "line 2, column 1: invalid JSON: a comment"),
+        (b'{"id": "a",\n"tasks": [],\n}', "line 2, column 12: invalid JSON: a trailing comma"),
+        (b'{"id": "a", "tasks": [{},\n\n]}', "line 1, column 25: invalid JSON: a trailing comma"),
+        ("{\u201cid\u201d: 1}".encode(), "line 1, column 2: .* straight double quotes"),
+        (b'{"id": None}', "line 1, column 8: .* null in lower case"),
+        ('{\n\u00a0"id": 1}'.encode(), "line 2, column 1: .* invisible"),
         (b"[]", "must be an object"),
         (b'{"id": "a", "task": []}', "Did you mean 'tasks'"),
         (b'{"id": "a"}', "needs 'tasks'"),
@@ -59,6 +69,11 @@ def test_a_bad_file_is_named_with_its_place(tmp_path, content, message):
 
 async def coroutine(data):
     pass
+
+
+class Awaitable:
+    async def __call__(self, data):
+        pass
 
 
 REFUSALS = {
@@ -102,7 +117,27 @@ REFUSALS = {
     "nest two": region({"retry_policy": {"retries": 1}, "while_policy": {"condition": "x"}}),
     "'x = 1' is not an expression": [task("a", condition="x = 1")],
     "inner blueprints": [task("a", type="system.composite")],
-    "'set_to' is not supported": [task("a", outputs=[{"name": "x", "set_to": "y"}])],
+    "'argument_mapping' is not supported": [task("a", argument_mapping={"x": "y"})],
+    "belongs in an entry of 'outputs'": [task("a", inputs=[{"name": "x", "set_to": "y"}])],
+    "belongs in an entry of 'inputs'": [task("a", params=[{"name": "x", "get_from": "y"}])],
+    "belongs in a task": [task("a"), task("b", depends_on=[{"id": "a", "condition": "x"}])],
+    "'y' appears twice": [task("a", outputs=[{"name": "y"}, {"name": "x", "set_to": "y"}])],
+    "'get_from' of 'x' must be a string": [task("a", inputs=[{"name": "x", "get_from": 3}])],
+    "the state 'SUCCEEDED' would be ignored": [task("a", state="SUCCEEDED")],
+    "'cafe\u0301': duplicate id": [task("caf\u00e9"), task("cafe\u0301")],
+    "unexpected keyword argument 'seconds'": [
+        task("a", type="system.sleep", params={"seconds": 1})
+    ],
+    "duration must be": [task("a", type="system.sleep", params={"duration": "1"})],
+    "missing a required argument: 'box'": [task("a", type=lambda data, box: None)],
+    "the handler of 'compensate' takes (data)": [
+        task("a", params={"box": 1}, compensate=lambda data: None)
+    ],
+    "the handler of 'compensate' is a coroutine": [task("a", compensate=Awaitable())],
+    "the handler of 'condition' is a coroutine": [task("a", condition=coroutine)],
+    "the handler of 'condition' takes ()": [task("a", condition=lambda: True)],
+    "another one as a param": [task("a", condition="x", params={"condition": "y"})],
+    "must be an expression in a string": [task("a", params={"condition": False})],
     "dependency type 'SS'": [task("a"), task("b", depends_on=[{"id": "a", "type": "SS"}])],
     "'depends_on' must be a list": [task("a", depends_on="b")],
     "limit of 1000 characters": [task("a", condition="1+" * 500 + "1")],
@@ -115,6 +150,63 @@ REFUSALS = {
 def test_a_bad_definition_is_refused_by_name(message):
     with pytest.raises(WorkflowDefinitionError, match=re.escape(message)):
         Workflow("w", REFUSALS[message])
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        *("dependencies", "needs", "runAfter", "retry", "max_retries", "timeout_seconds"),
+        *("when", "skip_if", "enabled", "on_failure", "rollback", "args", "for-each"),
+    ],
+)
+def test_a_key_that_plainly_means_something_is_refused(key):
+    with pytest.raises(WorkflowDefinitionError, match=f"'{key}'"):
+        Workflow("w", [task("a", **{key: False})])
+    with pytest.raises(WorkflowDefinitionError, match=f"'{key}'"):
+        Workflow.from_dict({"id": "w", "tasks": [], key: 3})
+
+
+def test_a_whole_number_may_have_a_point():
+    assert Workflow("w", region({"retry_policy": {"retries": 2.0}})).run().iterations == {"a": 2}
+
+
+def test_notes_and_empty_keys_are_accepted():
+    notes = {"_retry": 3, "x-timeout": 1, "next_review": "May", "state": "PENDING", "needs": []}
+    assert Workflow("w", [task("a", **notes)]).run().states == {"a": "SUCCEEDED"}
+
+
+def test_a_decorator_may_supply_a_handlers_arguments():
+    def handler(data, session):
+        return {"session": session}
+
+    wrapped = functools.wraps(handler)(lambda data: handler(data, "db"))
+    assert Workflow("w", [task("a", type=wrapped)]).run().data == {"session": "db"}
+
+
+def test_ids_types_and_params_compare_in_nfkc():
+    nfc, nfd = "gr\u00f6\u00dfe", "gro\u0308\u00dfe"
+    flow = Workflow(
+        "w",
+        [task(nfc, type=nfd, params={nfd: 2}, scope_start={}), task("b", nfd, scope_end=nfd)],
+        {nfc: lambda data, größe: {"size": größe}},
+    )
+    assert flow.run().data == {"size": 2} and len(flow.scopes.get(nfc).task_fqns) == 2
+
+
+@pytest.mark.parametrize(
+    ("id", "label"),
+    [
+        ("direction LR", "direction#32;LR"),
+        ("set direction  TB", "set direction#32; TB"),
+        ("1. pack", "#49;. pack"),
+        ("- pack", "#45; pack"),
+        ("www.example.org", "www#46;example.org"),
+        ("step 1.5, größe-2", "step 1.5, größe-2"),
+    ],
+)
+def test_no_id_is_read_as_mermaids_own_syntax(id, label):
+    drawing = Workflow("w", [task(id, scope_start={}, scope_end=id)]).to_mermaid()
+    assert f'subgraph rt0["{label}"]' in drawing and f' t0["{label}"]' in drawing
 
 
 def test_the_deepest_nesting_allowed_runs():

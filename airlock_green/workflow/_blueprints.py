@@ -1,0 +1,91 @@
+"""Loading a workflow with its inner blueprints, each of them once however often it is called."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from . import _keys
+from ._errors import WorkflowDefinitionError, refusal, show_path
+from ._files import read_json
+from ._handlers import Handler, Handlers
+from ._names import by_normal_name, normal, suggestion
+from ._plan import Plan
+from ._regions import ScopeRegistry, scope_of
+from ._tasks import MAX_TASKS, read_tasks
+
+MAX_BLUEPRINT_DEPTH = 32
+
+#: Inner blueprints by id: each is a definition, or the path of its file.
+Sources: TypeAlias = Mapping[str, Mapping[str, Any] | str | os.PathLike[str]]
+
+
+class Blueprint:
+    """All that a run needs of a definition."""
+
+    def __init__(self, plan: Plan, inner: dict[str, Blueprint]) -> None:
+        self.plan = plan
+        #: By the id of the task that runs it.
+        self.inner = inner
+        self.scopes = ScopeRegistry(scope_of(plan, region) for region in plan.regions)
+        self.compensates = any(task.compensate for task in plan.tasks.values())
+        self.size: int = len(plan.tasks) + sum(each.size for each in inner.values())
+        self.depth: int = max((each.depth + 1 for each in inner.values()), default=0)
+
+
+def id_and_tasks(definition: object) -> tuple[Any, Any]:
+    if not isinstance(definition, Mapping):
+        raise WorkflowDefinitionError("a workflow must be an object with 'id' and 'tasks'")
+    try:
+        _keys.check_keys(definition, _keys.BLUEPRINT)
+    except ValueError as error:
+        raise WorkflowDefinitionError(str(error)) from None
+    return definition.get("id"), definition.get("tasks")
+
+
+class Loader:
+    def __init__(self, handlers: Mapping[str, Handler], sources: Sources) -> None:
+        if not isinstance(sources, Mapping):
+            raise WorkflowDefinitionError("'blueprints' must be a mapping from id to blueprint")
+        self._handlers = Handlers(handlers)
+        self._sources = by_normal_name(sources)
+        self._loaded: dict[str, Blueprint] = {}
+
+    def load(self, id: object, tasks: object, callers: tuple[str, ...] = ()) -> Blueprint:
+        """`callers` has the names of the blueprints from the outermost down to this one."""
+        if not (isinstance(id, str) and id):
+            raise WorkflowDefinitionError("a workflow needs an 'id', a string")
+        plan = Plan(id, read_tasks(tasks, self._handlers))
+        inner, size = {}, len(plan.tasks)
+        for task in plan.tasks.values():
+            if task.blueprint is not None:
+                inner[task.id] = self._inner(task.id, task.blueprint, callers or (normal(id),))
+                if (size := size + inner[task.id].size) > MAX_TASKS:
+                    problem = f"inner blueprints expand past the limit of {MAX_TASKS} tasks"
+                    raise refusal(task.id, problem)
+        return Blueprint(plan, inner)
+
+    def _inner(self, task_id: str, name: str, callers: tuple[str, ...]) -> Blueprint:
+        key = normal(name)
+        if key in callers:
+            circle = show_path([*callers[callers.index(key) :], key])
+            raise refusal(task_id, f"inner blueprints call each other in a circle: {circle}")
+        if key not in self._sources:
+            hint = suggestion(name, self._sources) or " Give it in blueprints=."
+            raise refusal(task_id, f"unknown inner blueprint {name!r}.{hint}")
+        below = self._loaded[key].depth if key in self._loaded else 0
+        if len(callers) + below > MAX_BLUEPRINT_DEPTH:
+            problem = f"inner blueprints are nested over the limit of {MAX_BLUEPRINT_DEPTH} deep"
+            raise refusal(task_id, problem)
+        if key not in self._loaded:
+            source, where = self._sources[key], f"blueprint {name!r}"
+            try:
+                if isinstance(source, str | os.PathLike):
+                    where += f" ({os.fspath(source)})"
+                    source = read_json(Path(source))
+                self._loaded[key] = self.load(*id_and_tasks(source), (*callers, key))
+            except WorkflowDefinitionError as error:
+                raise refusal(task_id, f"{where}: {error}") from None
+        return self._loaded[key]
