@@ -12,7 +12,7 @@ import codecs
 import functools
 import operator
 import re
-from collections import UserString, deque
+from collections import deque
 from collections.abc import Callable, Mapping, MappingView, Set, Sized
 from decimal import Decimal
 from numbers import Number, Rational
@@ -36,7 +36,7 @@ _BUDGET = 50_000_000
 _PER_NODE, _PER_MEASURED, _PER_NEW_ITEM, _PER_NEW_CHARACTER = 100, 10, 50, 10
 _DIGITS_PER_WORD = 19
 
-_TEXT = (str, bytes, bytearray, UserString)
+_TEXT = (str, bytes, bytearray)
 _CONTAINERS = (list, tuple, set, frozenset, dict, deque, MappingView)
 _GROWS = {"add", "append", "extend", "insert", "setdefault", "update", "appendleft", "extendleft"}
 _PADS = {"center", "ljust", "rjust", "zfill", "to_bytes"}
@@ -81,7 +81,7 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
             return 1 + len(value) // 8
         if isinstance(value, range):
             return 1 + len(value)
-        if not isinstance(value, _CONTAINERS):
+        if isinstance(value, int | float) or not isinstance(value, _CONTAINERS):
             return 1 + _digits(value) // _DIGITS_PER_WORD
         if id(value) not in self._sizes:
             self._sizes[id(value)] = 1, value  # It may contain itself.

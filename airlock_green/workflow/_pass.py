@@ -203,6 +203,7 @@ class Pass:
                 self._fail(node, who, error)
                 raise
 
+        attempt.__qualname__ = who  # A warning about a job names its function.
         try:
             self.wait_for(self._plan.starts_after.get(node, ()))
             run_job(place, attempt, (), {})
@@ -264,13 +265,17 @@ class Pass:
                     job.kill(block=False)
 
     def _undo(self, task: Finished) -> None:
+        def attempt() -> None:
+            task.compensate()
+
+        who = attempt.__qualname__ = f"the compensation of {task.name}"
         try:
             with self._shared.turn:
-                run_job(self._shared.outside.divide(), task.compensate, (), {})
+                run_job(self._shared.outside.divide(), attempt, (), {})
         except BaseException as error:
             self._shared.note(error)
             self._shared.may_retry = False  # Another pass would repeat what was not undone.
-            self.failures.append(Failure(f"the compensation of {task.name}", error))
+            self.failures.append(Failure(who, error))
             task.report(False)
         else:
             task.report(True)
