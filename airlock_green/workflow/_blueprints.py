@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from . import _keys
 from ._errors import WorkflowDefinitionError, refusal, show_path
 from ._files import read_json
 from ._handlers import Handler, Handlers
+from ._keys import BLUEPRINT, check_keys
 from ._names import by_normal_name, normal, suggestion
 from ._plan import Plan
 from ._regions import ScopeRegistry, scope_of
@@ -39,7 +39,7 @@ def id_and_tasks(definition: object) -> tuple[Any, Any]:
     if not isinstance(definition, Mapping):
         raise WorkflowDefinitionError("a workflow must be an object with 'id' and 'tasks'")
     try:
-        _keys.check_keys(definition, _keys.BLUEPRINT)
+        check_keys(definition, BLUEPRINT)
     except ValueError as error:
         raise WorkflowDefinitionError(str(error)) from None
     return definition.get("id"), definition.get("tasks")

@@ -15,24 +15,29 @@ from ._names import by_normal_name, normal, suggestion
 Handler: TypeAlias = Callable[..., Mapping[str, Any] | None]
 
 
-def start(data: object, /, **params: object) -> None:
+def system_start(data: object, /, **params: object) -> None:
     pass
 
 
-def end(data: object, /, **params: object) -> None:
+def system_end(data: object, /, **params: object) -> None:
     pass
 
 
-def sleep(data: object, /, duration: float = 1, execution_mode: object = None) -> None:
+def system_sleep(data: object, /, duration: float = 1, execution_mode: object = None) -> None:
     gevent.sleep(duration)
 
 
-def composite(data: object, /, blueprint: object, execution_mode: object = None) -> None:
+def system_composite(data: object, /, blueprint: object, execution_mode: object = None) -> None:
     """Stands for the inner blueprint, which the runner runs in its place."""
 
 
 # `execution_mode` chooses among Antikythera's agents. Here there is one, so it changes nothing.
-_BUILT_IN: dict[str, Handler] = {f"system.{f.__name__}": f for f in (start, end, sleep, composite)}
+_BUILT_IN: dict[str, Handler] = {
+    "system.start": system_start,
+    "system.end": system_end,
+    "system.sleep": system_sleep,
+    "system.composite": system_composite,
+}
 
 
 class Call(NamedTuple):
@@ -69,7 +74,7 @@ class Handlers:
         if shape not in self._checked:
             self._checked[shape] = handler, check_call(key, handler, params, spare)
         call = Call(handler, {word: params[name] for name, word in self._checked[shape][1].items()})
-        if handler is sleep:
+        if handler is system_sleep:
             check_seconds("duration", call.params.get("duration", 1))
         return call
 

@@ -28,7 +28,9 @@ from ._tasks import NO_VALUE, Task
 logger = logging.getLogger("airlock_green")
 
 
-def run(blueprint: Blueprint, data: dict[str, Any], limit: int | None, max_passes: int) -> Run:
+def run_blueprint(
+    blueprint: Blueprint, data: dict[str, Any], limit: int | None, max_passes: int
+) -> Run:
     shared = Shared(limit, max_passes)
     runner = Runner(shared, blueprint, data)
     with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.

@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from . import _handlers, _keys
 from ._conditions import Condition, check_condition, names_in
 from ._data import fresh
 from ._errors import WorkflowDefinitionError, refusal
-from ._handlers import Call, Handler, Handlers
+from ._handlers import Call, Handler, Handlers, system_composite, system_end, system_start
+from ._keys import DEPENDENCY, ENTRY, TASK, check_keys
 from ._names import normal, suggestion
 from ._policies import read_policy
 
@@ -72,7 +72,7 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, Task]:
 
 
 def _read_task(task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, str]) -> Task:
-    _keys.check_keys(task, _keys.TASK)
+    check_keys(task, TASK)
     if task.get("state") in ("RUNNING", "SUCCEEDED", "FAILED", "SKIPPED"):
         raise ValueError(f"the state {task['state']!r} would be ignored: each run starts anew")
     policy, start = task.get("scope_start"), task.get("scope_end")
@@ -82,12 +82,12 @@ def _read_task(task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, st
     outputs = _entries(task, "outputs")
     condition = _condition(task.get("condition"), params.get("condition"))
     handler = handlers.find("type", task.get("type"))
-    blueprint = _inner_blueprint(params) if handler is _handlers.composite else None
+    blueprint = _inner_blueprint(params) if handler is system_composite else None
     spare = names_in(condition) if params else set()
     compensate = None
     if task.get("compensate") is not None:
         undo = handlers.find("compensate", task["compensate"])
-        if undo is _handlers.composite:
+        if undo is system_composite:
             raise ValueError("'compensate' cannot be a system.composite")
         given = {k: v for k, v in params.items() if not (blueprint and k == "blueprint")}
         compensate = handlers.bind("compensate", undo, given, spare)
@@ -136,8 +136,8 @@ def _inner_blueprint(params: Mapping[str, Any]) -> str:
 
 
 def _time_stamp(handler: Handler, outputs: Collection[Entry]) -> str | None:
-    if handler is _handlers.start or handler is _handlers.end:
-        name = f"process_{handler.__name__}_time"
+    if handler is system_start or handler is system_end:
+        name = "process_start_time" if handler is system_start else "process_end_time"
         if any(each.name == name and each.value is NO_VALUE for each in outputs):
             return name
     return None
@@ -152,7 +152,7 @@ def _list(task: Mapping[str, Any], key: str) -> Collection[Any]:
 
 def _dependency(entry: Any) -> str:
     if isinstance(entry, Mapping):
-        _keys.check_keys(entry, _keys.DEPENDENCY)
+        check_keys(entry, DEPENDENCY)
         if entry.get("type") not in (None, "FS"):
             raise ValueError(f"the dependency type {entry['type']!r} is not supported, only 'FS'")
         entry = entry.get("id")
@@ -174,7 +174,7 @@ def _entries(task: Mapping[str, Any], key: str) -> tuple[Entry, ...]:
     for entry in listed:
         if not (isinstance(entry, Mapping) and isinstance(name := entry.get("name"), str)):
             raise ValueError(f"each entry of {key!r} must be an object with a 'name', a string")
-        _keys.check_keys(entry, _keys.ENTRY[key])
+        check_keys(entry, ENTRY[key])
         if not isinstance(other := entry.get(link) or None, str | None):
             raise ValueError(f"the {link!r} of {name!r} must be a string, not {other!r}")
         # One output may be stored under two keys, but no key can take two outputs.

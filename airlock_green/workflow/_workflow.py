@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._core.errors import check_count
-from . import _runner
 from ._blueprints import Loader, Sources, id_and_tasks
 from ._errors import WorkflowDefinitionError
 from ._files import read_json
 from ._handlers import Handler
 from ._mermaid import draw
 from ._run import Run
+from ._runner import run_blueprint
 
 
 class Workflow:
@@ -75,7 +75,7 @@ class Workflow:
         if limit is not None:
             check_count("limit", limit)
         check_count("max_passes", max_passes)
-        return _runner.run(self._blueprint, dict(data or {}), limit, max_passes)
+        return run_blueprint(self._blueprint, dict(data or {}), limit, max_passes)
 
     def to_mermaid(self) -> str:
         """A Mermaid flowchart of the tasks and regions."""

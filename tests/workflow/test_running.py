@@ -11,10 +11,7 @@ from airlock_green import enqueue, scope
 from airlock_green.workflow import Workflow, WorkflowFailed
 from flask_ext import Airlock
 from tests.support import fail, firsts
-
-
-def task(id, handler, *depends_on, **keys):
-    return {"id": id, "type": handler, "depends_on": depends_on, **keys}
+from tests.workflow.support import failed, nothing, run, task
 
 
 def retry(retries, **keys):
@@ -23,20 +20,6 @@ def retry(retries, **keys):
 
 def loop(condition, **keys):
     return {"while_policy": {"condition": condition, **keys}}
-
-
-def run(*tasks, data=None, **options):
-    return Workflow("w", tasks).run(data, **options)
-
-
-def failed(*tasks, **options):
-    with pytest.raises(WorkflowFailed) as caught:
-        run(*tasks, **options)
-    return caught.value
-
-
-def nothing(data):
-    pass
 
 
 def count(data):
