@@ -17,10 +17,9 @@ from ._core.errors import (
     ScopeStateError,
     UsageError,
 )
-from ._core.executor import Executor
 from ._core.factory import configure, get_configuration, reset_configuration, scope, scoped
-from ._core.intent import Intent
-from ._core.policies import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush, Policy
+from ._core.intent import Executor, Intent, Policy
+from ._core.policy import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
 from ._core.scope import Scope
 
 if TYPE_CHECKING:

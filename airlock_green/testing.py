@@ -7,12 +7,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from ._core.dispatch import allowed, policy_reason
-from ._core.errors import NoScopeError
-from ._core.executor import JobContext, call_within, is_buffered_message, run_inline
+from ._core import (
+    JobContext,
+    Slot,
+    Watcher,
+    allowed,
+    details,
+    fate,
+    run_effect,
+    run_inline,
+    watch,
+)
 from ._core.factory import get_configuration
-from ._core.frames import PolicyBlock, current, set_current, unwind
-from ._core.intent import Intent
+from ._core.intent import Intent, copy_of
 from ._core.naming import dotted_names
 from ._core.scope import Scope
 
@@ -24,14 +31,21 @@ class Dropped(NamedTuple):
     reason: str
 
 
+class _Journal(Watcher):
+    def __init__(self) -> None:
+        self.intents: list[Intent] = []
+
+    def took(self, entry: Intent | Slot, scope: Scope) -> None:
+        if isinstance(entry, Intent):
+            self.intents.append(entry)
+
+
 class _Recorder(Scope):
     """The outermost scope of a test. It never settles, so nothing under it reaches an executor."""
 
-    _is_recorder = True
-
     def __init__(self) -> None:
         super().__init__(get_configuration()["policy"])
-        self._journal = []
+        self.journal = _Journal()
         #: The job context that each intent would have run in, by the intent's id.
         self.contexts: dict[int, JobContext | None] = {}
 
@@ -40,23 +54,6 @@ class _Recorder(Scope):
     ) -> list[Intent]:
         self.contexts.update(dict.fromkeys(map(id, intents), exiting_scope.job_context))
         return []
-
-
-class _OwnScopeOnly:
-    """Keeps the recorder from hiding that an effect has no scope in production."""
-
-    def __init__(self, recorder: Scope) -> None:
-        self._recorder = recorder
-
-    def on_enqueue(self, intent: Intent) -> None:
-        if current()._owner() is self._recorder and not is_buffered_message(intent):
-            raise NoScopeError(
-                f"Cannot enqueue {intent.name} from an effect without a scope of its own. Decorate "
-                f"the effect with @scoped."
-            )
-
-    def allows(self, intent: Intent) -> bool:
-        return True
 
 
 class Effects:
@@ -74,16 +71,12 @@ class Effects:
     @property
     def dropped(self) -> list[Dropped]:
         """What was enqueued and would not have run, each with its reason."""
-        recorded = self._recorder.intents
-        allowed(recorded)
-        journal = self._recorder._journal or ()
+        allowed(self._recorder.intents)
+        fates = [(intent, fate(intent)) for intent in self._recorder.journal.intents]
         return [
-            *(Dropped(intent, why) for intent, outcome, why in journal if outcome == "dropped"),
-            *(
-                Dropped(i, policy_reason(i._refused_by))
-                for i in recorded
-                if i._refused_by is not None
-            ),
+            Dropped(intent, end.why)
+            for intent, end in fates
+            if end is not None and end.kind in ("dropped", "undone", "refused")
         ]
 
     def assert_enqueued(
@@ -95,7 +88,7 @@ class Effects:
             if _is_task(intent, task) and _has_arguments(intent, args, kwargs):
                 return intent
         wanted = Intent(print if isinstance(task, str) else task, args, kwargs)
-        wanted._name = task if isinstance(task, str) else None
+        details(wanted).name = task if isinstance(task, str) else None
         raise AssertionError(f"Expected {wanted} to be enqueued.\n{self._listing()}")
 
     def assert_none(self) -> None:
@@ -110,18 +103,9 @@ class Effects:
         What they enqueue is recorded in turn, and waits for the next call.
         """
         due = [intent for intent in self.intents if id(intent) not in self._ran]
-        outer, block = current(), PolicyBlock(self._recorder, _OwnScopeOnly(self._recorder))
-        set_current(block)
-        try:
-            for intent in due:
-                self._ran.add(id(intent))
-                task: Any = intent.task
-                if hasattr(type(task), "call_local"):  # Calling a Huey task would enqueue it.
-                    task = task.call_local
-                context = self._recorder.contexts.get(id(intent))
-                call_within(context, run_inline, Intent(task, intent.args, intent.kwargs))
-        finally:
-            unwind(block, outer)
+        for intent in due:
+            self._ran.add(id(intent))
+            run_effect(_call, copy_of(intent), self._recorder.contexts.get(id(intent)))
         return due
 
     def _listing(self) -> str:
@@ -132,6 +116,13 @@ class Effects:
         return "\n".join(
             "\n  ".join([f"{title}:", *(lines or ["nothing"])]) for title, lines in sections.items()
         )
+
+
+def _call(intent: Intent) -> None:
+    task: Any = intent.task
+    if hasattr(type(task), "call_local"):  # Calling a Huey task would enqueue it.
+        task = task.call_local
+    run_inline(Intent(task, intent.args, intent.kwargs))
 
 
 def _is_task(intent: Intent, task: object) -> bool:
@@ -154,7 +145,8 @@ def _has_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]
 def capture() -> Iterator[Effects]:
     """Record what is enqueued inside the block, whatever executor it was meant for."""
     recorder = _Recorder()
-    recorder._enter()
+    recorder.__enter__()
+    watch(recorder, recorder.journal)
     try:
         yield Effects(recorder)
     finally:

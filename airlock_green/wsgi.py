@@ -13,8 +13,8 @@ from ._core.executor import Executor, JobContext
 from ._core.factory import defaults
 from ._core.factory import scope as make_scope
 from ._core.frames import Frame, Unscoped, cleaning_up, current, set_current
+from ._core.intent import Policy
 from ._core.jobs import enter_job
-from ._core.policies import Policy
 from ._core.scope import OnError, Scope, allocate, blank, check_on_error
 from ._core.states import EXITED
 from ._core.summary import summarize

@@ -60,6 +60,31 @@ def flat(library: Any, effects: range, task: Any = noop) -> Callable[[], None]:
     return work
 
 
+def judged(library: Any, effects: range, task: Any = noop) -> Callable[[], None]:
+    scope, enqueue, policy = library.scope, library.enqueue, library.BlockTasks({"other"})
+
+    def work() -> None:
+        with scope(policy=policy):
+            for n in effects:
+                enqueue(task, n)
+
+    return work
+
+
+def executed(library: Any, effects: range, task: Any = noop) -> Callable[[], None]:
+    scope, enqueue = library.scope, library.enqueue
+
+    def executor(intent: Any) -> None:
+        intent.task(*intent.args)
+
+    def work() -> None:
+        with scope(executor=executor):
+            for n in effects:
+                enqueue(task, n)
+
+    return work
+
+
 def deep(library: Any, effects: range, task: Any = noop) -> Callable[[], None]:
     scope, enqueue, policy = library.scope, library.enqueue, library.BlockTasks({"other"})
 
@@ -110,6 +135,8 @@ def main() -> None:
     works = {
         "A scope with 10 no-op effects": (flat, range(10)),
         "An empty scope": (flat, range(0)),
+        "A BlockTasks policy and 3 effects": (judged, range(3)),
+        "An executor and 3 effects": (executed, range(3)),
         "10 effects, three scopes deep, one BlockTasks": (deep, range(10)),
     }
     header("Work", "airlock-green", "Speed over airlock-py", "Speed over Django", "Time over floor")
@@ -122,7 +149,7 @@ def main() -> None:
         contenders = {name: shape(library, effects) for name, library in LIBRARIES.items()}
         if shape is flat:
             contenders |= {"Django": on_commit(effects), "floor": floor(effects)}
-        times = interleave({name: timed(work, 2000) for name, work in contenders.items()}, ROUNDS)
+        times = interleave({name: timed(work, 1000) for name, work in contenders.items()}, ROUNDS)
         ours, charted[title] = times["airlock-green"], times
         others = (
             [ratio(times["Django"], ours), ratio(ours, times["floor"])]

@@ -1,111 +1,107 @@
 """A scope's buffer: a tree of lists whose leaves, read in order, are the intents.
 
-An entry takes three cells, so that an intent costs no container that the cycle collector would have
-to visit again and again. It is one of:
+An entry is an intent, the buffer of a captured scope, or the `Slot` that keeps a job's place.
+Nothing in the tree points to a scope, so scopes are in no reference cycle. Walks use no recursion,
+because jobs that spawn jobs make the tree as deep as they like.
 
-- ``task, args, kwargs or None``: an intent that nobody has looked at yet;
-- ``intent, None, None``: an `Intent`. It replaces the form above in place, so that every reader
-  sees the same object;
-- ``buffer, None, None``: the buffer of a captured scope, or the `Slot` that keeps a job's place.
+One thread may add an entry while another takes the list. They agree without a lock, wherever
+either is interrupted, because a list has one order:
 
-So a capture is one entry, and a scope's own intents are its top-level leaves. Nothing in the tree
-points back to a scope, which keeps scopes out of reference cycles. Walks use no recursion, because
-jobs that spawn jobs make the tree as deep as they like.
+- The taker first says that the list is closed, then appends `END`, and reads only up to it.
+- The adder appends, and then looks whether the list is closed. If not, `END` will come after its
+  entry. If so, it asks `came_too_late`, and keeps an entry that stands behind `END`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
-from .intent import Intent
+from .intent import OWED, Fate, Intent, details
 
 Buffer: TypeAlias = list[Any]
+END: Final = None
 
 
 class Slot(list[Any]):
     """The place of a job among its submitter's intents, kept from the moment of submission."""
 
-    #: False once the slot is no longer in a buffer that will be read.
-    attached = True
-    #: Why the work that submitted the job was undone, if it was.
-    dropped: str | None = None
+    __slots__ = ("closed", "fate")
+
+    closed: bool
+    #: That of the work which submitted the job, once it is owed or dropped.
+    fate: Fate | None
 
     def __repr__(self) -> str:
         return "<slot>"  # gevent prints a failed job's arguments.
 
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self.append(END)
+
+    def put(self, entries: Buffer) -> bool:
+        """Add `entries`, in one step, unless they would never be read."""
+        if self.closed:
+            return False
+        self.extend(entries)
+        return not (self.closed and came_too_late(self, entries[0]))
+
     def divide(self) -> Slot:
         """A slot at the end of this one, which shares its fate."""
-        inner = Slot()
-        if not self.attached:
-            inner.attached, inner.dropped = False, self.dropped
-        self.extend((inner, None, None))
+        inner = new_slot()
+        if not self.put([inner]):
+            inner.close()
+        inner.fate = inner.fate or self.fate
         return inner
 
 
-def buffer_of(intents: list[Intent]) -> Buffer:
-    return [cell for intent in intents for cell in (intent, None, None)]
+def new_slot() -> Slot:
+    slot = Slot()
+    slot.closed, slot.fate = False, None
+    return slot
 
 
-def intents_in(buffer: Buffer, *, own: bool = True, captured: bool = True) -> list[Intent]:
-    found: list[Intent] = []
-    stack: list[tuple[Buffer, int]] = []
-    cells, at = buffer, 0
+def came_too_late(buffer: Buffer, entry: object) -> bool:
+    return next(each for each in buffer if each is entry or each is END) is END
+
+
+def intents_in(buffer: Buffer, take: bool = False, fate: Fate | None = None) -> list[Intent]:
+    """The intents in order, less those that a rollback has undone.
+
+    With `take`, no job can add to what is read. Those still running learn `fate` from their slots.
+    """
+    found = []
+    entries, above = iter(buffer), []
     while True:
-        wanted = own or cells is not buffer
-        while at < len(cells):
-            entry, args = cells[at], cells[at + 1]
-            if args is not None:
-                if wanted:
-                    entry = Intent(entry, args, cells[at + 2])
-                    cells[at], cells[at + 1], cells[at + 2] = entry, None, None
+        for entry in entries:
+            if type(entry) is Intent:
+                if entry._details is None or not entry._details.is_undone:
                     found.append(entry)
-            elif type(entry) is Intent:
-                if wanted:
-                    found.append(entry)
-            elif entry and captured:
-                stack.append((cells, at + 3))
-                cells, at, wanted = entry, 0, True
-                continue
-            at += 3
-        if not stack:
-            return found
-        cells, at = stack.pop()
-
-
-def bare_calls(buffer: Buffer) -> Buffer | None:
-    """The leaves in one buffer, if none is an Intent: then no policy has a say in any of them."""
-    calls: Buffer = []
-    stack = [iter(buffer)]
-    while stack:
-        cells = stack[-1]
-        for entry in cells:
-            args, kwargs = next(cells), next(cells)
-            if args is not None:
-                calls += entry, args, kwargs
-            elif type(entry) is Intent:
-                return None
-            elif entry:
-                stack.append(iter(entry))
+            elif entry is END:
                 break
-        else:
-            stack.pop()
-    return calls
-
-
-def _slots_in(buffer: Buffer) -> Iterator[Slot]:
-    stack = [buffer]
-    while stack:
-        cells = stack.pop()
-        for entry, args in zip(cells[::3], cells[1::3], strict=True):
-            if args is None and type(entry) is not Intent:
-                stack.append(entry)
+            else:
                 if type(entry) is Slot:
-                    yield entry
+                    entry.fate = entry.fate or fate
+                    if take:
+                        entry.close()
+                above += entries, iter(entry)
+                break
+        if not above:
+            return found
+        entries = above.pop()
 
 
-def detach_slots(buffer: Buffer, dropped: str | None = None) -> None:
-    """Tell the jobs that are still running that their places are gone."""
-    for slot in _slots_in(buffer):
-        slot.attached = False
-        slot.dropped = slot.dropped or dropped
+def prune(buffer: Buffer) -> int:
+    """Forget the undone intents at the top of an open buffer, and count all that are left."""
+    seen = buffer[:]
+    buffer[: len(seen)] = [
+        entry for entry in seen if type(entry) is not Intent or intents_in([entry])
+    ]
+    return len(intents_in(buffer))
+
+
+def seal(entries: Buffer) -> None:
+    """Make intents owed, and with a slot all that its job has handed over or will."""
+    for intent in intents_in(entries, fate=OWED):
+        more = details(intent)
+        more.fate = more.fate or OWED

@@ -1,254 +1,244 @@
-"""The one path from a flushed buffer to the executor."""
+"""The one way out: policies judge, the executor runs what they allow, and ``on_error`` applies."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Generator, Iterable, Iterator
-from operator import length_hint
-from typing import TYPE_CHECKING
+import logging
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from typing import Final, Literal, TypeAlias, cast
 
 import greenlet
 
 from ..signals import intent_dispatched
-from .buffer import Buffer, bare_calls, intents_in
 from .executor import (
     BatchExecutor,
-    Executor,
-    JobContext,
+    NotStarted,
     call_within,
+    is_batch,
     refuse_unstarted,
+    run_effect,
     run_inline,
 )
-from .frames import NOWHERE, Judging, current, set_current, unwind
-from .intent import Intent
-from .report import Report
+from .frames import NOWHERE, current, judging, set_current, unwind
+from .intent import (
+    DISPATCHED,
+    OWED,
+    STORED,
+    Executor,
+    Fate,
+    Intent,
+    JobContext,
+    details,
+    fate,
+    is_waiting,
+)
+from .outcome import Report, Sender
 
-if TYPE_CHECKING:
-    from .policies import Policy
-    from .scope import Scope
+OnError: TypeAlias = Literal["raise", "continue", "log"]
+Failure: TypeAlias = tuple[Intent, BaseException]
 
 FATAL = (KeyboardInterrupt, SystemExit)
-_JUDGING = Judging(NOWHERE)
+MAX_INTENTS = 1_000_000
 
 
-def call_bare(scope: Scope) -> bool:
-    """The fast path of a root scope's flush: loop over the bare calls and build no Intent.
+class Settings:
+    """How a scope dispatches. It never changes, so scopes can share one."""
 
-    Returns False, having done nothing, if a policy, executor, receiver or context has a part to
-    play. A failure is handed to `Flush`, so both paths report it alike.
-    """
-    if scope._custom or scope._policies or intent_dispatched.receivers or current() is not NOWHERE:
-        return False
-    # A copy, because an effect may read `scope.intents`, which rewrites the buffer.
-    calls = bare_calls(scope._buffer) if scope._mixed else scope._buffer[:]
-    if calls is None:
-        return False
-    cells = iter(calls)
-    try:
-        for task in cells:
-            args, kwargs = next(cells), next(cells)
-            result = task(*args) if kwargs is None else task(*args, **kwargs)
-            if result is not None:
-                refuse_unstarted(task, result)
-    except BaseException as error:
-        failed, *untried = scope.intents[-1 - length_hint(cells) // 3 :]
-        flush = Flush(scope, scope)
-        flush.fail(failed, error)
-        flush.conclude(untried)
-    finally:
-        if current() is not NOWHERE:
-            unwind(NOWHERE, NOWHERE)
-    return True
+    __slots__ = ("executor", "in_context", "is_batch", "max_intents", "on_error")
+
+    def __init__(
+        self,
+        executor: Executor,
+        on_error: OnError = "raise",
+        max_intents: int = MAX_INTENTS,
+        in_context: bool = False,
+    ) -> None:
+        self.executor: Final = executor
+        self.is_batch: Final = is_batch(executor)
+        self.on_error: Final = on_error
+        self.max_intents: Final = max_intents
+        #: Whether effects get the job context: a request's do, and those of a batch executor.
+        self.in_context: Final = in_context or self.is_batch
 
 
-def refusing_policy(intent: Intent) -> Policy | None:
-    """The policy that drops `intent`, if any. Policies are asked only the first time."""
-    for policy in intent._policies:
-        if not policy.allows(intent):
-            intent._refused_by = policy
-            break
-    intent._policies = ()
-    return intent._refused_by
+DEFAULTS = Settings(run_inline)
 
 
-def policy_reason(policy: Policy) -> str:
-    return f"policy: {type(policy).__name__}"
-
-
-def allowed(intents: list[Intent]) -> list[Intent]:
-    """Judge ahead of the flush, which keeps these verdicts and reports the drops."""
-    outer = current()
-    set_current(Judging(outer))
-    try:
-        return [intent for intent in intents if refusing_policy(intent) is None]
-    finally:
-        set_current(outer)
-
-
-def dispatch(scope: Scope, ruler: Scope, buffer: Buffer, *, late: bool = False) -> list[Intent]:
-    """Send `buffer` through the executor of `ruler`, and report on `scope`."""
-    context = ruler.job_context if late or ruler._flush_in_context else None
-    # `with Unscoped():` in line, which spares each flush an object and two calls.
-    outer = current()
+def dispatch(
+    intents: list[Intent], sender: Sender, settings: Settings, context: JobContext | None
+) -> list[Intent]:
+    """Account for each of `intents`, and return those dispatched. They run in no scope."""
+    flush = _Flush()
+    flush.sender, flush.settings, flush.all_went = sender, settings, True
+    flush.interrupt = flush.halt = flush.collected = None
+    outer, due = current(), intents
     if outer is not NOWHERE:
         set_current(NOWHERE)
     try:
-        return Flush(scope, ruler).run(intents_in(buffer), context)
+        for intent in intents:
+            if intent._policies or intent._details is not None:
+                due = flush.sift(intents)
+                break
+        waiting = iter(due)
+        if due and flush.halt is None:
+            if settings.is_batch:
+                flush.hand_over(list(waiting), context)
+            elif context is None or details(due[0]).host is not None:  # It enters one for each.
+                flush.execute(waiting, context)
+            else:
+                flush.execute_within(context, waiting, due[0])
+        if flush.all_went and flush.interrupt is None:
+            return intents
+        flush.conclude(list(waiting))
+        return [each for each in intents if fate(each) in (None, OWED, DISPATCHED)]
     finally:
         if current() is not outer:
             unwind(NOWHERE, outer)
 
 
+def allowed(intents: list[Intent]) -> list[Intent]:
+    """Judge ahead of the flush, which keeps these verdicts and reports the drops."""
+    remaining = iter(intents)
+    while stopped := judging(_next_stopped, remaining):
+        if stopped[1] is not None:
+            raise stopped[1]
+    for intent in intents:
+        intent._policies = ()
+    return list(filter(_is_due, intents))
+
+
+def _next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | None] | None:
+    """Ask policies until an intent is not to be run. The error is that of a policy that raised."""
+    try:
+        for intent in intents:
+            for policy in intent._policies:
+                if not policy.allows(intent):
+                    details(intent).fate = Fate("refused", f"policy: {type(policy).__name__}")
+                    break
+            if intent._details is not None and not _is_due(intent):
+                return intent, None
+    except BaseException as error:
+        return intent, error
+    return None
+
+
+def _is_due(intent: Intent) -> bool:
+    return fate(intent) in (None, OWED)
+
+
 def attempt(
-    executor: Executor, intents: Iterable[Intent], done: list[Intent]
-) -> tuple[Intent, BaseException] | None:
-    """Run intents, adding each to `done`, until one fails. Returns that one and its error."""
-    # A frame that ends keeps a link to its caller, so the traceback of a failure would lead back to
-    # the scope that keeps it: a cycle. A generator can end later, on a stack that holds nothing.
-    frame = _attempt(executor, intents, done)
-    failure = next(frame, None)
-    if failure is not None:
+    executor: Executor, intents: Iterator[Intent], context: JobContext | None
+) -> Failure | None:
+    """Run intents until one fails, and return that one and its error."""
+    # A frame that ends keeps a link to its caller, so the failure's traceback would lead back to
+    # the scope that keeps it: a cycle. A generator can end later, on an empty stack.
+    if failure := next(frame := _attempt(executor, intents, context), None):
         greenlet.greenlet(frame.close).switch()
     return failure
 
 
 def _attempt(
-    executor: Executor, intents: Iterable[Intent], done: list[Intent]
-) -> Generator[tuple[Intent, BaseException]]:
-    for intent in intents:
-        try:
-            result = executor(intent)
-            if result is not None:
-                refuse_unstarted(executor, result)
-        except BaseException as error:
-            yield intent, error
-        done.append(intent)
-
-
-class Flush:
-    """Judges intents, runs them, and applies ``on_error``."""
-
-    __slots__ = ("collected", "dispatched", "halt", "report", "ruler", "waiting")
-
-    #: The intents that have not been tried.
-    waiting: Iterator[Intent]
-
-    def __init__(self, scope: Scope, ruler: Scope) -> None:
-        self.report = Report(scope)
-        self.ruler = ruler
-        self.dispatched: list[Intent] = []
-        #: The failures that "continue" will raise together.
-        self.collected: list[tuple[Intent, Exception]] = []
-        #: The failure that stopped the flush.
-        self.halt: BaseException | None = None
-
-    def run(self, intents: list[Intent], context: JobContext | None) -> list[Intent]:
-        report, executor = self.report, self.ruler._executor
-        if executor is None:
-            executor = run_inline
+    executor: Executor, intents: Iterator[Intent], context: JobContext | None
+) -> Generator[Failure, None, None]:
+    try:
         for intent in intents:
-            if intent._policies or intent._refused_by is not None:
-                intents = self.judge(intents)
+            if intent._details is not None or context is not None:
+                run_effect(executor, intent, context)
+            elif (result := executor(intent)) is not None:
+                refuse_unstarted(executor, result)
+    except BaseException as error:
+        yield intent, error
+
+
+class _Flush(Report):
+    """What has gone wrong in one flush so far, and what follows from that."""
+
+    __slots__ = ("collected", "halt", "settings")
+    __init__ = object.__init__  # A constructor's call would be a tenth of a small scope's time.
+
+    settings: Settings
+    #: The failure that stopped the flush.
+    halt: BaseException | None
+    #: The failures that "continue" will raise together.
+    collected: list[tuple[Intent, Exception]] | None
+
+    def sift(self, intents: list[Intent]) -> list[Intent]:
+        """Report what a policy drops or a commit has stored, and return the rest."""
+        remaining, all_due = iter(intents), True
+        while self.halt is None and (stopped := judging(_next_stopped, remaining)):
+            (intent, error), all_due, self.all_went = stopped, False, False
+            if error is not None:
+                self.fail(intent, error)
+            elif (end := fate(intent)) and end.kind != "undone":
+                self.dropped([intent], Fate("dropped", end.why))
+        return intents if all_due else [i for i in intents if is_waiting(i) or fate(i) is STORED]
+
+    def execute(self, waiting: Iterator[Intent], context: JobContext | None) -> None:
+        if intent_dispatched.receivers:
+            waiting = self._telling(waiting)
+        while failure := attempt(self.settings.executor, waiting, context):
+            self.fail(*failure)
+            if self.halt is not None or isinstance(self.interrupt, FATAL):
                 break
-        if stored := report.scope._stored:
-            intents = self.skip_stored(intents, stored)
-        self.waiting = iter(intents)
-        if intents and self.halt is None:
-            try:
-                if isinstance(executor, BatchExecutor):
-                    self.waiting = iter(())
-                    executor._accept(intents, report, self.ruler.job_context)
-                    self.dispatched += intents
-                elif context is None:
-                    self.execute(executor)
-                else:
-                    call_within(context, self.execute, executor)
-            except BaseException as error:
-                self.broke(error, always_raise=isinstance(executor, BatchExecutor))
-        self.conclude(list(self.waiting))
-        return self.dispatched
 
-    def judge(self, intents: list[Intent]) -> list[Intent]:
-        kept: list[Intent] = []
-        refused, failed = [], []
-        remaining = iter(intents)
-        set_current(_JUDGING)
+    def _telling(self, waiting: Iterator[Intent]) -> Iterator[Intent]:
+        """Signal each success before the next effect starts."""
+        for intent in waiting:
+            more = details(intent)
+            yield intent
+            if more.fate is DISPATCHED:
+                self.dispatched(intent)
+                if isinstance(self.interrupt, FATAL):
+                    return
+
+    def execute_within(self, context: JobContext, waiting: Iterator[Intent], first: Intent) -> None:
         try:
-            for intent in remaining:
-                try:
-                    policy = refusing_policy(intent)
-                except BaseException as error:
-                    failed.append((intent, error))
-                    if self.stops_at(error):
-                        kept += remaining
-                else:
-                    if policy is None:
-                        kept.append(intent)
-                    else:
-                        refused.append((intent, policy))
-        finally:
-            set_current(NOWHERE)
-        for intent, policy in refused:
-            self.report.dropped([intent], policy_reason(policy))
-        for intent, failure in failed:
-            self.fail(intent, failure)
-        return kept
+            call_within(context, self.execute, waiting, None)
+        except BaseException as error:
+            self._context_failed(first, error)
 
-    def skip_stored(self, intents: list[Intent], stored: Container[int]) -> list[Intent]:
-        """Intents that went into the outbox with the commit have been dispatched already."""
-        self.dispatched = [intent for intent in intents if id(intent) in stored]
-        for intent in self.dispatched:
-            self.report.dispatched(intent)
-        return [intent for intent in intents if id(intent) not in stored]
-
-    def execute(self, executor: Executor) -> None:
-        report, waiting = self.report, self.waiting
-        while (
-            length_hint(waiting) and self.halt is None and not isinstance(report.interrupt, FATAL)
-        ):
-            # With nobody to tell of each success, all that is left can run in one go.
-            heard = report.journals or intent_dispatched.receivers
-            if failure := attempt(executor, [next(waiting)] if heard else waiting, self.dispatched):
-                self.fail(*failure)
-            elif heard:
-                report.dispatched(self.dispatched[-1])
-
-    def stops_at(self, error: BaseException) -> bool:
-        return self.ruler._on_error == "raise" or isinstance(error, FATAL)
+    def hand_over(self, intents: list[Intent], context: JobContext | None) -> None:
+        try:
+            cast(BatchExecutor, self.settings.executor)._accept(intents, self, context)
+        except BaseException as error:
+            self.halt, self.all_went = error, False
 
     def fail(self, intent: Intent, error: BaseException) -> None:
+        if isinstance(error, NotStarted) and error.__cause__ is not None:
+            self._context_failed(intent, error.__cause__)
+            self.undispatched([intent], "the flush stopped")
+            return
+        on_error = self.settings.on_error
         # A kill or a Timeout is often swallowed further up, so it is logged in every mode.
-        log = self.ruler._on_error == "log" or not isinstance(error, Exception)
-        self.report.failed(intent, error, log=log)
-        if self.stops_at(error):
+        self.failed(intent, error, log=on_error == "log" or not isinstance(error, Exception))
+        if on_error == "raise" or isinstance(error, FATAL):
             self.halt = error
         elif not isinstance(error, Exception):
-            self.report.interrupt = self.report.interrupt or error
-        elif not log:
+            self.interrupt = self.interrupt or error
+        elif on_error == "continue":
+            self.collected = self.collected or []
             self.collected.append((intent, error))
 
-    def broke(self, error: BaseException, *, always_raise: bool) -> None:
-        """The job context or a batch executor failed, rather than one effect."""
-        if always_raise or self.ruler._on_error != "log" or not isinstance(error, Exception):
-            self.halt = error
+    def _context_failed(self, intent: Intent, error: BaseException) -> None:
+        self.all_went = False
+        if self.settings.on_error == "log" and isinstance(error, Exception):
+            self.log(intent, logging.ERROR, "The job context around a flush failed", error=error)
         else:
-            self.report.log_error(error, "The job context around a flush failed")
+            self.halt = error
 
     def conclude(self, untried: list[Intent]) -> None:
         """Account for what was never tried, and raise what is due."""
-        report = self.report
-        if untried:
-            report.undispatched(untried, "the flush stopped")
-        if self.halt is not None:
-            self.halt.add_note(f"airlock-green: {len(untried)} effect(s) left undispatched")
-        if self.halt is not None or report.interrupt is not None:
-            for intent, error in self.collected:  # Their group will not be raised.
-                report.log_failure(intent, error)
-            try:
-                if self.halt is not None:
-                    raise self.halt
-            finally:
-                if not isinstance(self.halt, FATAL):
-                    report.raise_interrupt()
-        if self.collected:
+        self.undispatched(untried, "the flush stopped")
+        if self.collected and self.halt is None and self.interrupt is None:
             names = ", ".join(dict.fromkeys(intent.name for intent, _ in self.collected))
-            raise ExceptionGroup(f"Effects failed: {names}", [error for _, error in self.collected])
+            raise ExceptionGroup(f"Effects failed: {names}", [e for _, e in self.collected])
+        for intent, error in self.collected or ():  # Their group will not be raised.
+            self.log_failure(intent, error)
+        try:
+            if self.halt is not None:
+                with suppress(Exception):  # A frozen dataclass takes no note.
+                    self.halt.add_note(f"airlock-green: {len(untried)} effect(s) left undispatched")
+                raise self.halt
+        finally:
+            if not isinstance(self.halt, FATAL):
+                self.raise_interrupt()

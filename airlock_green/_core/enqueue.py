@@ -1,22 +1,26 @@
-"""The calls that application code makes inside a scope."""
+"""The one way in."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, ParamSpec, overload
+from typing import Any, NamedTuple, ParamSpec, cast, overload
 
 import greenlet
 
-from .errors import AirlockError, BufferLimitError, NoScopeError, ScopeStateError
-from .frames import NO_ENQUEUE, Judging, PolicyBlock, cleaning_up, current, set_current, unwind
-from .intent import Intent
-from .policies import Policy, check_policy
-from .report import report_dropped
-from .scope import Scope
-from .states import ACTIVE
+from .buffer import came_too_late
+from .errors import NoScopeError, ScopeStateError
+from .frames import NO_ENQUEUE, NOWHERE, Frame, PolicyBlock, current, here, overrides
+from .intent import Details, Intent, Policy
+from .policy import check_policy
+from .scope import ACTIVE, Scope, check_options, is_open, scope_of
+from .standby import Standby
 
 P = ParamSpec("P")
+_allocate = object.__new__
+
+#: Adapters add functions that say what to do about a missing scope here, or return "".
+no_scope_advice: list[Callable[[], str]] = []
 
 
 # Typing allows no keyword beside a ParamSpec, so a call with an option has unchecked arguments.
@@ -55,105 +59,109 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
     Three keywords are not passed to the task: ``_name`` overrides the intent's name, ``_origin``
     says where it came from, and ``_dispatch_options`` is a mapping for the executor.
     """
-    if not callable(task):
-        raise TypeError(f"enqueue() needs a callable task, not {type(task).__name__}")
-    if kwargs and ("_name" in kwargs or "_origin" in kwargs or "_dispatch_options" in kwargs):
-        add(_with_options(task, args, **kwargs))
-        return
-    scope: Scope = current()  # type: ignore[assignment]  # Only a scope is ever `_plain`.
-    # The fast path builds no Intent, since no policy is there to see it. No call comes between the
-    # test and the append, so another thread cannot settle the scope in between.
-    if scope._plain and not cleaning_up and (room := scope._room):
-        scope._room = room - 1
-        scope._buffer.extend((task, args, kwargs or None))
+    if callable(task):
+        # Not the constructor: its copies and checks would be a third of this function's time.
+        intent = _allocate(Intent)
+        intent._task, intent._args = task, args
+        intent._kwargs = intent._details = None
+    elif type(task) is _Ready:
+        intent = task.intent
     else:
-        add(Intent(task, args, kwargs))
+        raise TypeError(f"enqueue() needs a callable task, not {type(task).__name__}")
+    scope: Scope = current()  # type: ignore[assignment]  # Only a scope has room.
+    frame: Frame = scope
+    buffer = scope._buffer
+    if len(buffer) >= scope._room or overrides:
+        frame, scope = _find_scope(intent)
+        buffer = scope._buffer
+    intent._policies = frame._policies
+    if kwargs:
+        _take_keywords(intent, kwargs, scope)
+    if watchers := frame._watchers:
+        for watcher in watchers:
+            watcher.see(intent, scope)
+    buffer.append(intent)
+    # Another thread may have settled the scope meanwhile, or another greenlet while a policy ran.
+    if scope._state is not ACTIVE and not is_open(scope) and came_too_late(buffer, intent):
+        raise _too_late(intent, scope)
+    if watchers:
+        for watcher in watchers:
+            watcher.took(intent, scope)
 
 
-def _with_options(
-    task: Callable[..., Any],
-    args: tuple[Any, ...],
-    /,
-    _name: str | None = None,
-    _origin: str | None = None,
-    _dispatch_options: Mapping[str, Any] | None = None,
-    **kwargs: Any,
-) -> Intent:
-    if not isinstance(_name, str | None):
-        raise TypeError(f"_name must be a string, not {type(_name).__name__}")
-    if not isinstance(_dispatch_options, Mapping | None):
-        raise TypeError(
-            f"_dispatch_options must be a mapping, not {type(_dispatch_options).__name__}"
-        )
-    intent = Intent(task, args, kwargs, _origin, _dispatch_options)
-    intent._name = _name
-    return intent
+class _Ready(NamedTuple):
+    intent: Intent
 
 
 def add(intent: Intent) -> None:
-    """Show `intent` to the enclosing policies, and buffer it in the current scope."""
-    if cleaning_up and (abandoned := cleaning_up.get(greenlet.getcurrent())) is not None:
-        report_dropped(abandoned, [intent], *abandoned._why)
+    """Enqueue an intent that an adapter has built."""
+    enqueue(cast(Any, _Ready(intent)))
+
+
+def _take_keywords(intent: Intent, kwargs: dict[str, Any], scope: Scope) -> None:
+    name, origin = kwargs.pop("_name", None), kwargs.pop("_origin", None)
+    options = kwargs.pop("_dispatch_options", None)
+    intent._kwargs = kwargs or None
+    if name is None and origin is None and options is None:
         return
-    frame = current()
-    scope = frame if type(frame) is Scope else frame._owner()
-    intent._policies = frame._policies
-    intent._locals = frame._locals
-    if frame._watched:
-        if NO_ENQUEUE not in frame._policies and (refusal := _refusal(scope, intent)):
-            raise refusal
-        set_current(Judging(frame))
-        try:
-            for each in frame._policies:
-                each.on_enqueue(intent)
-        finally:
-            set_current(frame)
-    # Tested after the policies too, since they may yield.
-    if scope is None or not (scope._state is ACTIVE and scope._room):
-        if refusal := _refusal(scope, intent):
-            raise refusal
-        assert scope is not None
-    scope._room -= 1
-    scope._mixed = True
-    scope._buffer.extend((intent, None, None))
+    if not isinstance(name, str | None):
+        raise TypeError(f"_name must be a string, not {type(name).__name__}")
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"_dispatch_options must be a mapping, not {type(options).__name__}")
+    intent._details = Details(None, name, origin, dict(options) if options else None)
+    if options:
+        check_options(intent, scope)
 
 
-def _refusal(scope: Scope | None, intent: Intent) -> AirlockError | None:
-    if scope is None:
-        advice = (
-            "Open one with `with scope():` or `@scoped`. An effect that enqueues needs its own."
+def _find_scope(intent: Intent) -> tuple[Frame, Scope]:
+    """The frame whose policies and watchers apply here, and the scope that buffers."""
+    frame = each = here()
+    if NO_ENQUEUE in frame._watchers:
+        NO_ENQUEUE.see(intent, None)
+    while not isinstance(each, Standby | Scope) or each._left:
+        if each is NOWHERE:
+            raise _no_scope(intent)
+        each = each._previous
+    if isinstance(each, Standby):
+        frame, each = each.seen_from(frame), each.scope
+    if not is_open(each):
+        raise _too_late(intent, each)
+    if len(each._buffer) >= each._room:
+        each._make_room(1, f"enqueue {intent.name}")
+    return frame, each
+
+
+def _no_scope(intent: Intent) -> NoScopeError:
+    advice = ["Open one with `with scope():` or `@scoped`. An effect that enqueues needs its own."]
+    if greenlet.getcurrent().parent is not None:
+        advice.append(
+            "A plain greenlet does not inherit its spawner's scope: start it with "
+            "airlock_green.spawn or airlock_green.Pool."
         )
-        if greenlet.getcurrent().parent is not None:
-            advice += (
-                " A plain greenlet does not inherit its spawner's scope: start it with "
-                "airlock_green.spawn or airlock_green.Pool."
-            )
-        return NoScopeError(f"Cannot enqueue {intent.name} outside a scope. {advice}")
-    if not scope._is_open():
-        return ScopeStateError(
-            f"Cannot enqueue {intent.name}: its scope is {scope._state} already. Work that "
-            f"outlives a scope needs one of its own: use `with scope():` or airlock_green.spawn."
-        )
-    if scope._room:
-        return None
-    return BufferLimitError(
-        f"Cannot enqueue {intent.name}: the scope holds max_intents={scope._max_intents}. "
-        f"Raise that limit, or flush in smaller scopes."
+    advice[:0] = filter(None, (advise() for advise in no_scope_advice))
+    return NoScopeError(f"Cannot enqueue {intent.name} outside a scope. {' '.join(advice)}")
+
+
+def _too_late(intent: Intent, scope: Scope) -> ScopeStateError:
+    return ScopeStateError(
+        f"Cannot enqueue {intent.name}: its scope is {scope._state} already. Work that "
+        f"outlives a scope needs one of its own: use `with scope():` or airlock_green.spawn."
     )
 
 
 def get_current_scope() -> Scope | None:
     """The scope that ``enqueue`` would use here, if any."""
-    return current()._owner()
+    return scope_of(here())
+
+
+def holds_back() -> bool:
+    """Whether a call that can go out at once must go through `add` here."""
+    return get_current_scope() is not None or NO_ENQUEUE in here()._watchers
 
 
 @contextmanager
 def policy(p: Policy) -> Iterator[None]:
     """Apply one more policy to what is enqueued inside the block. The buffer stays the same."""
     check_policy(p)
-    block = PolicyBlock(current(), p)
-    set_current(block)
-    try:
+    with PolicyBlock(p):
         yield
-    finally:
-        unwind(block, block._previous)

@@ -21,6 +21,10 @@ class PolicyEnqueueError(UsageError):
     """``enqueue`` was called from a policy."""
 
 
+class Refusal(UsageError):
+    """An executor cannot take an intent."""
+
+
 class ScopeStateError(AirlockError):
     """A scope was asked for something that its state does not allow."""
 

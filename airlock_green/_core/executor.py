@@ -1,29 +1,20 @@
-"""What an executor is, and the default one."""
+"""How one effect is run: the default executor, and what every executor can rely on."""
 
 from __future__ import annotations
 
 import inspect
+import logging
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeAlias, TypeVar, runtime_checkable
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar
 
-from .intent import Intent
+from .errors import Refusal
+from .intent import DISPATCHED, Details, Executor, Intent, JobContext, details
 from .naming import short_name
-
-if TYPE_CHECKING:
-    from .report import Report
+from .outcome import Report, log
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-JobContext: TypeAlias = Callable[[], AbstractContextManager[Any]]
-
-
-@runtime_checkable
-class Executor(Protocol):
-    """Runs an intent, or hands it to something that will."""
-
-    def __call__(self, intent: Intent, /) -> object: ...
 
 
 class BatchExecutor:
@@ -33,6 +24,16 @@ class BatchExecutor:
         """Account for all of `intents`, now or later, whether this returns or raises."""
         raise NotImplementedError
 
+    def _check(self, intent: Intent, nested: bool) -> None:
+        """Raise, at the ``enqueue`` line, if `_accept` would refuse the intent.
+
+        A `nested` intent is in an inner scope that may yet drop it.
+        """
+
+
+class NotStarted(Exception):
+    """From a host whose context could not be entered. The cause says why."""
+
 
 def check_executor(executor: object) -> None:
     if isinstance(executor, type):
@@ -41,24 +42,55 @@ def check_executor(executor: object) -> None:
         raise TypeError(f"executor must be a callable that takes an Intent, not {executor!r}")
 
 
-def is_buffered_message(intent: Intent) -> bool:
-    """Whether this is an `AirlockTask`'s ``.delay()``, which is to be published, not called."""
-    return "task_id" in (intent._options or ()) and _publishes(intent._task)
-
-
-def _publishes(task: object) -> bool:
-    return hasattr(task.__class__, "_airlock_publish")  # `__class__` sees through Celery's proxy.
+def is_batch(executor: object) -> bool:
+    """Whether it takes a whole flush at once. Raises for what is no executor."""
+    if type(executor) is FunctionType:
+        return False
+    check_executor(executor)
+    return isinstance(executor, BatchExecutor)
 
 
 def run_inline(intent: Intent) -> None:
     """Call the task here and now."""
-    task: Any = intent._task
-    if intent._options and is_buffered_message(intent):
-        task._airlock_publish(intent)
+    if intent._details is not None and _runs_otherwise(intent, intent._details):
         return
-    result = task(*intent._args, **intent._kwargs) if intent._kwargs else task(*intent._args)
+    if intent._kwargs:
+        result = intent._task(*intent._args, **intent._kwargs)
+    else:
+        result = intent._task(*intent._args)
     if result is not None:
-        refuse_unstarted(task, result)
+        refuse_unstarted(intent._task, result)
+
+
+def _runs_otherwise(intent: Intent, more: Details) -> bool:
+    if more.runner is not None:
+        more.runner(intent)
+    elif more.options:
+        check_inline(intent)
+        if ignored := [key for key in ("delay", "countdown", "eta") if more.options.get(key)]:
+            message = "Effect %s runs now: its %s needs a task queue's executor or the outbox"
+            log(more.host, logging.WARNING, message, intent.name, ignored[0])
+    return more.runner is not None
+
+
+def check_inline(intent: Intent) -> None:
+    if intent.dispatch_options.get("not_before") is not None and details(intent).runner is None:
+        raise Refusal(
+            f"{intent.name} has not_before, but would run in this process, which cannot hold an "
+            f"effect back. Use the outbox, or a task of a queue with that queue's executor."
+        )
+
+
+def run_effect(executor: Executor, intent: Intent, context: JobContext | None) -> None:
+    """Call ``executor(intent)`` inside `context`, and in the intent's app if it has one."""
+    more = details(intent)
+    if more.host is None:
+        result = call_within(context, executor, intent)
+    else:
+        result = more.host.run(executor, intent, context)
+    if result is not None:
+        refuse_unstarted(executor, result)
+    more.fate = DISPATCHED
 
 
 def refuse_unstarted(task: Callable[..., Any], result: object) -> None:

@@ -7,15 +7,17 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, overload
 
-from .executor import Executor, check_executor
+from .dispatch import OnError
+from .executor import check_executor
+from .intent import Executor, Policy
 from .naming import short_name
-from .policies import Policy, check_policy
-from .scope import OnError, Scope, allocate, blank
+from .policy import check_policy
+from .scope import Scope
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound=Scope)
 
-#: Holds only the defaults that somebody set.
+#: Holds only the defaults that somebody set, and a "stamp" that is new with each change.
 defaults: dict[str, Any] = {}
 
 
@@ -39,7 +41,7 @@ def configure(
         given["executor"] = executor
     if scope_kwargs is not None:
         given["scope_kwargs"] = dict(scope_kwargs)
-    defaults.update(given)
+    defaults.update(given, stamp=object())
 
 
 def get_configuration() -> dict[str, Any]:
@@ -80,17 +82,17 @@ def scope(
     on_error: OnError = ...,
     **kwargs: Any,
 ) -> Scope: ...
-def scope(policy: Policy | None = None, **options: Any) -> Scope:
+def scope(policy: Policy | None = None, executor: Any = None, **options: Any) -> Scope:
     """A new scope, for a ``with`` block: effects run when it ends without an exception.
 
     ``_cls`` names a subclass of `Scope` to build. The other keywords go to the class.
     """
     if not (options or defaults):
-        return blank(allocate(Scope)) if policy is None else Scope(policy)
+        return Scope(policy, executor)
     cls: type[Scope] = options.pop("_cls", None) or defaults.get("scope_cls", Scope)
     _check_class(cls)
     chosen = dict(defaults.get("scope_kwargs", ()))
-    for name, value in (("policy", policy), ("executor", options.pop("executor", None))):
+    for name, value in (("policy", policy), ("executor", executor)):
         if value is not None or (value := defaults.get(name)) is not None:
             chosen[name] = value
     return cls(**chosen | options)

@@ -1,41 +1,77 @@
 """The library's one context variable, and the frames that it points to.
 
-A frame says where an ``enqueue`` lands and under which policies. A scope is a frame, and so is a
-``policy()`` block. Frames link to the one that they replaced, so that whatever a block leaves open
-can be found and closed. The variable is set back by value, never by token: a token is refused in a
-copy of its Context, which is where Flask runs async views.
+A frame says what surrounds an ``enqueue`` line. A scope is a frame, and so is a ``policy()`` block.
+Frames link to the one that they replaced, so that whatever a block leaves open can be found and
+closed. The variable is set back by value, never by token: a token is refused in a copy of its
+Context, which is where a framework may run async code.
+
+No finalizer may set the variable: CPython 3.11 can crash if the cycle collector does so in the
+middle of another ``set``. So a frame can be *left* while it is still the value. `here` skips it.
 """
 
 from __future__ import annotations
 
+import gc
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import Any, TypeVar
 
+from greenlet import getcurrent
+
+from .buffer import Buffer, Slot
 from .errors import PolicyEnqueueError
-from .report import logger
+from .intent import Intent, Policy, details
+from .outcome import logger
+from .policy import watches_enqueue
 
-if TYPE_CHECKING:
-    from .intent import Intent
-    from .policies import Policy
-    from .scope import Scope
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Watcher:
+    """Sees what is enqueued in a frame, and in those inside it. `scope` is always a Scope."""
+
+    #: Whether it also sees into a request or a unit, which brings watchers of its own.
+    sees_into_boundaries = True
+    #: Whether it makes intents owed, so that a scope which fails must still pass those on.
+    owes = False
+
+    def see(self, intent: Intent, scope: Any) -> None:
+        """At the ``enqueue`` line. It may fill in the intent's details, or raise to refuse it."""
+
+    def took(self, entry: Intent | Slot, scope: Any) -> None:
+        """`scope` has buffered an intent, or kept a place for a job."""
+
+    def for_jobs(self) -> Watcher:
+        """Where a job is submitted: the watcher to ask for `start` once the job runs."""
+        return self
+
+    def start(self, scope: Any, work: object) -> Watcher | None:
+        """The watcher for `scope`, in which `work` is about to run apart from this frame."""
+        return self
+
+    def around(self) -> AbstractContextManager[Any] | None:
+        """What to enter around that work, inside its job context."""
+        return None
+
+    def end(self, scope: Any, flushing: bool) -> None:
+        """A scope that it watches is about to be flushed or discarded."""
 
 
 class Frame:
     __slots__ = ()
 
-    #: True only on an unsettled scope with no policy, where `enqueue` need only append.
-    _plain = False
-    #: Every enclosing policy, innermost first, each object once.
+    #: Every enclosing policy and watcher, innermost first.
     _policies: tuple[Policy, ...] = ()
-    #: Whether any of them does anything in `on_enqueue`.
-    _watched = False
-    #: The enclosing `policy()` blocks, outermost first.
-    _locals: tuple[Policy, ...] = ()
+    _watchers: tuple[Watcher, ...] = ()
     _previous: Frame
-
-    def _owner(self) -> Scope | None:
-        """The scope that buffers what is enqueued here."""
-        return None
+    _left = False
+    #: Only a scope has a buffer, and `_room` for it to grow to.
+    _buffer: Buffer = []  # noqa: RUF012
+    _room = 0
+    #: Whether it stands in for a finalizer. A frame that is opened there never becomes current.
+    _stands_in = False
 
     def _abandon(self) -> None:
         """Close this frame, which the code that opened it left open."""
@@ -45,71 +81,41 @@ NOWHERE = Frame()
 _variable: ContextVar[Frame] = ContextVar("airlock_green", default=NOWHERE)
 current = _variable.get
 set_current = _variable.set
-#: By greenlet, the scope that a finalizer is cleaning up after. A finalizer must not set the
-#: variable: CPython 3.11 can crash if the collector does so in the middle of another ``set``.
-cleaning_up: dict[object, Scope] = {}
+#: By greenlet, what counts before the variable: `JUDGING` while a policy runs, or the frame that
+#: stands in while a finalizer cleans up. Neither lasts beyond one call.
+overrides: dict[object, Frame] = {}
+JUDGING = Frame()
 
 
-def with_policy(policy: Policy, enclosing: tuple[Policy, ...]) -> tuple[Policy, ...]:
-    if not enclosing:
-        return (policy,)
-    return (policy, *(other for other in enclosing if other is not policy))
+def here() -> Frame:
+    """The frame that applies at this line."""
+    frame = current()
+    while frame._left:
+        frame = frame._previous
+    if overrides and (override := overrides.get(getcurrent())) is not None:
+        return _Judging(frame) if override is JUDGING else override
+    return frame
 
 
-class PolicyBlock(Frame):
-    _watched = True
-
-    def __init__(self, previous: Frame, policy: Policy) -> None:
-        self._previous = previous
-        self._policies = with_policy(policy, previous._policies)
-        self._locals = (*previous._locals, policy)
-
-    def _owner(self) -> Scope | None:
-        return self._previous._owner()
-
-    def _abandon(self) -> None:
-        logger.warning("A local policy (%s) was left open", type(self._locals[-1]).__name__)
-
-
-class _NoEnqueue:
-    def on_enqueue(self, intent: Intent) -> None:
-        raise PolicyEnqueueError(
-            f"A policy tried to enqueue {intent.name}. Policies judge effects and never produce "
-            f"them: enqueue it from the code that the policy guards."
-        )
-
-    def allows(self, intent: Intent) -> bool:
-        return False
-
-
-NO_ENQUEUE = _NoEnqueue()
-
-
-class Judging(Frame):
-    """Current while a policy runs. Its guard is a policy, so scopes opened there inherit it."""
-
-    _policies = (NO_ENQUEUE,)
-    _watched = True
-
-    def __init__(self, previous: Frame) -> None:
-        self._previous = previous
-
-    def _owner(self) -> Scope | None:
-        return self._previous._owner()
+def is_collecting() -> bool:
+    """Whether the cycle collector is at work. It then refuses to start again."""
+    before = gc.get_stats()[0]["collections"]
+    gc.collect(0)
+    return bool(gc.get_stats()[0]["collections"] == before)
 
 
 def unwind(frame: Frame, then: Frame) -> None:
     """Make `then` current in place of `frame`, and abandon what was left open above `frame`.
 
-    Does nothing where `frame` is not open in this context, as when the garbage collector closes a
-    generator from another greenlet: that greenlet's own frames must stay.
+    Does nothing where `frame` is not open in this context: this context's own frames must stay.
     """
     left_open = []
     top = current()
     while top is not frame:
         if top is NOWHERE:
             return
-        left_open.append(top)
+        if not top._left:
+            left_open.append(top)
         top = top._previous
     set_current(then)
     interrupt = None
@@ -122,16 +128,103 @@ def unwind(frame: Frame, then: Frame) -> None:
         raise interrupt
 
 
+class Block(Frame):
+    """A frame for a ``with`` block, which starts with all that surrounds it."""
+
+    def __enter__(self) -> None:
+        self._previous = previous = here()
+        self._policies, self._watchers = previous._policies, previous._watchers
+        if not previous._stands_in:
+            set_current(self)
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, GeneratorExit):  # Perhaps from the collector.
+            self._left = True
+        else:
+            unwind(self, self._previous)
+
+
 class Unscoped:
     """A block with no scope and no policy, as effects run in."""
 
-    __slots__ = ("_outer",)
-
     def __enter__(self) -> None:
         self._outer = current()
-        if self._outer is not NOWHERE:
-            set_current(NOWHERE)
+        set_current(NOWHERE)
 
     def __exit__(self, *exc_info: object) -> None:
-        if current() is not self._outer:
-            unwind(NOWHERE, self._outer)
+        unwind(NOWHERE, self._outer)
+
+
+class _NoEnqueue(Watcher):
+    def see(self, intent: Intent, scope: Any) -> None:
+        raise PolicyEnqueueError(
+            f"A policy tried to enqueue {intent.name}. Policies judge effects and never produce "
+            f"them: enqueue it from the code that the policy guards."
+        )
+
+
+NO_ENQUEUE = _NoEnqueue()
+
+
+class _Judging(Frame):
+    """What a policy finds. The scopes and jobs that are opened there inherit its guard."""
+
+    _watchers = (NO_ENQUEUE,)
+
+    def __init__(self, previous: Frame) -> None:
+        self._previous = previous
+
+
+def judging(ask: Callable[[T], R], what: T) -> R:
+    """Call ``ask(what)``, in which nothing may enqueue."""
+    key = getcurrent()
+    if key in overrides:
+        return ask(what)
+    try:
+        overrides[key] = JUDGING
+        return ask(what)
+    finally:
+        del overrides[key]
+
+
+class _Asking(Watcher):
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+
+    def see(self, intent: Intent, scope: Any) -> None:
+        judging(self.policy.on_enqueue, intent)
+
+
+def add_policy(frame: Frame, policy: Policy) -> None:
+    """Make `policy` the innermost of a new frame. If it was there already, it is asked once."""
+    outer = frame._policies
+    frame._policies = (policy, *[p for p in outer if p is not policy]) if outer else (policy,)
+    if watches_enqueue(policy):
+        others = [w for w in frame._watchers if type(w) is not _Asking or w.policy is not policy]
+        frame._watchers = (_Asking(policy), *others)
+
+
+class _Local(Watcher):
+    def __init__(self, policies: tuple[Policy, ...]) -> None:
+        self.policies = policies
+
+    def see(self, intent: Intent, scope: Any) -> None:
+        details(intent).local = self
+
+    def allow(self, intent: Intent) -> bool:
+        return all(judging(policy.allows, intent) for policy in reversed(self.policies))
+
+
+class PolicyBlock(Block):
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def __enter__(self) -> None:
+        super().__enter__()
+        add_policy(self, self._policy)
+        outer = next((w.policies for w in self._watchers if type(w) is _Local), ())
+        others = [each for each in self._watchers if type(each) is not _Local]
+        self._watchers = (_Local((*outer, self._policy)), *others)
+
+    def _abandon(self) -> None:
+        logger.warning("A local policy (%s) was left open", type(self._policy).__name__)

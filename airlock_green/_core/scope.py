@@ -1,26 +1,64 @@
-"""The scope: a buffer of intents, and the decision on whether they run."""
+"""The scope: a buffer of intents, the decision on them, and the one way up to the scope around."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Container
+import traceback
+from collections.abc import Callable
+from functools import partial
 from types import TracebackType
-from typing import Any, Literal, Self, TypeAlias
+from typing import Final, Literal, NamedTuple, Self, TypedDict, Unpack, cast
 
-from .buffer import Buffer, Slot, intents_in
-from .dispatch import call_bare, dispatch
-from .errors import ScopeStateError, check_count
-from .executor import Executor, JobContext, check_executor
-from .frames import NOWHERE, Frame, current, set_current, unwind, with_policy
-from .intent import Intent
-from .nesting import hand_up
-from .policies import Policy, check_policy, watches_enqueue
-from .report import Journal, logger, report_dropped
-from .states import ACTIVE, DISCARDED, EXITED, FLUSHED, NEW
+from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune, seal
+from .dispatch import DEFAULTS, MAX_INTENTS, OnError, Settings, allowed, dispatch
+from .errors import BufferLimitError, Refusal, ScopeStateError, UsageError, check_count
+from .executor import BatchExecutor, check_inline, run_inline
+from .frames import (
+    NOWHERE,
+    Frame,
+    Watcher,
+    add_policy,
+    current,
+    here,
+    is_collecting,
+    overrides,
+    set_current,
+    unwind,
+)
+from .intent import OWED, Executor, Fate, Intent, JobContext, Policy, is_owed, is_waiting
+from .outcome import Report, logger, report_dropped
 
-OnError: TypeAlias = Literal["raise", "continue", "log"]
+# A scope's life. Constants, compared by identity: reading an Enum member costs several times more.
+NEW: Final = "new"
+ENTERING: Final = "being entered"  # Through `enter`.
+ACTIVE: Final = "active"
+LEAVING: Final = "being left"  # By a generator that is closed, so it must not set the variable.
+EXITED: Final = "exited"
+FLUSHED: Final = "flushed"
+DISCARDED: Final = "discarded"
+_OPEN = frozenset((ACTIVE, LEAVING, EXITED))
 
-MAX_INTENTS = 1_000_000
+
+class Options(TypedDict, total=False):
+    on_error: OnError
+    max_intents: int
+    job_context: JobContext | None
+
+
+class Verdict(NamedTuple):
+    """Whether a scope flushes, where that is settled without asking ``should_flush``."""
+
+    flush: bool
+    reason: str = "discarded"
+    level: int = logging.DEBUG
+    #: Whether the intents that are owed go on all the same.
+    spares_owed: bool = True
+    #: An executor's refusal, which fails all that was to go with the refused intent.
+    refusal: Refusal | None = None
+
+
+_BY_HAND = Verdict(False, spares_owed=False)
+_OUTLIVED = Fate("dropped", "outlived: its scope was discarded")
 
 
 def check_on_error(on_error: object) -> None:
@@ -35,58 +73,25 @@ class Scope(Frame):
     a flush hands its intents to that one: the outermost scope has authority.
     """
 
-    # What every scope reads on its way is a slot, which `blank` fills: CPython reads one several
-    # times faster than an attribute with a default on the class. The rest costs nothing until set.
+    # What every scope reads on its way is a slot. The rest costs nothing until it is set.
     __slots__ = (
-        *("_buffer", "_state", "_room", "_max_intents", "_mixed", "_custom", "_verdict", "_slot"),
-        *("_parent", "_previous", "_plain", "_policy", "_policies", "_locals", "_watched"),
-        *(
-            "job_context",
-            "_is_job",
-            "_on_error",
-            "_flush_in_context",
-            "_stock",
-            "__dict__",
-            "__weakref__",
-        ),
+        *("_state", "_previous", "_parent", "_buffer", "_room", "_verdict", "_settings"),
+        *("_policies", "_watchers", "__dict__", "__weakref__"),
     )
 
-    _buffer: Buffer
-    _state: str
-    #: How many more intents fit, captured ones included.
-    _room: int
-    _max_intents: int
-    #: False while the buffer holds only bare calls, and nothing else refers to it.
-    _mixed: bool
-    #: Whether the flush needs more than calling each task.
-    _custom: bool
-    #: Set by a commit or a rollback; it then stands in place of `should_flush`.
-    _verdict: bool | None
-    #: True while it is active, overrides nothing, and is due to be settled by `__exit__`.
-    _stock: bool
-    _parent: Scope | None
-    _policy: Policy | None
-    _on_error: OnError
-    #: A job's scope has no executor of its own, and may have a slot in its parent's buffer.
-    _is_job: bool
-    _slot: Slot | None
     #: Makes the context manager that is entered around each job and each background effect.
     #: A nested scope that has none takes its parent's.
-    job_context: JobContext | None
-    #: Whether inline effects run inside `job_context` too, as a request's do.
-    _flush_in_context: bool
+    job_context: JobContext | None = None
 
-    _executor: Executor | None = None
-    #: Whether the class overrides `before_descendant_flushes`.
-    _has_hook = False
-    #: The ids of the intents that a commit wrote to the outbox.
-    _stored: Container[int] = ()
-    #: The reason that a discard reports, and at which level it logs.
-    _why = ("discarded", logging.DEBUG)
-    _journal: Journal | None = None
+    #: Its place in its parent's buffer, if it runs apart from the code that opened it.
+    _slot: Slot | None = None
+    #: A job's or a stream's scope dispatches as its parent does. A boundary or a stream lets a
+    #: unit's effects through, and a connection those of its requests too.
+    _role: Literal["job", "stream", "boundary", "connection"] | None = None
+    #: False once its buffer holds more than intents.
+    _is_flat = True
+    #: Set where it was entered by hand.
     _reminder: _Reminder | None = None
-    #: Whether a test opened this scope to record effects in place of running them.
-    _is_recorder = False
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 
@@ -94,35 +99,42 @@ class Scope(Frame):
         self,
         policy: Policy | None = None,
         executor: Executor | None = None,
-        *,
+        **options: Unpack[Options],
+    ) -> None:
+        self._state = NEW
+        self._parent: Scope | None = None
+        self._verdict: Verdict | None = None
+        self._settings = DEFAULTS
+        self._buffer: Buffer = []
+        #: The length that the buffer may reach: the limit, less what it holds in inner lists.
+        self._room = MAX_INTENTS
+        self._policies = self._watchers = ()
+        if policy is not None:
+            add_policy(self, policy)
+        if executor is not None:
+            self._settings = settings = Settings(executor)
+            if settings.is_batch:
+                self._watchers += (CHECK,)
+        if options:
+            self._set_options(**options)
+
+    def _set_options(
+        self,
         on_error: OnError = "raise",
         max_intents: int = MAX_INTENTS,
         job_context: JobContext | None = None,
+        **unknown: object,
     ) -> None:
-        blank(self)
-        if policy is not None:
-            check_policy(policy)
-            self._policy = policy
-        if executor is not None:
-            check_executor(executor)
-            self._executor, self._custom = executor, True
-        if on_error != "raise":
-            check_on_error(on_error)
-            self._on_error, self._custom = on_error, True
-        if max_intents is not MAX_INTENTS:
-            check_count("max_intents", max_intents, minimum=0)
-            self._max_intents = self._room = max_intents
-        if job_context is not None:
-            if not callable(job_context):
-                raise TypeError(
-                    f"job_context must be a callable that makes a context manager, "
-                    f"not {job_context!r}"
-                )
-            self.job_context = job_context
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        cls._has_hook = cls.before_descendant_flushes is not Scope.before_descendant_flushes
+        if unknown:
+            raise TypeError(f"A scope has no option {', '.join(unknown)}")
+        check_on_error(on_error)
+        check_count("max_intents", max_intents, minimum=0)
+        if job_context is not None and not callable(job_context):
+            raise TypeError(
+                f"job_context must be a callable that makes a context manager, not {job_context!r}"
+            )
+        self._settings = Settings(self._settings.executor, on_error, max_intents)
+        self._room, self.job_context = max_intents, job_context
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._state}>"
@@ -130,19 +142,17 @@ class Scope(Frame):
     @property
     def intents(self) -> list[Intent]:
         """All buffered intents, in the order that they would run in."""
-        self._mixed = True
         return intents_in(self._buffer)
 
     @property
     def own_intents(self) -> list[Intent]:
         """The intents that were enqueued directly in this scope."""
-        self._mixed = True
-        return intents_in(self._buffer, captured=False)
+        return intents_in([entry for entry in self._buffer if not isinstance(entry, list)])
 
     @property
     def captured_intents(self) -> list[Intent]:
         """The intents that came from nested scopes and jobs."""
-        return intents_in(self._buffer, own=False)
+        return intents_in([entry for entry in self._buffer if not isinstance(entry, Intent)])
 
     @property
     def failures(self) -> list[tuple[Intent, BaseException]]:
@@ -182,52 +192,68 @@ class Scope(Frame):
 
     def enter(self) -> Self:
         """Make this the current scope."""
-        self._enter()
-        self._reminder = _Reminder(self._buffer)
+        self._check_new()
+        self._state, self._reminder = ENTERING, _Reminder(self._buffer)
+        Scope.__enter__(self)
         return self
 
     def exit(self) -> None:
         """Stop being the current scope. What was left open inside is discarded and logged."""
         if self._state is not ACTIVE:
-            raise self._wrong_state("exit", "exit() comes once, after enter().")
+            if self._state is not LEAVING:
+                raise self._wrong_state("exit", "exit() comes once, after enter().")
+            self._state = EXITED
+            return
         self._state = EXITED
-        self._stock = False
-        unwind(self, self._previous)
+        if current() is self:
+            set_current(self._previous)
+        else:
+            unwind(self, self._previous)
 
     def flush(self) -> list[Intent]:
         """Dispatch the intents or hand them to the enclosing scope; return those dispatched."""
-        self._settle("flush", FLUSHED)
-        if not self._buffer:
+        if self._state is not EXITED or self._watchers:
+            self._prepare("flush")
+        self._state, buffer = FLUSHED, self._buffer
+        buffer.append(END)
+        if buffer[0] is END:
             return []
-        self._mixed = True
-        return dispatch(self, self, self._buffer) if self._parent is None else hand_up(self)
+        entries = buffer[:]
+        while entries.pop() is not END:  # What another thread added too late is its own again.
+            pass
+        return self._send(entries)
 
     def discard(self) -> list[Intent]:
         """Drop the intents, and return them."""
-        self._settle("discard", DISCARDED)
-        dropped, self._buffer = self.intents, []
-        report_dropped(self, dropped, *self._why)
+        self._prepare("discard")
+        self._verdict = verdict = self._verdict or _BY_HAND
+        self._state = DISCARDED
+        self._buffer.append(END)
+        intents, self._buffer = intents_in(self._buffer, True, _OUTLIVED), [END]
+        owed, dropped = _split(intents, self._spares_owed())
+        report = Report(self)
+        if verdict.refusal is None:
+            report.dropped(dropped, Fate("dropped", verdict.reason), verdict.level)
+        else:
+            for intent in dropped:
+                report.failed(intent, verdict.refusal, log=False)
+        try:
+            if owed:
+                self._send(owed)
+        finally:
+            report.raise_interrupt()
         return dropped
 
     def __enter__(self) -> Self:
-        if type(self) is Scope:
-            # The first branch is `_enter` in line, for a root with no policy.
-            if current() is NOWHERE and self._state is NEW and self._policy is None:
-                self._previous = NOWHERE
-                self._plain = True
-                self._state = ACTIVE
-                set_current(self)
-            else:
-                self._enter()
-            self._stock = True
-            return self
-        try:
-            self.enter()
-        except ScopeStateError:
-            raise
-        except BaseException as error:  # From a subclass, perhaps after the scope became current.
-            self._abort(error)
-            raise
+        if (self._state is not NEW or type(self) is not Scope) and self._state is not ENTERING:
+            return self._enter_subclass()
+        self._previous = frame = current()
+        self._state = ACTIVE
+        if frame is not NOWHERE or overrides:
+            self._nest(frame := here())
+            if frame._stands_in:
+                return self
+        set_current(self)
         return self
 
     def __exit__(
@@ -236,92 +262,195 @@ class Scope(Frame):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        # The fast path is exit(), should_flush() and flush() in line. It is safe when nothing
-        # overrides them, nothing failed and nothing was left open.
-        if error is None and self._stock and self._verdict is None and current() is self:
-            set_current(self._previous)
-            self._plain = self._stock = False
-            self._state = FLUSHED
-            if self._buffer:
-                if self._parent is not None:
-                    hand_up(self)
-                elif not call_bare(self):
-                    dispatch(self, self, self._buffer)
-        elif error is None or self._state is not DISCARDED:  # Not if it was abandoned already.
-            self._finish(error)
-
-    def _enter(self) -> None:
-        if self._state is not NEW:
-            raise self._wrong_state("enter", "A scope is used once: make a new one.")
-        self._previous = previous = current()
-        self._nest_in(previous)
-        self._state = ACTIVE
-        set_current(self)
-
-    def _finish(self, error: BaseException | None, objection: str | None = None) -> None:
-        """Exit if need be, and settle. An `objection` discards, unless a commit has decided."""
+        if error is not None and self._meet(error):
+            return
         try:
             if self._state is not EXITED:
                 self.exit()
-            flush = self._verdict
-            if flush is None:
-                flush = objection is None and self.should_flush(error)
+            flush = self.should_flush(error) if self._verdict is None else self._verdict.flush
         except BaseException as failure:
-            self._abort(failure)
+            abort(self, failure)
             raise
         if flush:
             self.flush()
         else:
-            if why := objection or (error is not None and type(error).__name__):
-                self._why = (f"discarded: {why}", self._why[1])
+            self._verdict = self._verdict or self._verdict_on(error)
             self.discard()
 
-    def _abort(self, failure: BaseException) -> None:
-        """Settle after an override, or the clean-up of what was left open, has raised."""
+    def _enter_subclass(self) -> Self:
+        """Enter through `enter`, which may be overridden."""
+        self._check_new()
         try:
-            if self._state is ACTIVE:
-                Scope.exit(self)
-        finally:
-            if self._state is EXITED:
-                self._why = (f"discarded: {type(failure).__name__}", logging.WARNING)
-                (Scope.flush if self._verdict else Scope.discard)(self)
+            self.enter()
+        except BaseException as error:  # Perhaps after the scope became current.
+            abort(self, error)
+            raise
+        if self._reminder is not None:  # The `with` statement will settle it.
+            self._reminder.buffer, self._reminder = [], None
+        return self
+
+    def _check_new(self) -> None:
+        if self._state is not NEW:
+            raise self._wrong_state("enter", "A scope is used once: make a new one.")
+
+    def _meet(self, error: BaseException) -> bool:
+        """Prepare to settle after `error`. True if that is done already."""
+        if isinstance(error, GeneratorExit) and self._state is ACTIVE:
+            self._state, self._left, self._room = LEAVING, True, 0
+            if held := [each for each in self.intents if not is_owed(each)]:
+                logger.warning(
+                    "The generator %s was closed while it held a scope open across a yield. That "
+                    "scope took what the generator's consumer enqueued too: %s",
+                    [*traceback.walk_tb(error.__traceback__)][-1][0].f_code.co_qualname
+                    if error.__traceback__
+                    else "",
+                    ", ".join(dict.fromkeys(each.name for each in held)),
+                )
+            if is_collecting():
+                give_up(self, "discarded: GeneratorExit")
+        return self._state is DISCARDED
+
+    def _verdict_on(self, error: BaseException | None) -> Verdict:
+        return Verdict(
+            flush=False,
+            reason="discarded" if error is None else f"discarded: {type(error).__name__}",
+            spares_owed=not self._overrides("should_flush"),
+            refusal=error if isinstance(error, Refusal) else None,
+        )
+
+    def _nest(self, frame: Frame) -> None:
+        """Take on what surrounds this scope. So far it has only its own policy."""
+        own = self._policies
+        self._previous, self._policies, self._watchers = frame, frame._policies, frame._watchers
+        self._parent = parent = frame if type(frame) is Scope else scope_of(frame)
+        if own:
+            add_policy(self, own[0])
+        if parent is None:
+            self._watchers += (CHECK,) if self._settings.is_batch else ()
+        elif parent.job_context is not None and self.job_context is None:
+            self.job_context = parent.job_context
+
+    def _prepare(self, action: str) -> None:
+        if self._state is not EXITED and self._state is not NEW:
+            raise self._wrong_state(action, "A scope settles once, and not while it is active.")
+        for watcher in self._watchers:
+            watcher.end(self, action == "flush")
+
+    def _send(self, buffer: Buffer) -> list[Intent]:
+        """Hand `buffer` up, and dispatch what no ancestor captures."""
+        sender = ruler = self
+        late = False
+        if self._parent is not None:
+            buffer, root = self._hand_up(buffer)
+            if not buffer:
+                return []
+            while sender._role in ("job", "stream") and sender._parent is not None:
+                sender = sender._parent
+            late = not is_open(root)
+            ruler = root if late else sender
+        settings = ruler._settings
+        context = ruler.job_context if late or settings.in_context else None
+        intents = buffer if self._is_flat else intents_in(buffer, True)
+        return dispatch(intents, sender, settings, context)
+
+    def _hand_up(self, buffer: Buffer) -> tuple[Buffer, Scope]:
+        """Offer `buffer` to each ancestor, nearest first. Returns what is left, and the last."""
+        ancestor, slot = self, self._slot
+        count = len(buffer) + self._settings.max_intents - self._room
+        passed: Buffer = []
+        try:
+            while buffer and ancestor._parent is not None:
+                below, ancestor = ancestor, ancestor._parent
+                # Keeps a job that respawns itself from building an endless chain of scopes.
+                while ancestor._state is FLUSHED and ancestor._parent is not None:
+                    ancestor = below._parent = ancestor._parent
+                if slot is not None and slot.fate is not None:
+                    buffer = self._share_fate(buffer, ancestor, slot.fate)
+                if type(ancestor) is not Scope and has_hook(ancestor) and is_open(ancestor):
+                    buffer, passed = self._ask(ancestor, buffer)
+                    count = len(buffer)
+                if ancestor._capture(count, buffer, slot):
+                    buffer, passed, slot, count = passed, [], None, len(passed)
+                    continue
+                if passed:
+                    buffer, passed = buffer + passed, []
+                if ancestor._state is DISCARDED:
+                    buffer, slot = self._share_fate(buffer, ancestor, _OUTLIVED), None
+        except BaseException as error:
+            held = intents_in([buffer, passed], True, _OUTLIVED)
+            lost = [each for each in held if is_waiting(each) or is_owed(each)]
+            Report(self).undispatched(lost, type(error).__name__, logging.WARNING)
+            raise
+        return buffer, ancestor
+
+    def _capture(self, count: int, entries: Buffer, slot: Slot | None) -> bool:
+        """Take an inner scope's entries, at most `count` intents, unless this one has settled."""
+        if self._state not in _OPEN:
+            return False
+        if len(self._buffer) + count > self._room and (count := len(held := intents_in(entries))):
+            self._make_room(count, f"capture {count} intents, the last {held[-1].name}")
+        self._room -= count
+        return not entries or (slot is not None and slot.put(entries)) or self._put(entries)
+
+    def _put(self, inner: Buffer) -> bool:
+        """Add a list, unless the scope has settled, in this thread or in another."""
+        if self._state not in _OPEN:
+            return False
+        buffer, self._is_flat = self._buffer, False
+        buffer.append(inner)
+        self._room += 1  # It is no intent.
+        return self._state in _OPEN or not came_too_late(buffer, inner)
+
+    def _make_room(self, count: int, action: str) -> None:
+        if len(self._buffer) + count > self._room:  # Count again, since rollbacks free some.
+            self._room = self._settings.max_intents - prune(self._buffer) + len(self._buffer)
+        if len(self._buffer) + count > self._room:
+            raise BufferLimitError(
+                f"Cannot {action}: a scope would hold more than max_intents="
+                f"{self._settings.max_intents}. Raise that limit, or flush in smaller scopes."
+            )
+
+    def _ask(self, ancestor: Scope, buffer: Buffer) -> tuple[Buffer, Buffer]:
+        """What the ancestor's hook holds, and what it lets through."""
+        if not (offered := intents_in(buffer, True)):
+            return [], []
+        result = ancestor.before_descendant_flushes(self, offered[:])
+        hook = f"{type(ancestor).__name__}.before_descendant_flushes"
+        if not isinstance(result, list):
+            raise TypeError(
+                f"{hook} must return a list of the intents to let through, "
+                f"not {type(result).__name__}"
+            )
+        ids = set(map(id, result))
+        if not ids.issubset(map(id, offered)):
+            raise UsageError(f"{hook} may return only intents that it was given; use enqueue()")
+        return [i for i in offered if id(i) not in ids], [i for i in offered if id(i) in ids]
+
+    def _share_fate(self, buffer: Buffer, ancestor: Scope, fate: Fate) -> Buffer:
+        """Apply what became of the work around this scope while it ran. Returns what goes on."""
+        if fate is OWED:
+            seal(buffer)
+            return buffer
+        owed, dropped = _split(intents_in(buffer, True, fate), ancestor._spares_owed())
+        report_dropped(self, dropped, fate, logging.WARNING)
+        return owed
+
+    def _spares_owed(self) -> bool:
+        verdict = self._verdict
+        return (verdict is None or verdict.spares_owed) and any(w.owes for w in self._watchers)
+
+    def _overrides(self, method: str) -> bool:
+        return type(self) is not Scope and getattr(type(self), method) is not getattr(Scope, method)
 
     def _abandon(self) -> None:
         if self._state is ACTIVE:
             self._state = EXITED
-            self._why = ("abandoned: its scope was never exited", logging.WARNING)
+            reason = "abandoned: its scope was never exited"
+            self._verdict = Verdict(False, reason, logging.WARNING)
             try:
                 logger.warning("A %s was left open, and is discarded", type(self).__name__)
             finally:
                 Scope.discard(self)
-
-    def _settle(self, action: str, state: str) -> None:
-        if self._state is not EXITED:
-            raise self._wrong_state(action, "A scope settles once, after enter() and exit().")
-        self._plain = self._stock = False
-        self._state = state
-        if self._reminder is not None:
-            self._reminder.buffer = []
-
-    def _nest_in(self, frame: Frame) -> None:
-        self._parent = parent = frame._owner()
-        if parent is not None and self.job_context is None:
-            self.job_context = parent.job_context
-        policies, own = frame._policies, self._policy
-        if own is not None:
-            policies = with_policy(own, policies)
-        if policies:
-            self._policies = policies
-            self._locals = frame._locals
-            self._watched = frame._watched or (own is not None and watches_enqueue(own))
-        else:
-            self._plain = True
-
-    def _owner(self) -> Scope:
-        return self
-
-    def _is_open(self) -> bool:
-        return self._state is ACTIVE or self._state is EXITED
 
     def _wrong_state(self, action: str, advice: str) -> ScopeStateError:
         return ScopeStateError(f"Cannot {action} a scope that is {self._state}. {advice}")
@@ -337,22 +466,99 @@ class _Reminder:
         self.buffer = buffer
 
     def __del__(self) -> None:
-        if self.buffer:
-            reason = "abandoned: its scope was never flushed or discarded"
-            report_dropped(Scope(), intents_in(self.buffer), reason, logging.WARNING)
+        if not any(entry is END for entry in self.buffer):
+            fate = Fate("dropped", "abandoned: its scope was never flushed or discarded")
+            report_dropped(Scope(), intents_in(self.buffer), fate, logging.WARNING)
 
 
-def blank(scope: Scope) -> Scope:
-    """Give a scope its defaults. ``blank(allocate(Scope))`` is ``Scope()`` less its checks."""
-    scope._buffer = []
-    scope._state = NEW
-    scope._room = scope._max_intents = MAX_INTENTS
-    scope._plain = scope._watched = scope._mixed = scope._custom = scope._is_job = False
-    scope._parent = scope._policy = scope._verdict = scope._slot = scope.job_context = None
-    scope._policies = scope._locals = ()
-    scope._on_error = "raise"
-    scope._flush_in_context = scope._stock = False
-    return scope
+class _Check(Watcher):
+    """Lets the executor refuse an intent at its ``enqueue`` line, if it is sure to be asked."""
+
+    sees_into_boundaries = False
+
+    def see(self, intent: Intent, scope: Scope) -> None:
+        *inner, root = lineage(scope)
+        executor = cast(BatchExecutor, root._settings.executor)
+        if root._settings.is_batch and not has_hook(root):
+            _refuse(
+                intent, partial(executor._check, nested=bool(inner) and not scope._spares_owed())
+            )
 
 
-allocate = object.__new__
+def check_options(intent: Intent, scope: Scope) -> None:
+    root = lineage(scope)[-1]
+    if root._settings.executor is run_inline and not has_hook(root):
+        _refuse(intent, check_inline)
+
+
+def _refuse(intent: Intent, check: Callable[[Intent], None]) -> None:
+    try:
+        check(intent)
+    except Exception:
+        if allowed([intent]):  # What a policy drops never reaches the executor.
+            raise
+
+
+CHECK = _Check()
+
+
+def _split(intents: list[Intent], spare_owed: bool) -> tuple[Buffer, list[Intent]]:
+    if not spare_owed:
+        return [], intents
+    return [i for i in intents if is_owed(i)], [i for i in intents if not is_owed(i)]
+
+
+def scope_of(frame: Frame) -> Scope | None:
+    """The innermost scope around `frame`."""
+    while frame is not NOWHERE:
+        if isinstance(frame, Scope) and not frame._left:
+            return frame
+        frame = frame._previous
+    return None
+
+
+def lineage(scope: Scope) -> list[Scope]:
+    """`scope` and its ancestors, the root last."""
+    found = [scope]
+    while (parent := found[-1]._parent) is not None:
+        found.append(parent)
+    return found
+
+
+def is_inside(scope: Scope | None, outer: Scope) -> bool:
+    while scope is not None and scope is not outer:
+        scope = scope._parent
+    return scope is outer
+
+
+def has_hook(scope: Scope) -> bool:
+    """Whether it decides for itself what becomes of the intents of the scopes inside it."""
+    return scope._overrides("before_descendant_flushes")
+
+
+def is_open(scope: Scope) -> bool:
+    return scope._state in _OPEN
+
+
+def abort(scope: Scope, failure: BaseException) -> None:
+    """Settle, if nothing has yet, after the code that should have done so has raised."""
+    try:
+        if scope._state in (ACTIVE, LEAVING):
+            Scope.exit(scope)
+    finally:
+        if scope._state is EXITED:
+            if scope._verdict is not None and scope._verdict.flush:
+                Scope.flush(scope)
+            else:
+                reason = f"discarded: {type(failure).__name__}"
+                scope._verdict = Verdict(False, reason, logging.WARNING)
+                Scope.discard(scope)
+
+
+def give_up(scope: Scope, reason: str, level: int = logging.DEBUG) -> None:
+    """Discard where no effect may run and no variable be set: in a finalizer, or at exit."""
+    if is_open(scope):
+        scope._state, scope._left, scope._room = EXITED, True, 0
+        level = logging.WARNING if any(map(is_owed, scope.intents)) else level
+        scope._verdict = Verdict(False, reason, level, spares_owed=False)
+        Scope.discard(scope)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import gevent.pool
-from gevent import Greenlet
+from gevent import Greenlet, getcurrent
+from gevent.hub import Hub
 
-from .._core.frames import current
-from .._core.jobs import enter_job, reserve, run_job
+from .._core import Connection, Place, open_job, reserve, run_job
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -25,8 +25,13 @@ def check_job(fn: object) -> None:
 def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
     """Start a greenlet whose intents join the current scope's if it succeeds."""
     check_job(fn)
-    origin = current()
-    return Greenlet.spawn(run_job, fn, args, kwargs, origin, reserve(origin))
+    return Greenlet.spawn(run_job, _place(), fn, args, kwargs)
+
+
+def _place() -> Place:
+    place = reserve()
+    # A gevent server accepts in the hub, and hands each connection to its `spawn`.
+    return Connection() if place.parent is None and isinstance(getcurrent(), Hub) else place
 
 
 class _Submission:
@@ -36,30 +41,25 @@ class _Submission:
     greenlet with an empty Context, so the submitter's state travels with the function.
     """
 
-    __slots__ = ("fn", "origin", "slot")
+    __slots__ = ("fn", "place")
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         check_job(fn)
         self.fn = fn
-        self.origin = current()
-        self.slot = reserve(self.origin)
+        self.place = reserve()
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return run_job(*self.job(args, kwargs))
-
-    def job(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-        slot = None if self.slot is None else self.slot.divide()
-        return self.fn, args, kwargs, self.origin, slot
+        return run_job(self.place.divide(), self.fn, args, kwargs)
 
     def feed(self, iterable: Iterable[Any]) -> Iterable[Any]:
         """Let a generator of inputs enqueue, though the helper greenlet consumes it."""
-        if self.slot is None or type(iterable) in (list, tuple, range):
+        if self.place.slot is None or type(iterable) in (list, tuple, range):
             return iterable
-        items, slot = iter(iterable), self.slot
+        items = iter(iterable)
 
         def fed() -> Iterator[Any]:
             while True:
-                step = enter_job(self.origin, slot.divide())
+                step = open_job(self.place.divide(), iterable)
                 try:
                     item = next(items, _END)
                 except BaseException as error:
@@ -86,11 +86,10 @@ class Pool(gevent.pool.Pool):
 
     def spawn(self, fn: Callable[..., R], /, *args: Any, **kwargs: Any) -> Greenlet[..., R]:  # type: ignore[override]
         if type(fn) is _Submission:
-            job = self.greenlet_class(run_job, *fn.job(args, kwargs))
+            job = self.greenlet_class(run_job, fn.place.divide(), fn.fn, args, kwargs)
         else:
             check_job(fn)
-            origin = current()
-            job = self.greenlet_class(run_job, fn, args, kwargs, origin, reserve(origin))
+            job = self.greenlet_class(run_job, _place(), fn, args, kwargs)
         self.add(job)
         job.start()
         return job

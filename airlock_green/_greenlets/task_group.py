@@ -10,11 +10,8 @@ from gevent import Greenlet, getcurrent
 from gevent.event import Event
 from gevent.lock import Semaphore
 
+from .._core import logger, open_group, reserve_in, run_job
 from .._core.errors import ScopeStateError, check_count
-from .._core.frames import Frame, current
-from .._core.jobs import enter_job, reserve, run_job
-from .._core.marks import down_to_current
-from .._core.report import logger
 from .._core.scope import Scope
 from .pool import check_job
 
@@ -43,7 +40,7 @@ class TaskGroup:
     def __enter__(self) -> Self:
         if self._state != "new":
             raise ScopeStateError("A TaskGroup is used once: make a new one.")
-        self._scope = enter_job(current(), None)
+        self._scope = open_group()
         self._state = "open"
         return self
 
@@ -51,8 +48,7 @@ class TaskGroup:
         """Start a job, waiting first if `limit` are running. After a failure it never starts."""
         check_job(fn)
         self._check_open()
-        origin = self._origin()
-        call = (fn, args, kwargs, origin, reserve(origin))
+        call = (reserve_in(self._scope), fn, args, kwargs)
         job: Greenlet[..., R]
         if self._turns is None:
             job = Greenlet(run_job, *call)
@@ -94,11 +90,6 @@ class TaskGroup:
     def _check_open(self) -> None:
         if self._state in ("new", "closed"):
             raise ScopeStateError("TaskGroup.spawn() works only inside the group's `with` block.")
-
-    def _origin(self) -> Frame:
-        """Where a job nests: here, unless this greenlet is outside the group."""
-        here = current()
-        return here if down_to_current(self._scope)[-1] is here._owner() else self._scope
 
     @staticmethod
     def _run_in_turn(turns: Semaphore, call: tuple[Any, ...]) -> Any:

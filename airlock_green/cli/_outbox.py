@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .._core import JobContext
 from .._core.errors import AirlockError
-from .._core.executor import JobContext
 
 if TYPE_CHECKING:
     from ..outbox import Outbox

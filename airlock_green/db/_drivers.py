@@ -10,7 +10,7 @@ from weakref import WeakSet
 from sqlalchemy import Connection, Dialect, Engine, RootTransaction, event
 from sqlalchemy.engine import ExceptionContext
 
-from .._core.report import logger
+from .._core.outcome import logger
 from .._greenlets.hub import is_patched
 from ._sqlite import is_cooperative, is_in_memory
 

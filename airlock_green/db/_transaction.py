@@ -13,10 +13,9 @@ from .._core.dispatch import allowed
 from .._core.errors import AirlockError, ScopeStateError, UsageError
 from .._core.executor import BatchExecutor
 from .._core.factory import scope as make_scope
-from .._core.intent import Intent
+from .._core.intent import Intent, Policy
 from .._core.marks import down_to_current
-from .._core.policies import Policy
-from .._core.report import logger
+from .._core.outcome import logger
 from .._core.scope import Scope
 from ._watcher import Watcher, watcher_of
 

@@ -10,18 +10,22 @@ from functools import partial
 import gevent
 from gevent.event import Event
 
-from .._core.dispatch import FATAL, attempt
+from .._core import (
+    FATAL,
+    BatchExecutor,
+    JobContext,
+    NotStarted,
+    Report,
+    Unscoped,
+    attempt,
+    check_inline,
+    logger,
+    run_inline,
+)
 from .._core.errors import UsageError, check_count, check_seconds
-from .._core.executor import BatchExecutor, JobContext, call_within, run_inline
-from .._core.frames import Unscoped
 from .._core.intent import Intent
-from .._core.report import Report, logger
 from .._core.scope import Scope
 from .._greenlets.hub import at_exit, hub_will_run
-
-
-def _run_within(context: JobContext | None, intent: Intent) -> None:
-    call_within(context, run_inline, intent)
 
 
 class _Batch:
@@ -37,16 +41,18 @@ class _Batch:
 
     def run(self, intents: Iterator[Intent]) -> None:
         report = self.report
-        run_one = partial(_run_within, self.context)
         with Unscoped():
             for intent in intents:
-                failure = attempt(run_one, [intent], [])
+                failure = attempt(run_inline, iter([intent]), self.context)
                 if not self.left:  # Given up on, and reported, at exit.
                     break
                 if failure is None:
                     report.dispatched(self.left.popleft())
                 else:
-                    report.failed(self.left.popleft(), error := failure[1])
+                    error = failure[1]
+                    if isinstance(error, NotStarted):
+                        error = error.__cause__ or error
+                    report.failed(self.left.popleft(), error)
                     if not isinstance(error, Exception):
                         report.interrupt = error
                 if isinstance(report.interrupt, FATAL):
@@ -89,6 +95,9 @@ class BackgroundExecutor(BatchExecutor):
             raise UsageError("An effect cannot drain its own executor: it would wait for itself.")
         self._idle.wait(timeout)
         return [intent for batch in (*self._running, *self._queue) for intent in batch.left]
+
+    def _check(self, intent: Intent, nested: bool) -> None:
+        check_inline(intent)
 
     def _start_in_this_process(self) -> None:
         # What a forked child inherits is its parent's to deliver.

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.enqueue import add
+from .._core import Unscoped, add, details, holds_back, run_inline
 from .._core.errors import needs_extra
-from .._core.executor import run_inline
 from .._core.factory import scope
-from .._core.frames import NO_ENQUEUE, Unscoped, current
 from .._core.intent import Intent
 from ._publishing import Turnstile, unpack
 
@@ -38,15 +36,16 @@ class AirlockTask(Task):  # type: ignore[misc]
     def apply_async(
         self, args: Any = None, kwargs: Any = None, task_id: str | None = None, **options: Any
     ) -> Any:
-        frame = current()
-        if frame._owner() is None and NO_ENQUEUE not in frame._policies:
+        if not holds_back():
             return super().apply_async(args, kwargs, task_id, **options)
         if self.typing and hasattr(self, "__header__"):
             self.__header__(*(args or ()), **(kwargs or {}))  # Celery's own check, at the call.
         # A group lends its producer for this call only; it is back in the pool by the flush.
         options.pop("producer", None)
         options["task_id"] = task_id = task_id or uuid()
-        add(Intent(self, args or (), kwargs, dispatch_options=options))
+        intent = Intent(self, args or (), kwargs, dispatch_options=options)
+        details(intent).runner = celery_executor
+        add(intent)
         result = self.AsyncResult(task_id)
         result.ignored = options.get("ignore_result", self.ignore_result)
         return result
@@ -70,6 +69,3 @@ class AirlockTask(Task):  # type: ignore[misc]
     def replace(self, sig: Any) -> Any:
         with Unscoped():
             return super().replace(sig)
-
-    def _airlock_publish(self, intent: Intent) -> None:
-        celery_executor(intent)

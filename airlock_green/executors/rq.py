@@ -3,8 +3,8 @@
 import inspect
 from datetime import timedelta
 
+from .._core import details, run_inline
 from .._core.errors import needs_extra
-from .._core.executor import is_buffered_message, run_inline
 from .._core.intent import Intent
 from ._publishing import Turnstile, unpack
 
@@ -31,7 +31,7 @@ class RQExecutor:
         self._turnstile = Turnstile()
 
     def __call__(self, intent: Intent) -> None:
-        if is_buffered_message(intent):
+        if details(intent).runner is not None:
             run_inline(intent)
             return
         task, args, kwargs = unpack(intent)

@@ -18,7 +18,7 @@ from uuid import UUID
 from zoneinfo import ZoneInfo
 
 from .._core.errors import UsageError
-from .._core.intent import Intent
+from .._core.intent import Intent, details
 
 MAX_DEPTH = 64
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -36,7 +36,7 @@ def encode(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str
             "args": [_pack_at(f"args[{n}]", value, 0) for n, value in enumerate(args)],
             "kwargs": _pack_at("kwargs", kwargs, -1),
             "options": _pack_at("_dispatch_options", intent.dispatch_options, -1),
-            "name": intent._name,
+            "name": details(intent).name,
             "origin": _pack_at("_origin", intent.origin, 0),
         }
     except _Refused as refused:
@@ -52,7 +52,7 @@ def decode(task: Callable[..., Any], text: str | bytes) -> Intent:
     payload = _decoder.decode(text if isinstance(text, str) else text.decode())
     args, kwargs = payload.pop("args", []), payload.pop("kwargs", {})
     intent = Intent(task, args, kwargs, payload.pop("origin", None), payload.pop("options", None))
-    intent._name = payload.pop("name", None)
+    details(intent).name = payload.pop("name", None)
     if payload or type(args) is not list or type(kwargs) is not dict:
         raise ValueError("the payload does not have the shape of format 1")
     return intent

@@ -19,7 +19,7 @@ from .._core.errors import UsageError, check_count, needs_extra
 from .._core.executor import BatchExecutor, Executor, JobContext, check_executor, run_inline
 from .._core.intent import Intent
 from .._core.naming import dotted_names
-from .._core.report import Report, logger
+from .._core.outcome import Report, logger
 from .._greenlets.hub import at_exit, hub_will_run
 from ..db._drivers import warn_if_blocking
 from ..db._sqlite import cooperative_sqlite, is_in_memory

@@ -11,7 +11,7 @@ import gevent
 import sqlalchemy as sa
 from gevent.event import Event
 
-from .._core.report import logger
+from .._core.outcome import logger
 from ._claims import Claim, Claims
 from ._courier import Courier, RelayOptions
 from ._leases import renewing

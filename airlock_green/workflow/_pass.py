@@ -27,11 +27,10 @@ from gevent.event import Event
 from gevent.exceptions import LoopExit
 from gevent.lock import Semaphore
 
-from .._core.dispatch import FATAL
+from .._core import FATAL, Place, reserve, run_job
 from .._greenlets import TaskGroup
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
-from ._places import Place, reserve, run_job
 from ._plan import Level, Node, Plan
 
 logger = logging.getLogger("airlock_green")

@@ -96,7 +96,7 @@ def test_by_hand_flush_and_discard_return_their_intents(ran):
 
 
 ALLOWED = {
-    (): {"enter"},
+    (): {"enter", "flush", "discard"},
     ("enter",): {"exit"},
     ("enter", "exit"): {"flush", "discard"},
     ("enter", "exit", "flush"): set(),

@@ -1,26 +1,14 @@
-"""The policy protocol and the built-in policies."""
+"""The built-in policies."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
-from . import report
 from .errors import PolicyViolation
-from .intent import Intent
+from .intent import Intent, Policy
 from .naming import dotted_names, short_name, unwrap
-
-
-@runtime_checkable
-class Policy(Protocol):
-    """Judges intents, and never produces them."""
-
-    def on_enqueue(self, intent: Intent) -> None:
-        """Raise `PolicyViolation` to refuse the intent at the ``enqueue`` line."""
-
-    def allows(self, intent: Intent) -> bool:
-        """Whether the intent may run. Asked once, at the flush, before any effect runs."""
 
 
 def check_policy(policy: object) -> None:
@@ -30,27 +18,29 @@ def check_policy(policy: object) -> None:
         raise TypeError(f"policy must have on_enqueue() and allows() methods; {policy!r} does not")
 
 
-class AllowAll:
-    """Lets every intent run."""
-
+class _BuiltIn:
     def on_enqueue(self, intent: Intent) -> None:
         pass
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class AllowAll(_BuiltIn):
+    """Lets every intent run."""
 
     def allows(self, intent: Intent) -> bool:
         return True
 
 
-class DropAll:
+class DropAll(_BuiltIn):
     """Drops every intent at the flush."""
-
-    def on_enqueue(self, intent: Intent) -> None:
-        pass
 
     def allows(self, intent: Intent) -> bool:
         return False
 
 
-class AssertNoEffects:
+class AssertNoEffects(_BuiltIn):
     """Raises `PolicyViolation` at any ``enqueue``."""
 
     def on_enqueue(self, intent: Intent) -> None:
@@ -63,7 +53,7 @@ class AssertNoEffects:
         return False
 
 
-class BlockTasks:
+class BlockTasks(_BuiltIn):
     """Drops the tasks given by short name, by dotted name or as themselves."""
 
     def __init__(
@@ -79,6 +69,7 @@ class BlockTasks:
         self._names = frozenset(item for item in given if isinstance(item, str))
         self._dotted = frozenset(name for name in self._names if "." in name)
         self._tasks = [item for item in given if not isinstance(item, str)]
+        self._only_short_names = not (self._dotted or self._tasks)
         self._raise_on_enqueue = raise_on_enqueue
 
     def on_enqueue(self, intent: Intent) -> None:
@@ -89,29 +80,37 @@ class BlockTasks:
             )
 
     def allows(self, intent: Intent) -> bool:
-        if (intent._name or short_name(intent._task)) in self._names:
+        if (short_name(intent._task) if intent._details is None else intent.name) in self._names:
             return False
-        if self._tasks and (intent.task in self._tasks or unwrap(intent.task) in self._tasks):
+        if self._only_short_names:
+            return True
+        if intent.task in self._tasks or unwrap(intent.task) in self._tasks:
             return False
         return not self._dotted or self._dotted.isdisjoint(dotted_names(intent.task))
 
+    def __repr__(self) -> str:
+        blocked = [*sorted(self._names), *map(short_name, self._tasks)]
+        option = ", raise_on_enqueue=True" if self._raise_on_enqueue else ""
+        return f"{type(self).__name__}({blocked!r}{option})"
 
-class LogOnFlush:
+
+class LogOnFlush(_BuiltIn):
     """Logs each intent that reaches it at the flush, with its arguments, and lets it run."""
 
     def __init__(self, logger: logging.Logger | None = None) -> None:
-        self._logger = logger or report.logger
-
-    def on_enqueue(self, intent: Intent) -> None:
-        pass
+        self._logger = logger or logging.getLogger("airlock_green")
 
     def allows(self, intent: Intent) -> bool:
         self._logger.info("Flushing %s", intent)
         return True
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._logger!r})"
+
 
 def watches_enqueue(policy: Policy) -> bool:
-    """False only where ``on_enqueue`` is known to do nothing, so that the call can be spared."""
+    """False only where ``on_enqueue`` is known to do nothing. Raises for what is no policy."""
     if type(policy) is BlockTasks:
         return policy._raise_on_enqueue
-    return type(policy) not in (AllowAll, DropAll, LogOnFlush)
+    check_policy(policy)
+    return getattr(policy.on_enqueue, "__func__", None) is not _BuiltIn.on_enqueue

@@ -1,0 +1,136 @@
+"""The named operations through which code outside the core works on a scope."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+
+from greenlet import getcurrent
+
+from .buffer import Slot, intents_in
+from .frames import NOWHERE, Watcher, current, here, overrides, set_current
+from .intent import STORED, Executor, Fate, Intent, details, is_owed, is_waiting
+from .outcome import report_dropped
+from .scope import EXITED, Scope, Verdict, has_hook, lineage
+from .standby import Standby
+
+
+def decide(scope: Scope, flush: bool, why: str = "", level: int = logging.DEBUG) -> None:
+    """Fix the verdict, unless it is fixed already. `why` completes the reason for each drop."""
+    if scope._verdict is None:
+        scope._verdict = Verdict(flush, f"discarded: {why}" if why else "discarded", level)
+
+
+def is_decided(scope: Scope) -> bool:
+    return scope._verdict is not None
+
+
+def settle(scope: Scope, error: BaseException | None, objection: str | None = None) -> None:
+    """End `scope` as a ``with`` block would. An `objection` discards, unless it is decided."""
+    verdict = scope._verdict
+    if verdict is None:
+        if objection is not None:
+            decide(scope, False, objection)
+    elif verdict.reason == "discarded" and (objection or error is not None):
+        scope._verdict = verdict._replace(reason=f"discarded: {objection or type(error).__name__}")
+    scope.__exit__(None, error, None)
+
+
+def watch(scope: Scope, watcher: Watcher) -> None:
+    """Show `watcher` what is enqueued in `scope` from now on, and in the frames opened in it."""
+    scope._watchers = (*scope._watchers, watcher)
+
+
+def watchers_here() -> list[Watcher]:
+    """Those that would see an ``enqueue`` at this line, and those of a standby scope around it."""
+    frame = here()
+    found = list(frame._watchers)
+    while frame is not NOWHERE:
+        if isinstance(frame, Standby):
+            return found + [each for each in frame.scope._watchers if each not in found]
+        frame = frame._previous
+    return found
+
+
+def standby_here() -> Standby | None:
+    """The standby scope that a bare ``enqueue`` would use at this line."""
+    frame = here()
+    while frame is not NOWHERE and not isinstance(frame, Standby | Scope):
+        frame = frame._previous
+    return frame if isinstance(frame, Standby) else None
+
+
+def executor_of(scope: Scope) -> Executor:
+    return scope._settings.executor
+
+
+def root_of(scope: Scope) -> Scope:
+    return lineage(scope)[-1]
+
+
+def has_reached(scope: Scope, outer: Scope) -> bool:
+    """Whether what `scope` took is with `outer` now, so that no scope between can drop it."""
+    return next(each for each in lineage(scope) if each is outer or not each.is_flushed) is outer
+
+
+def sure_executor(scope: Scope) -> Executor | None:
+    """The executor that an owed intent in `scope` will reach; None if a scope may yet stop it."""
+    for each in lineage(scope):
+        has_a_say = each._reminder is not None or each._overrides("should_flush")
+        if not each.is_flushed and (has_a_say or not each._spares_owed() or has_hook(each)):
+            return None
+    return executor_of(each)
+
+
+def undo(scope: Scope, entries: list[Intent | Slot], reason: str, level: int) -> None:
+    """Drop intents, and with a slot what its job has not made owed, wherever they are by now."""
+    fate, dropped = Fate("undone", reason), []
+    for entry in entries:
+        if isinstance(entry, Slot):
+            entry.fate = entry.fate or fate
+            dropped += [each for each in intents_in(entry, fate=fate) if not is_owed(each)]
+        else:
+            dropped.append(entry)
+    report_dropped(scope, [each for each in dropped if is_waiting(each)], fate, level)
+
+
+def mark_stored(intents: list[Intent]) -> None:
+    """These have left with a commit. Their scope's end only reports them."""
+    for intent in intents:
+        details(intent).fate = STORED
+
+
+def clean_up_after(scope: Scope, clean_up: Callable[[], object]) -> None:
+    """Call `clean_up` from a finalizer. What it enqueues is dropped as `scope`'s intents were."""
+    stand_in = Scope()
+    stand_in._state, stand_in._previous, stand_in._stands_in = EXITED, NOWHERE, True
+    stand_in._verdict = scope._verdict
+    key = getcurrent()
+    outer, overrides[key] = overrides.get(key), stand_in
+    try:
+        clean_up()
+    finally:
+        overrides.pop(key)
+        if outer is not None:
+            overrides[key] = outer
+        stand_in.discard()
+
+
+class Turns:
+    """A scope that is current only inside ``with`` blocks of this object, as a stream's is."""
+
+    def __init__(self, scope: Scope) -> None:
+        """Takes `scope`, which is current, out of the way."""
+        self.scope = scope
+        #: Where the code left off: it may hold a scope or a policy open across a yield.
+        self._frame = current()
+        set_current(scope._previous)
+
+    def __enter__(self) -> None:
+        self.scope._previous = current()
+        set_current(self._frame)
+
+    def __exit__(self, *exc_info: object) -> None:
+        if self.scope.is_active:
+            self._frame = current()
+            set_current(self.scope._previous)

@@ -1,0 +1,97 @@
+"""The scopes that an app opens: for its requests, its units, and code that has none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .dispatch import OnError, Settings
+from .factory import defaults
+from .factory import scope as make_scope
+from .frames import NOWHERE, Watcher, here
+from .intent import Executor, Intent, JobContext, Policy
+from .jobs import keep_place
+from .scope import ACTIVE, CHECK, Scope
+from .standby import Standby
+
+
+class Boundaries:
+    """Opens the scopes of one app's requests and units. They share one `Settings`."""
+
+    def __init__(
+        self,
+        policy: Policy | None,
+        executor: Executor | None,
+        on_error: OnError,
+        job_context: JobContext | None,
+        **options: Any,
+    ) -> None:
+        self._options = {"policy": policy, "executor": executor, **options}
+        self._on_error = on_error
+        self._job_context = job_context
+        self._read_defaults()  # A bad option fails now, not at the first request.
+
+    @property
+    def executor(self) -> Executor:
+        return self._new(plain=True)._settings.executor
+
+    def _read_defaults(self) -> None:
+        sample = make_scope(**self._options)
+        self._stamp = defaults.get("stamp")
+        self._is_plain = type(sample) is Scope
+        self._policy = sample._policies[0] if sample._policies else None
+        self._context = sample.job_context if self._job_context is None else self._job_context
+        self._settings = self._settings_for(sample)
+
+    def _settings_for(self, scope: Scope) -> Settings:
+        given = scope._settings
+        return Settings(given.executor, self._on_error, given.max_intents, in_context=True)
+
+    def _new(self, plain: bool) -> Scope:
+        if self._stamp is not defaults.get("stamp"):
+            self._read_defaults()
+        if plain or self._is_plain:
+            scope = Scope(self._policy)
+            scope._settings, scope._room = self._settings, self._settings.max_intents
+        else:
+            scope = make_scope(**self._options)
+            scope._settings = self._settings_for(scope)
+        if self._context is not None:
+            scope.job_context = self._context
+        return scope
+
+    def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
+        """Enter a new scope. With `through`, no boundary around it captures its intents."""
+        scope = self._new(plain=False)
+        scope._role = "boundary"
+        scope.__enter__()
+        _set_apart(scope, watchers, work, through)
+        return scope
+
+    def stand_by(
+        self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
+    ) -> Standby:
+        scope = self._new(plain=True)
+        scope._nest(here())
+        scope._state = ACTIVE
+        _set_apart(scope, watchers, work, through=False)
+        return Standby(scope, effect)
+
+
+def _set_apart(scope: Scope, watchers: tuple[Watcher, ...], work: object, through: bool) -> None:
+    """Give a boundary its own watchers, and a place among the intents of the scope around it."""
+    parent, inherited = scope._parent, scope._watchers
+    if parent is not None:
+        passed = ("connection", "boundary", "stream") if through else ("connection",)
+        frame = scope._previous
+        while parent is not None and parent._role in passed:
+            parent = parent._parent
+            frame = NOWHERE if parent is None else parent
+        scope._parent = parent
+        if parent is not None:
+            scope._slot = keep_place(parent, frame._watchers)
+    if watchers or inherited or scope._settings.is_batch:
+        own = [started for each in watchers if (started := each.start(scope, work)) is not None]
+        own += [each for each in inherited if each.sees_into_boundaries]
+        if parent is None and scope._settings.is_batch:
+            own.append(CHECK)
+        scope._watchers = tuple(own)

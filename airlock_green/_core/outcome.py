@@ -1,0 +1,109 @@
+"""Accounting: the one place where an intent's end is logged and signalled."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+from blinker import NamedSignal
+
+from ..signals import intent_dispatched, intent_dropped, intent_failed
+from .intent import DISPATCHED, STORED, Fate, Host, Intent, details
+
+logger = logging.getLogger("airlock_green")
+
+
+def log(host: Host | None, level: int, message: str, *args: object, error: Any = None) -> None:
+    """Log on behalf of an app, which then has a say in where a warning or an error goes."""
+    if host is None or level < logging.WARNING:
+        logger.log(level, message, *args, exc_info=error)
+    elif logger.isEnabledFor(level):
+        info = None if error is None else (type(error), error, error.__traceback__)
+        file, line, function, _ = logger.findCaller()
+        host.log(logger.makeRecord(logger.name, level, file, line, message, args, info, function))
+
+
+class Sender(Protocol):
+    @property
+    def failures(self) -> list[tuple[Intent, BaseException]]: ...
+    @property
+    def undispatched(self) -> list[Intent]: ...
+
+
+class Report:
+    """Tells of the ends of one scope's intents, and never raises while doing so.
+
+    Receivers and log handlers may yield to the hub, so a Timeout or a kill can land in them. It is
+    kept in `interrupt`, for the caller to raise once every intent is accounted for.
+    """
+
+    __slots__ = ("all_went", "interrupt", "sender")
+
+    def __init__(self, sender: Sender) -> None:
+        self.sender = sender
+        self.interrupt: BaseException | None = None
+        #: False once an intent has failed or been dropped.
+        self.all_went = True
+
+    def dispatched(self, intent: Intent) -> None:
+        details(intent).fate = DISPATCHED
+        self.send(intent_dispatched, intent=intent)
+
+    def failed(self, intent: Intent, error: BaseException, *, log: bool = True) -> None:
+        details(intent).fate, self.all_went = Fate("failed", type(error).__name__), False
+        self.sender.failures.append((intent, error))
+        if log:
+            self.log_failure(intent, error)
+        self.send(intent_failed, intent=intent, error=error)
+
+    def dropped(self, intents: Iterable[Intent], fate: Fate, level: int = logging.DEBUG) -> None:
+        for intent in intents:
+            if details(intent).fate is STORED:  # It left with a commit, which nothing takes back.
+                self.dispatched(intent)
+                continue
+            details(intent).fate, self.all_went = fate, False
+            if logger.isEnabledFor(level):
+                self.log(intent, level, "Effect %s dropped (%s)", intent.name, fate.why)
+            self.send(intent_dropped, intent=intent, reason=fate.why)
+
+    def undispatched(self, intents: list[Intent], why: str, level: int = logging.ERROR) -> None:
+        self.sender.undispatched.extend(i for i in intents if details(i).fate is not STORED)
+        self.dropped(intents, Fate("dropped", f"undispatched: {why}"), level)
+
+    def log_failure(self, intent: Intent, error: BaseException) -> None:
+        self.log(intent, logging.ERROR, "Effect %s failed", intent.name, error=error)
+
+    def log(self, intent: Intent, level: int, *message: Any, error: Any = None) -> None:
+        self._guard(log, details(intent).host, level, *message, error=error)
+
+    def raise_interrupt(self) -> None:
+        if self.interrupt is not None:
+            try:
+                raise self.interrupt
+            finally:
+                self.interrupt = None
+
+    def send(self, signal: NamedSignal, **payload: object) -> None:
+        # Not `signal.send`, where the first receiver to raise would silence the rest.
+        if signal.receivers and not getattr(signal, "is_muted", False):  # New in blinker 1.6.
+            for receiver in signal.receivers_for(self.sender):
+                if error := self._guard(receiver, self.sender, **payload):
+                    self._guard(logger.error, "A %s receiver failed", signal.name, exc_info=error)
+
+    def _guard(self, call: Callable[..., object], /, *args: Any, **kwargs: Any) -> Exception | None:
+        try:
+            call(*args, **kwargs)
+        except Exception as error:
+            return error
+        except BaseException as interrupt:
+            self.interrupt = self.interrupt or interrupt
+        return None
+
+
+def report_dropped(
+    sender: Sender, intents: list[Intent], fate: Fate, level: int = logging.DEBUG
+) -> None:
+    report = Report(sender)
+    report.dropped(intents, fate, level)
+    report.raise_interrupt()

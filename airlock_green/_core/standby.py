@@ -1,0 +1,90 @@
+"""A scope for code that has none: it takes a bare ``enqueue``, and is otherwise not to be seen."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from .errors import UsageError
+from .frames import Block, Frame, Watcher
+from .intent import Intent, details
+from .scope import Scope
+
+GENERATIONS = 100
+
+
+class Standby(Block):
+    """A block whose bare ``enqueue`` calls wait in `scope`, which is settled at its end.
+
+    `scope` is never current, so a scope that is opened in the block is not nested in it.
+    """
+
+    def __init__(self, scope: Scope, effect: Intent | None = None) -> None:
+        self.scope = scope
+        self._generation = None
+        if effect is not None:
+            self._generation = _Generation(effect)
+            scope._watchers = (self._generation, *scope._watchers)
+
+    def seen_from(self, frame: Frame) -> Frame:
+        """The scope's policies and watchers, inside those of the blocks up to `frame`."""
+        scope, both = self.scope, Frame()
+        own = [p for p in frame._policies if not any(p is other for other in scope._policies)]
+        both._policies = (*own, *scope._policies)
+        inner = [each for each in frame._watchers if each not in self._watchers]
+        both._watchers = (*inner, *scope._watchers)
+        return both
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        settle = partial(self.scope.__exit__, None, error, None)
+        try:
+            super().__exit__(kind, error, traceback)
+        finally:
+            if self._generation is None or not self.scope._buffer:
+                settle()
+            else:
+                self._generation.line.settle(settle)
+
+
+class _Line:
+    """An effect, the effects that it enqueues, theirs, and so on."""
+
+    def __init__(self) -> None:
+        self.stopped = False
+        self._arrived: list[Callable[[], None]] | None = None
+
+    def settle(self, settle: Callable[[], None]) -> None:
+        """Call `settle`, in a loop: a hundred generations would not fit on the stack."""
+        if self._arrived is not None:
+            self._arrived.append(settle)
+            return
+        self._arrived, due, failure = [], deque([settle]), None
+        while due:
+            try:
+                due.popleft()()
+            except BaseException as error:
+                failure = failure or error
+            due.extendleft(reversed(self._arrived))
+            self._arrived.clear()
+        self._arrived = None
+        if failure is not None:
+            raise failure
+
+
+class _Generation(Watcher):
+    def __init__(self, effect: Intent) -> None:
+        before: _Generation | None = details(effect).generation
+        self.number: int = 1 if before is None else before.number + 1
+        self.line: _Line = _Line() if before is None else before.line
+
+    def see(self, intent: Intent, scope: Scope) -> None:
+        # The whole line stops, or effects that each enqueue two would go on all but for ever.
+        self.line.stopped |= self.number >= GENERATIONS
+        if self.line.stopped:
+            raise UsageError(
+                f"Cannot enqueue {intent.name}: effects have gone on enqueuing effects for "
+                f"{GENERATIONS} generations. Is there a circle? Work that repeats belongs in a "
+                f"task queue."
+            )
+        details(intent).generation = self
