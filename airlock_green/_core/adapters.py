@@ -41,6 +41,11 @@ def watch(scope: Scope, watcher: Watcher) -> None:
     scope._watchers = (*scope._watchers, watcher)
 
 
+def let_units_through(scope: Scope) -> None:
+    """Make `scope` like a request in one thing: it does not capture a unit that is opened in it."""
+    scope._role = "boundary"
+
+
 def watchers_here() -> list[Watcher]:
     """Those that would see an ``enqueue`` at this line, and those of a standby scope around it."""
     frame = here()

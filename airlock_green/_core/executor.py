@@ -70,6 +70,9 @@ def _runs_otherwise(intent: Intent, more: Details) -> bool:
         if ignored := [key for key in ("delay", "countdown", "eta") if more.options.get(key)]:
             message = "Effect %s runs now: its %s needs a task queue's executor or the outbox"
             log(more.host, logging.WARNING, message, intent.name, ignored[0])
+        if more.options.get("once") is not None:
+            message = "Effect %s may be a duplicate: its option once needs the outbox"
+            log(more.host, logging.WARNING, message, intent.name)
     return more.runner is not None
 
 
@@ -79,6 +82,14 @@ def check_inline(intent: Intent) -> None:
             f"{intent.name} has not_before, but would run in this process, which cannot hold an "
             f"effect back. Use the outbox, or a task of a queue with that queue's executor."
         )
+
+
+#: By an executor's function or class: what refuses, at the ``enqueue`` line, options that it would.
+option_checks: dict[object, Callable[[Intent], None]] = {run_inline: check_inline}
+
+
+def option_check(executor: Executor) -> Callable[[Intent], None] | None:
+    return option_checks.get(executor if type(executor) is FunctionType else type(executor))
 
 
 def run_effect(executor: Executor, intent: Intent, context: JobContext | None) -> None:

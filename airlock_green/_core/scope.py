@@ -12,7 +12,7 @@ from typing import Final, Literal, NamedTuple, Self, TypedDict, Unpack, cast
 from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune, seal
 from .dispatch import DEFAULTS, MAX_INTENTS, OnError, Settings, allowed, dispatch
 from .errors import BufferLimitError, Refusal, ScopeStateError, UsageError, check_count
-from .executor import BatchExecutor, check_inline, run_inline
+from .executor import BatchExecutor, option_check
 from .frames import (
     NOWHERE,
     Frame,
@@ -487,8 +487,8 @@ class _Check(Watcher):
 
 def check_options(intent: Intent, scope: Scope) -> None:
     root = lineage(scope)[-1]
-    if root._settings.executor is run_inline and not has_hook(root):
-        _refuse(intent, check_inline)
+    if (check := option_check(root._settings.executor)) and not has_hook(root):
+        _refuse(intent, check)
 
 
 def _refuse(intent: Intent, check: Callable[[Intent], None]) -> None:
