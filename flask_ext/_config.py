@@ -29,6 +29,8 @@ class Settings:
     max_intents: int | None = None
     #: The options of the relay in each worker; None for no relay.
     relay: Mapping[str, Any] | None = None
+    #: The names of `g` that effects get.
+    carry: tuple[str, ...] = ()
     #: Returns the request's session. From the extension, not from the config.
     session: Callable[[], Any] | None = None
 
@@ -87,12 +89,24 @@ def _relay(value: Any) -> Any:
     raise ValueError(f"expected true, false or a mapping of relay options, not {value!r}")
 
 
+def _carry(value: Any) -> Any:
+    if isinstance(value, str):
+        value = json.loads(value) if value.startswith("[") else value.replace(",", " ").split()
+    names = tuple(value)
+    if isinstance(value, Mapping) or not all(
+        isinstance(n, str) and n.isidentifier() for n in names
+    ):
+        raise ValueError(f"expected a list of names of `g`, not {value!r}")
+    return names
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_POLICY": _policy,
     "AIRLOCK_EXECUTOR": _executor,
     "AIRLOCK_ON_ERROR": _on_error,
     "AIRLOCK_MAX_INTENTS": _max_intents,
     "AIRLOCK_RELAY": _relay,
+    "AIRLOCK_CARRY": _carry,
 }
 
 
@@ -118,3 +132,23 @@ def read_settings(config: Mapping[str, Any]) -> Settings:
     if settings.relay is not None and settings.outbox is None:
         raise ValueError("AIRLOCK_RELAY needs AIRLOCK_EXECUTOR to be an Outbox.")
     return settings
+
+
+def check_session(source: Any, commit: object) -> None:
+    if not isinstance(commit, bool):
+        raise TypeError(f"commit must be True or False, not {commit!r}")
+    if source is None:
+        if not commit:
+            raise TypeError("commit=False needs the session to follow: pass session=db.session")
+        return
+    import airlock_green.db  # noqa: F401 - It names the extra, if that is missing.
+
+    # isort: split
+    from sqlalchemy.orm import sessionmaker
+
+    # One Session would be shared by all requests; a sessionmaker's would be seen by no view.
+    if isinstance(source, sessionmaker) or not callable(source):
+        raise TypeError(
+            f"session must give each request its own Session, and the same one that its view "
+            f"uses: pass db.session, a scoped_session or a function, not a {type(source).__name__}"
+        )

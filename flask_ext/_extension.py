@@ -1,46 +1,50 @@
-"""The extension object, which ties Flask's request cycle to the WSGI middleware."""
+"""The extension object."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
-from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+from functools import partial
+from typing import Any, TypeVar
+from wsgiref.types import WSGIApplication
 
-from flask import Flask, Response, got_request_exception, request
-from flask.logging import default_handler, has_level_handler
+from flask import Flask
 
-from airlock_green.wsgi import AirlockMiddleware, Exchange
+from airlock_green import UsageError
+from airlock_green._core import no_scope_advice
 
+from ._carriers import OF_G, Carrier
 from ._cli import make_group
-from ._config import Settings, read_settings
+from ._config import check_session, read_settings
+from ._flask import current_app, unproxied
+from ._host import HOST, AppHost
 from ._outbox import answer_500_if_unstored, relay_in_each_worker
+from ._requests import Requests, Rule
+from ._standby import cover_commands
+from ._units import Unit
 
-if TYPE_CHECKING:
-    from ._transactions import RequestTransactions
-
-Rule = TypeVar("Rule", bound=Callable[[Response], bool])
-
-# One lookup of the request, where each attribute of the proxy would make its own.
-_current_request = request._get_current_object  # type: ignore[attr-defined]
+R = TypeVar("R", bound=Rule)
 
 
 class Airlock:
     """Runs each request in a scope whose effects go out only if the request succeeds.
 
-    With `session`, a scoped session such as ``db.session`` or a function that returns the request's
-    session, each request is also a transaction, committed before the response.
+    `session` is a scoped session such as ``db.session``, or a function that returns the current
+    session. With it, each request is also a transaction, committed before the response. With
+    ``commit=False`` the app commits by itself, and effects share the fate of earlier writes.
     """
 
-    def __init__(self, app: Flask | None = None, *, session: Any = None) -> None:
-        self._rule: Callable[[Response], bool] | None = None
-        self._session = session
-        self._transactions: RequestTransactions | None = None
-        if session is not None:
-            from ._transactions import RequestTransactions  # Needs the SQLAlchemy extra.
-
-            self._transactions = RequestTransactions(session)
+    def __init__(
+        self, app: Flask | None = None, *, session: Any = None, commit: bool = True
+    ) -> None:
+        check_session(session, commit)
+        self._session, self._commit = session, commit
+        self._rule: Rule | None = None
+        self._carriers: dict[str, Carrier] = {}
+        #: How many apps it serves, and the app if that is one.
+        self._count = 0
+        self._only: Flask | None = None
         if app is not None:
             self.init_app(app)
 
@@ -51,94 +55,72 @@ class Airlock:
                 f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
             )
         settings = replace(read_settings(app.config), session=self._session)
-        inner: WSGIApplication = app.wsgi_app
-        if self._transactions is not None:
-            inner = self._transactions.install(app, inner)
-        outer = _wrap(app, inner, settings)
+        host = AppHost(app, settings, self._carriers, self._commit)
+        wsgi_app: WSGIApplication = Requests(host, lambda: self._rule).wsgi_app
         if (outbox := settings.outbox) is not None:
-            outer = answer_500_if_unstored(app, outer)
+            wsgi_app = answer_500_if_unstored(app, wsgi_app)
             if settings.relay is not None:
                 relay_in_each_worker(app, outbox, settings.relay)
-        app.wsgi_app = outer  # type: ignore[method-assign,assignment]
-        self._judge_responses(app)
-        got_request_exception.connect(_reject, app)
+        vars(app)["wsgi_app"] = wsgi_app
+        cover_commands(app)
         app.cli.add_command(make_group(app, settings))
-        app.extensions["airlock"] = settings
+        app.extensions.update({"airlock": settings, HOST: host})
+        self._count += 1
+        self._only = app if self._count == 1 else None
 
-    def should_flush(self, rule: Rule) -> Rule:
-        """Decide with ``rule(response)``, in place of "the status is below 400".
+    def should_flush(self, rule: R) -> R:
+        """Decide with ``rule(response)``, in place of "no error, and a status below 400".
 
         A request with an unhandled exception is discarded without asking.
         """
         self._rule = rule
         return rule
 
-    def _judge_responses(self, app: Flask) -> None:
-        # Only `finalize_request` sees the response after every `after_request` function, while an
-        # exception can still become the app's own 500. Flask 3.2 changes its arguments.
-        finalize = app.finalize_request
+    def unit(self, app: Flask | None = None) -> Unit:
+        """A boundary like a request, for a ``with`` block or as a decorator.
 
-        def finalize_request(first: Any, /, *args: Any, **kwargs: Any) -> Response:
-            # CPython makes the plain call in line, and the other through C.
-            response = finalize(first, *args, **kwargs) if args or kwargs else finalize(first)
-            environ = _current_request().environ
-            exchange: Exchange | None = environ.get("airlock.exchange")
-            if exchange is not None:
-                # `call_on_close` functions are application code too.
-                exchange.streamed = type(response.response) is not list or bool(response._on_close)
-                if self._rule is not None or self._transactions is not None:
-                    self._decide(app, exchange, environ, response)
-            return response
+        It flushes unless its block raises, and at once even inside a request. Without `app` it
+        takes the current one, else the only one that was initialised.
+        """
+        if app is not None and not isinstance(app, Flask):
+            raise TypeError(f"unit() takes an app, not {app!r}. Decorate with @airlock.unit().")
+        if app is not None and not issubclass(type(app), Flask):  # `current_app`
+            app = unproxied(app)
+        return Unit(partial(self._host_of, app))
 
-        app.finalize_request = finalize_request  # type: ignore[method-assign,assignment]
-
-    def _decide(
-        self, app: Flask, exchange: Exchange, environ: WSGIEnvironment, response: Response
+    def carry(
+        self,
+        name: str,
+        save: Callable[[], Any],
+        restore: Callable[[Any], AbstractContextManager[Any]],
     ) -> None:
-        try:
-            if not exchange.is_rejected:
-                rule = self._rule
-                if response.status_code < 400 if rule is None else app.ensure_sync(rule)(response):
-                    exchange.accept()
-                else:
-                    exchange.reject(f"status {response.status_code}")
-            if self._transactions is not None:
-                self._transactions.end(environ, commit=not exchange.is_rejected)
-        except BaseException:
-            response.close()  # An error page takes its place.
-            raise
+        """Carry a value from each ``enqueue`` line to its effect.
+
+        `save` returns plain data, and ``restore(value)`` is a context manager around the effect.
+        """
+        if not (isinstance(name, str) and name) or name.startswith(OF_G):
+            raise ValueError(f"A carrier needs a name that does not start with {OF_G!r}: {name!r}")
+        if not (callable(save) and callable(restore)):
+            raise TypeError(f"The carrier {name!r} needs two functions, save() and restore(value)")
+        self._carriers[name] = Carrier(save, restore)  # A factory may register it for each app.
+
+    def _host_of(self, app: Flask | None) -> AppHost:
+        if (app := app or current_app() or self._only) is None:
+            raise UsageError(
+                "airlock.unit() finds no app: there is no app context, and init_app() was called "
+                f"for {self._count} apps. Is the app made by now? If there are several, pass one."
+            )
+        if HOST not in app.extensions:
+            raise UsageError(f"Airlock is not set up on {app.name!r}. Was init_app() called?")
+        host: AppHost = app.extensions[HOST]
+        return host
 
 
-def _reject(app: Flask, exception: BaseException, **_: object) -> None:
-    if request and (exchange := request.environ.get("airlock.exchange")):
-        exchange.reject(type(exception).__name__)
+def _advise_a_unit() -> str:
+    app = current_app()
+    if app is None or HOST not in app.extensions:
+        return ""
+    return "Outside a request, put the work in `with airlock.unit():` or `@airlock.unit()`."
 
 
-def _wrap(app: Flask, inner: WSGIApplication, settings: Settings) -> WSGIApplication:
-    options: dict[str, Any] = {
-        "executor": settings.executor,
-        "on_error": settings.on_error,
-        "job_context": app.app_context,
-    }
-    if settings.max_intents is not None:
-        options["max_intents"] = settings.max_intents
-    quiet = AirlockMiddleware(inner, settings.policy, **options).__call__
-    verbose = AirlockMiddleware(inner, settings.policy, debug=True, **options)
-    config = app.config
-
-    def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        if config["DEBUG"]:  # Read each time: `app.run(debug=True)` sets it after init_app.
-            _show_request_log()
-            return verbose(environ, start_response)
-        return quiet(environ, start_response)
-
-    return wsgi_app
-
-
-def _show_request_log() -> None:
-    """Do for the request log what Flask does for ``app.logger`` in debug mode."""
-    logger = logging.getLogger("airlock_green.requests")
-    if not logger.level:
-        logger.setLevel(logging.INFO)
-    if not has_level_handler(logger):
-        logger.addHandler(default_handler)
+no_scope_advice.append(_advise_a_unit)

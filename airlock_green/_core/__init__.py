@@ -10,6 +10,7 @@ from .adapters import (
     executor_of,
     has_reached,
     is_decided,
+    is_finalizing,
     let_units_through,
     mark_stored,
     root_of,
@@ -19,12 +20,13 @@ from .adapters import (
     undo,
     watch,
     watchers_here,
+    watchers_of,
 )
 from .boundaries import Boundaries
 from .buffer import Slot, intents_in, seal
 from .dispatch import FATAL, OnError, allowed, attempt
 from .enqueue import add, holds_back, no_scope_advice
-from .errors import Refusal
+from .errors import Refusal, add_note
 from .executor import (
     BatchExecutor,
     NotStarted,
@@ -37,7 +39,7 @@ from .executor import (
     run_inline,
 )
 from .frames import Block, Unscoped, Watcher
-from .intent import Host, JobContext, copy_of, details, fate, is_waiting, set_arguments
+from .intent import Host, JobContext, copy_of, details, fate, is_owed, is_waiting, set_arguments
 from .jobs import (
     Connection,
     Place,
@@ -51,6 +53,7 @@ from .jobs import (
 )
 from .outcome import Report, log, logger
 from .scope import abort, give_up, has_hook, is_inside, is_open
+from .standby import Standby
 
 __all__ = [
     "FATAL",
@@ -66,11 +69,13 @@ __all__ = [
     "Refusal",
     "Report",
     "Slot",
+    "Standby",
     "Turns",
     "Unscoped",
     "Watcher",
     "abort",
     "add",
+    "add_note",
     "allowed",
     "attempt",
     "call_watched",
@@ -89,8 +94,10 @@ __all__ = [
     "holds_back",
     "intents_in",
     "is_decided",
+    "is_finalizing",
     "is_inside",
     "is_open",
+    "is_owed",
     "is_waiting",
     "let_units_through",
     "log",
@@ -116,4 +123,5 @@ __all__ = [
     "undo",
     "watch",
     "watchers_here",
+    "watchers_of",
 ]

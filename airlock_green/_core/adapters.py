@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from greenlet import getcurrent
 
@@ -15,10 +15,9 @@ from .scope import EXITED, Scope, Verdict, has_hook, lineage
 from .standby import Standby
 
 
-def decide(scope: Scope, flush: bool, why: str = "", level: int = logging.DEBUG) -> None:
-    """Fix the verdict, unless it is fixed already. `why` completes the reason for each drop."""
-    if scope._verdict is None:
-        scope._verdict = Verdict(flush, f"discarded: {why}" if why else "discarded", level)
+def decide(scope: Scope, flush: bool, level: int = logging.DEBUG) -> None:
+    """Fix the verdict ahead of the scope's end, unless it is fixed already."""
+    scope._verdict = scope._verdict or Verdict(flush, level=level)
 
 
 def is_decided(scope: Scope) -> bool:
@@ -27,18 +26,20 @@ def is_decided(scope: Scope) -> bool:
 
 def settle(scope: Scope, error: BaseException | None, objection: str | None = None) -> None:
     """End `scope` as a ``with`` block would. An `objection` discards, unless it is decided."""
-    verdict = scope._verdict
-    if verdict is None:
-        if objection is not None:
-            decide(scope, False, objection)
-    elif verdict.reason == "discarded" and (objection or error is not None):
-        scope._verdict = verdict._replace(reason=f"discarded: {objection or type(error).__name__}")
+    if objection is not None:
+        verdict = scope._verdict or Verdict(flush=False)
+        scope._verdict = verdict.because(objection)
     scope.__exit__(None, error, None)
 
 
 def watch(scope: Scope, watcher: Watcher) -> None:
-    """Show `watcher` what is enqueued in `scope` from now on, and in the frames opened in it."""
-    scope._watchers = (*scope._watchers, watcher)
+    """Show `watcher` what is enqueued in `scope` from now on, and in the frames open in it."""
+    frame, inner = current(), []
+    while frame is not scope and frame is not NOWHERE:
+        inner.append(frame)
+        frame = frame._previous
+    for each in (*inner, scope) if frame is scope else (scope,):
+        each._watchers = (*each._watchers, watcher)
 
 
 def let_units_through(scope: Scope) -> None:
@@ -46,15 +47,18 @@ def let_units_through(scope: Scope) -> None:
     scope._role = "boundary"
 
 
-def watchers_here() -> list[Watcher]:
+def watchers_of(scope: Scope) -> tuple[Watcher, ...]:
+    return scope._watchers
+
+
+def watchers_here() -> tuple[Watcher, ...]:
     """Those that would see an ``enqueue`` at this line, and those of a standby scope around it."""
-    frame = here()
-    found = list(frame._watchers)
-    while frame is not NOWHERE:
+    first = frame = here()
+    while frame is not NOWHERE and getattr(frame, "_role", None) is None:
         if isinstance(frame, Standby):
-            return found + [each for each in frame.scope._watchers if each not in found]
+            return (*frame.scope._watchers, *first._watchers)
         frame = frame._previous
-    return found
+    return first._watchers
 
 
 def standby_here() -> Standby | None:
@@ -87,7 +91,7 @@ def sure_executor(scope: Scope) -> Executor | None:
     return executor_of(each)
 
 
-def undo(scope: Scope, entries: list[Intent | Slot], reason: str, level: int) -> None:
+def undo(scope: Scope, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
     """Drop intents, and with a slot what its job has not made owed, wherever they are by now."""
     fate, dropped = Fate("undone", reason), []
     for entry in entries:
@@ -119,6 +123,11 @@ def clean_up_after(scope: Scope, clean_up: Callable[[], object]) -> None:
         if outer is not None:
             overrides[key] = outer
         stand_in.discard()
+
+
+def is_finalizing() -> bool:
+    """Whether this line runs inside `clean_up_after`."""
+    return bool(overrides) and here()._stands_in
 
 
 class Turns:

@@ -73,7 +73,7 @@ class Boundaries:
         scope = self._new(plain=True)
         scope._nest(here())
         scope._state = ACTIVE
-        _set_apart(scope, watchers, work, through=False)
+        _set_apart(scope, watchers, work, through=True)
         return Standby(scope, effect)
 
 

@@ -14,6 +14,7 @@ either is interrupted, because a list has one order:
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Final, TypeAlias
 
 from .intent import OWED, Fate, Intent, details
@@ -71,7 +72,8 @@ def intents_in(buffer: Buffer, take: bool = False, fate: Fate | None = None) -> 
     With `take`, no job can add to what is read. Those still running learn `fate` from their slots.
     """
     found = []
-    entries, above = iter(buffer), []
+    entries = iter(buffer)
+    above: list[Iterator[Any]] = []
     while True:
         for entry in entries:
             if type(entry) is Intent:

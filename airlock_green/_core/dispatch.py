@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator, Iterator
-from contextlib import suppress
 from typing import Final, Literal, TypeAlias, cast
 
 import greenlet
 
 from ..signals import intent_dispatched
+from .errors import add_note
 from .executor import (
     BatchExecutor,
     NotStarted,
@@ -236,8 +236,7 @@ class _Flush(Report):
             self.log_failure(intent, error)
         try:
             if self.halt is not None:
-                with suppress(Exception):  # A frozen dataclass takes no note.
-                    self.halt.add_note(f"airlock-green: {len(untried)} effect(s) left undispatched")
+                add_note(self.halt, f"airlock-green: {len(untried)} effect(s) left undispatched")
                 raise self.halt
         finally:
             if not isinstance(self.halt, FATAL):

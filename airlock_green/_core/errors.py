@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 class AirlockError(Exception):
@@ -35,6 +35,11 @@ class PolicyViolation(AirlockError):
 
 class BufferLimitError(AirlockError):
     """A scope would hold more than its ``max_intents``."""
+
+
+def add_note(error: BaseException, note: str) -> None:
+    with suppress(Exception):  # A frozen dataclass takes none.
+        error.add_note(note)
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:

@@ -56,12 +56,10 @@ class Watcher:
         return None
 
     def end(self, scope: Any, flushing: bool) -> None:
-        """A scope that it watches is about to be flushed or discarded."""
+        """A scope that it watches is about to settle. If this raises, it is called once more."""
 
 
 class Frame:
-    __slots__ = ()
-
     #: Every enclosing policy and watcher, innermost first.
     _policies: tuple[Policy, ...] = ()
     _watchers: tuple[Watcher, ...] = ()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -72,6 +72,8 @@ class Details:
     #: Plain data by name: what the effect must have, and what it could do without.
     carried: Mapping[str, Any] | None = None
     hints: Mapping[str, Any] | None = None
+    #: The arguments that the host replaces with others of the effect's own.
+    borrowed: Sequence[object] = ()
     #: Set where an effect enqueued the intent.
     generation: Any = None
 

@@ -140,14 +140,12 @@ def run_job(place: Place, fn: Callable[..., R], args: tuple[Any, ...], kwargs: d
         del place, job
 
 
-def call_watched(
-    watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any = (), kwargs: Any = None
-) -> R:
+def call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any, kwargs: Any) -> R:
     """Call `fn` inside what a scope's watchers put around its work."""
     with ExitStack() as stack:
         for context in filter(None, [each.around() for each in watchers]):
             stack.enter_context(context)
-        return fn(*args, **kwargs or {})
+        return fn(*args, **kwargs)
 
 
 @atexit.register

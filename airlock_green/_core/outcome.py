@@ -18,7 +18,8 @@ def log(host: Host | None, level: int, message: str, *args: object, error: Any =
     """Log on behalf of an app, which then has a say in where a warning or an error goes."""
     if host is None or level < logging.WARNING:
         logger.log(level, message, *args, exc_info=error)
-    elif logger.isEnabledFor(level):
+    elif level >= logger.getEffectiveLevel() and level > logger.manager.disable:
+        # Even if the logger is disabled, which `dictConfig` does to all that it does not name.
         info = None if error is None else (type(error), error, error.__traceback__)
         file, line, function, _ = logger.findCaller()
         host.log(logger.makeRecord(logger.name, level, file, line, message, args, info, function))
@@ -63,7 +64,7 @@ class Report:
                 self.dispatched(intent)
                 continue
             details(intent).fate, self.all_went = fate, False
-            if logger.isEnabledFor(level):
+            if level >= logging.WARNING or logger.isEnabledFor(level):
                 self.log(intent, level, "Effect %s dropped (%s)", intent.name, fate.why)
             self.send(intent_dropped, intent=intent, reason=fate.why)
 

@@ -56,6 +56,10 @@ class Verdict(NamedTuple):
     #: An executor's refusal, which fails all that was to go with the refused intent.
     refusal: Refusal | None = None
 
+    def because(self, why: str) -> Verdict:
+        """Complete the reason, if it names no cause yet."""
+        return self._replace(reason=f"discarded: {why}") if self.reason == "discarded" else self
+
 
 _BY_HAND = Verdict(False, spares_owed=False)
 _OUTLIVED = Fate("dropped", "outlived: its scope was discarded")
@@ -76,7 +80,7 @@ class Scope(Frame):
     # What every scope reads on its way is a slot. The rest costs nothing until it is set.
     __slots__ = (
         *("_state", "_previous", "_parent", "_buffer", "_room", "_verdict", "_settings"),
-        *("_policies", "_watchers", "__dict__", "__weakref__"),
+        *("_policies", "_watchers"),
     )
 
     #: Makes the context manager that is entered around each job and each background effect.
@@ -274,7 +278,7 @@ class Scope(Frame):
         if flush:
             self.flush()
         else:
-            self._verdict = self._verdict or self._verdict_on(error)
+            self._verdict = self._verdict_on(error)
             self.discard()
 
     def _enter_subclass(self) -> Self:
@@ -311,12 +315,10 @@ class Scope(Frame):
         return self._state is DISCARDED
 
     def _verdict_on(self, error: BaseException | None) -> Verdict:
-        return Verdict(
-            flush=False,
-            reason="discarded" if error is None else f"discarded: {type(error).__name__}",
-            spares_owed=not self._overrides("should_flush"),
-            refusal=error if isinstance(error, Refusal) else None,
-        )
+        verdict = self._verdict or Verdict(False, spares_owed=not self._overrides("should_flush"))
+        if isinstance(error, Refusal):
+            verdict = verdict._replace(refusal=error)
+        return verdict if error is None else verdict.because(type(error).__name__)
 
     def _nest(self, frame: Frame) -> None:
         """Take on what surrounds this scope. So far it has only its own policy."""
@@ -333,8 +335,12 @@ class Scope(Frame):
     def _prepare(self, action: str) -> None:
         if self._state is not EXITED and self._state is not NEW:
             raise self._wrong_state(action, "A scope settles once, and not while it is active.")
-        for watcher in self._watchers:
-            watcher.end(self, action == "flush")
+        try:
+            for watcher in self._watchers:
+                watcher.end(self, action == "flush")
+        except BaseException as error:
+            abort(self, error)
+            raise
 
     def _send(self, buffer: Buffer) -> list[Intent]:
         """Hand `buffer` up, and dispatch what no ancestor captures."""

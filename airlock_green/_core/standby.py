@@ -21,7 +21,7 @@ class Standby(Block):
     """
 
     def __init__(self, scope: Scope, effect: Intent | None = None) -> None:
-        self.scope = scope
+        self.scope, self.effect = scope, effect
         self._generation = None
         if effect is not None:
             self._generation = _Generation(effect)

@@ -1,9 +1,11 @@
-"""Effects that wait for a SQLAlchemy commit."""
+"""Effects that share the fate of a SQLAlchemy session's writes."""
 
 from .._core.errors import needs_extra
 
 with needs_extra("sqlalchemy"):
+    from . import _events  # noqa: F401 - It listens to every session from here on.
+    from ._following import follow
     from ._sqlite import cooperative_sqlite
     from ._transaction import Transaction, transaction
 
-__all__ = ["Transaction", "cooperative_sqlite", "transaction"]
+__all__ = ["Transaction", "cooperative_sqlite", "follow", "transaction"]

@@ -2,42 +2,57 @@
 
 from __future__ import annotations
 
-import sqlite3
 import sys
-from typing import Any
 from weakref import WeakSet
 
-from sqlalchemy import Connection, Dialect, Engine, RootTransaction, event
-from sqlalchemy.engine import ExceptionContext
+from sqlalchemy.engine import Connection, Dialect, Engine
 
-from .._core.outcome import logger
+from .._core import logger
 from .._greenlets.hub import is_patched
+from ._sqlalchemy import driver_of
 from ._sqlite import is_cooperative, is_in_memory
 
-_PQTRANS_INERROR = 3
-_undone: WeakSet[RootTransaction] = WeakSet()
+_PQTRANS_IDLE, _PQTRANS_INERROR = 0, 3
+_MYSQL = ("mysql", "mariadb")
+#: A deadlock, a full lock table, and MariaDB's conflict with a snapshot.
+_ROLLS_BACK = (1213, 1206, 1020)
+_LOCK_WAIT_TIMEOUT = 1205
 _examined: WeakSet[Dialect] = WeakSet()
 
 
-def is_doomed(connection: Connection) -> bool:
-    """Whether COMMIT would report success for a transaction that the database has given up."""
-    if connection.invalidated:
+def is_aborted(connection: Connection) -> bool:
+    """Whether PostgreSQL would answer COMMIT with a rollback, and report success."""
+    return _postgresql_status(connection) == _PQTRANS_INERROR
+
+
+def _postgresql_status(connection: Connection) -> int | None:
+    if connection.dialect.name != "postgresql" or connection.closed or connection.invalidated:
+        return None
+    return getattr(getattr(driver_of(connection), "info", None), "transaction_status", None)
+
+
+def has_committed(connection: Connection, is_definition: bool) -> bool:
+    """Whether the write that has just run is committed already."""
+    if connection.dialect.name == "sqlite":
+        return not getattr(driver_of(connection), "in_transaction", True)
+    if connection.dialect.name in _MYSQL:
+        return is_definition or bool(getattr(driver_of(connection), "get_autocommit", bool)())
+    return _postgresql_status(connection) == _PQTRANS_IDLE
+
+
+def has_rolled_back(connection: Connection, error: BaseException, held_writes: bool) -> bool:
+    """Whether `error` ended the whole transaction, so that later statements begin another."""
+    if connection.closed or connection.invalidated:
         return False  # SQLAlchemy refuses to commit, and says why.
-    if connection.dialect.name == "postgresql":
-        info = getattr(connection.connection.dbapi_connection, "info", None)
-        return getattr(info, "transaction_status", None) == _PQTRANS_INERROR
-    return connection.get_transaction() in _undone
-
-
-@event.listens_for(Engine, "handle_error")
-def _notice_sqlite_rollback(context: ExceptionContext) -> None:
-    # ON CONFLICT ROLLBACK and RAISE(ROLLBACK) end the transaction without SQLAlchemy knowing.
-    connection = context.connection
-    if connection is not None and isinstance(context.original_exception, sqlite3.IntegrityError):
-        driver: Any = connection.connection.dbapi_connection
-        transaction = connection.get_transaction()
-        if transaction and not driver.in_transaction and driver.isolation_level is not None:
-            _undone.add(transaction)
+    if connection.dialect.name == "sqlite":  # A full disk, ON CONFLICT ROLLBACK, RAISE(ROLLBACK).
+        return held_writes and not getattr(driver_of(connection), "in_transaction", True)
+    if connection.dialect.name not in _MYSQL or not error.args:
+        return False
+    if error.args[0] != _LOCK_WAIT_TIMEOUT:
+        return error.args[0] in _ROLLS_BACK
+    with driver_of(connection).cursor() as cursor:
+        cursor.execute("SELECT @@innodb_rollback_on_timeout")
+        return bool(cursor.fetchone()[0])
 
 
 def how_it_blocks(engine: Engine) -> tuple[str, str] | None:

@@ -10,9 +10,11 @@ from typing import Any
 from weakref import WeakSet
 
 import gevent
-from sqlalchemy import Connection, Dialect, Engine, event
+from sqlalchemy import event
+from sqlalchemy.engine import Connection, Dialect, Engine
 
 from .._core.errors import check_seconds
+from ._sqlalchemy import driver_of
 
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_BUSY_RECOVERY)
 _cooperative: WeakSet[Dialect] = WeakSet()
@@ -88,6 +90,6 @@ def is_in_memory(engine: Engine) -> bool:
 def begin_before_savepoint(connection: Connection) -> None:
     """sqlite3 sends no BEGIN before a SAVEPOINT, whose release would then commit for good."""
     if connection.dialect.name == "sqlite":
-        driver: Any = connection.connection.dbapi_connection
+        driver = driver_of(connection)
         if not driver.in_transaction and driver.isolation_level is not None:
             connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -10,8 +10,9 @@ from typing import Any
 
 from .._core.dispatch import FATAL
 from .._core.errors import check_count, check_seconds
-from .._core.executor import Executor, JobContext, call_within, refuse_unstarted
+from .._core.executor import call_within, refuse_unstarted
 from .._core.frames import Unscoped
+from .._core.intent import Executor, JobContext
 from .._core.outcome import logger
 from . import _codec
 from ._claims import Claim, Row, Setback

@@ -16,14 +16,14 @@ from gevent.event import Event
 from sqlalchemy.orm import Session
 
 from .._core.errors import UsageError, check_count, needs_extra
-from .._core.executor import BatchExecutor, Executor, JobContext, check_executor, run_inline
-from .._core.intent import Intent
+from .._core.executor import BatchExecutor, check_executor, run_inline
+from .._core.intent import Executor, Intent, JobContext
 from .._core.naming import dotted_names
 from .._core.outcome import Report, logger
 from .._greenlets.hub import at_exit, hub_will_run
 from ..db._drivers import warn_if_blocking
 from ..db._sqlite import cooperative_sqlite, is_in_memory
-from ..db._transaction import TransactionalExecutor
+from ..db._storing import Stored, TransactionalExecutor
 from ..executors._publishing import unpack
 from . import _codec, _letters
 from ._courier import Courier, RelayOptions
@@ -192,18 +192,19 @@ class Outbox(TransactionalExecutor):
         with self._begin() as connection:
             connection.execute(self._insert, rows)
 
-    def _store_in(self, session: Session, intents: list[Intent]) -> None:
-        if not intents:
-            return
-        rows = self._rows(intents)
+    def _connection_in(self, session: Session, intent: Intent) -> sa.Connection:
         engine = session.get_bind(clause=self._insert).engine
         if _database(engine) != _database(self._engine):
             raise UsageError(
                 f"The session uses {engine.url!r} and the outbox {self._engine.url!r}, so no relay "
                 f"would see the rows. Give the Outbox the session's engine."
             )
+        return session.connection({"clause": self._insert})
+
+    def _store_in(self, connection: sa.Connection, intents: list[Intent]) -> Stored:
         with explained():
-            session.execute(self._insert, rows)
+            connection.execute(self._insert, self._rows(intents))
+        return Stored((), lambda: None)
 
     def _rows(self, intents: list[Intent]) -> list[dict[str, object]]:
         chain = uuid4().hex

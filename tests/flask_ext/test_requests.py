@@ -7,6 +7,7 @@ import flask
 import gevent
 import pytest
 from flask import Flask, abort, g, request
+from werkzeug.exceptions import HTTPException
 
 import airlock_green as airlock
 from airlock_green import enqueue
@@ -27,17 +28,25 @@ def view(app, ran):
     return route
 
 
+class Moved(HTTPException):
+    code = 303
+
+
+def move():
+    raise Moved
+
+
 def test_one_scope_spans_all_hooks_and_flushes_after_teardown(app, client, view, ran):
     app.before_request(lambda: enqueue(ran.append, "before"))
     app.after_request(lambda response: enqueue(ran.append, "after") or response)
-    app.errorhandler(KeyError)(lambda error: enqueue(ran.append, "handler") or "handled")
+    app.errorhandler(Moved)(lambda error: enqueue(ran.append, "handler") or "handled")
 
     @app.teardown_request
     def teardown(error):
         enqueue(ran.append, "teardown")
         ran.append("torn down")
 
-    view(lambda: {}["missing"])
+    view(move)
     client.get("/")
     assert ran == ["torn down", "before", "view", "handler", "after", "teardown"]
 

@@ -1,0 +1,69 @@
+"""What SQLAlchemy offers only in private, or in one way in 1.4 and another in 2."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from sqlalchemy.engine import Connection
+from sqlalchemy.orm import Session
+
+
+def driver_of(connection: Connection) -> Any:
+    """The DBAPI connection."""
+    pooled: Any = connection.connection
+    return getattr(pooled, "dbapi_connection", None) or pooled.connection  # New in 1.4.24.
+
+
+def has_changes(session: Session) -> bool:
+    """Whether a flush has work to do. The public ``session.dirty`` walks every changed object."""
+    return not session._is_clean()
+
+
+def is_flushing(session: Session) -> bool:
+    return bool(session._flushing)
+
+
+def commit_all(session: Session) -> None:
+    """In 1.4, ``commit()`` ends only the innermost savepoint."""
+    while (savepoint := session.get_nested_transaction()) is not None:
+        savepoint.commit()
+    session.commit()
+
+
+def roll_back_all(session: Session) -> None:
+    session.rollback()
+    while session.in_transaction():
+        session.rollback()
+
+
+def commit_others(session: Session, last: Connection) -> None:
+    """Commit the session's other connections now. It would take them in no fixed order."""
+    root: Any = session.get_transaction()
+    for entry in set(root._connections.values()):
+        connection, transaction, should_commit, closes = entry
+        if should_commit and connection is not last and not session.twophase:
+            transaction.commit()
+            for key in [key for key, each in root._connections.items() if each is entry]:
+                root._connections[key] = connection, transaction, False, closes
+
+
+def notice_raw_use(connection: Connection, notice: Callable[[Connection], None]) -> None:
+    """Call `notice` whenever the app takes the DBAPI connection, whose use fires no event."""
+    if not hasattr(connection, "_notices_raw_use"):
+        base: Any = type(connection)
+        connection.__class__ = _noticing(base, notice)
+
+
+@cache
+def _noticing(base: Any, notice: Callable[[Connection], None]) -> Any:
+    def connection(self: Connection) -> Any:
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if not caller.startswith(("sqlalchemy.", "airlock_green.")):
+            notice(self)
+        return base.connection.fget(self)
+
+    members = {"__slots__": (), "_notices_raw_use": True, "connection": property(connection)}
+    return type(base.__name__, (base,), members)

@@ -1,0 +1,110 @@
+"""One request: what is known of its response, and the verdict that follows from that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from .._core import Turns, abort, is_open, settle
+from .._core.scope import Scope
+from ._journal import Journal
+
+KEY = "airlock.exchange"
+
+
+class Exchange:
+    """One request, as ``environ["airlock.exchange"]``, for frameworks that know more than WSGI."""
+
+    #: The request's scope.
+    scope: Scope
+    #: Set to False where iterating the body runs no application code, to spare it a scope.
+    streamed = True
+    _accepted = False
+    _objection: str | None = None
+
+    @property
+    def is_rejected(self) -> bool:
+        return self._objection is not None
+
+    def accept(self) -> None:
+        """Flush whatever the status, unless the request is rejected or raises."""
+        self._accepted = True
+
+    def reject(self, why: str) -> None:
+        """Discard whatever the status. `why` becomes part of the reason for each drop."""
+        self._objection = self._objection or why
+
+
+class Visit(Exchange):
+    """The side of an exchange that only the library sees."""
+
+    should_flush: Callable[[int], bool] | None = None
+    journal: Journal | None = None
+    #: Set while the request's scope waits for an app that runs only once its body is iterated.
+    turns: Turns | None = None
+    _status: str | None = None
+    _headers: Iterable[tuple[str, str]] = ()
+    _file: object = None
+
+    def __init__(self, environ: WSGIEnvironment, start_response: StartResponse) -> None:
+        self.environ = environ
+        self._server = start_response
+
+    def start_response(self, status: str, headers: Any, exc_info: Any = None) -> Any:
+        self._status, self._headers = status, headers
+        if exc_info is None:
+            return self._server(status, headers)
+        return self._server(status, headers, exc_info)
+
+    @property
+    def has_answered(self) -> bool:
+        return self._accepted or self._objection is not None or self._status is not None
+
+    def objection(self) -> str | None:
+        """Why the response does not count as a success, if it does not."""
+        if self._accepted or self._objection is not None:
+            return self._objection
+        if self._status is None:  # An upgraded connection has answered on the socket itself.
+            return None if "HTTP_UPGRADE" in self.environ else "no response"
+        rule = self.should_flush
+        if self._status < "400" if rule is None else rule(int(self._status[:3])):
+            return None
+        return f"status {self._status[:3]}"
+
+    def failure_in(self, error: BaseException) -> BaseException | None:
+        """WebSocket libraries raise after a handler that went well, to stop the server's reply."""
+        signs = (StopIteration, ConnectionError) if self._accepted else StopIteration
+        return None if "HTTP_UPGRADE" in self.environ and isinstance(error, signs) else error
+
+    def content_length(self) -> int | None:
+        given = (value.strip() for name, value in self._headers if name.lower() == "content-length")
+        return next((int(value) for value in given if value.isdecimal()), None)
+
+    def note_file(self, wrapper: Callable[..., object], *args: Any, **kwargs: Any) -> object:
+        self._file = wrapper(*args, **kwargs)
+        return self._file
+
+    def runs_code(self, body: Iterable[bytes], wrapper: object) -> bool:
+        # The server takes its fast path for a file only if it gets its own wrapper back.
+        is_file = isinstance(body, wrapper) if isinstance(wrapper, type) else body is self._file
+        return not (is_file or type(body) in (list, tuple))
+
+    def settle(self, error: BaseException | None = None, objection: str | None = None) -> None:
+        """End the request's scope, unless it has ended."""
+        if self.turns is not None:
+            turns, self.turns = self.turns, None
+            with turns:
+                self.settle(error, objection)
+        elif is_open(self.scope):
+            try:
+                if error is None:
+                    objection = objection or self.objection()
+            except BaseException as failure:
+                abort(self.scope, failure)
+                raise
+            settle(self.scope, error, objection)
+
+    def log(self) -> None:
+        if self.journal is not None:
+            self.journal.write()

@@ -1,0 +1,44 @@
+"""One line on what became of a request's intents. Names only: it goes to the log."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from wsgiref.types import WSGIEnvironment
+
+from .._core import Slot, Watcher, details
+from .._core.intent import Intent
+
+logger = logging.getLogger("airlock_green.requests")
+_ORDER = ("dropped", "dispatched", "failed", "handed over")
+_OUTCOMES = {"undone": "dropped", "refused": "dropped", "stored": "dispatched"}
+
+
+class Journal(Watcher):
+    def __init__(self, environ: WSGIEnvironment) -> None:
+        self._label = f"{environ.get('REQUEST_METHOD')} {environ.get('PATH_INFO')!r}"
+        self._intents: list[Intent] | None = []
+
+    def took(self, entry: Intent | Slot, scope: object) -> None:
+        if isinstance(entry, Intent) and self._intents is not None:
+            details(entry)  # Only an intent that has them keeps its fate.
+            self._intents.append(entry)
+
+    def write(self) -> None:
+        intents, self._intents = self._intents, None
+        groups = {
+            name: Counter[str]() for name in ("dropped", "dispatched", "failed", "handed over")
+        }
+        for intent in intents or ():
+            kind, why = details(intent).fate or ("owed", "")
+            # One that has no end yet is in the background, or with a scope further out.
+            group = groups.get(_OUTCOMES.get(kind, kind), groups["handed over"])
+            group[f"{intent.name} ({why})" if why else intent.name] += 1
+        parts = [
+            f"{outcome} "
+            + ", ".join(f"{name} x{n}" if n > 1 else name for name, n in names.items())
+            for outcome, names in groups.items()
+            if names
+        ]
+        if parts:
+            logger.info("%s: %s", self._label, "; ".join(parts))

@@ -1,0 +1,31 @@
+"""What Flask and Werkzeug offer only in private, or differently from one version to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import flask
+from flask import Flask, Request, Response
+
+# One lookup, where each attribute of a proxy would make its own.
+current_request: Callable[[], Request] = flask.request._get_current_object  # type: ignore[attr-defined]
+
+
+def unproxied(proxy: Any) -> Any:
+    return proxy._get_current_object()
+
+
+def current_app() -> Flask | None:
+    return unproxied(flask.current_app) if flask.has_app_context() else None
+
+
+def app_context() -> Any:
+    """The current one."""
+    if (context := getattr(flask.globals, "app_ctx", None)) is not None:  # New in 2.2.
+        return unproxied(context)
+    return vars(flask.globals)["_app_ctx_stack"].top
+
+
+def close_functions(response: Response) -> list[Callable[[], Any]]:
+    return response._on_close

@@ -1,0 +1,170 @@
+"""An app as its effects find it: a context and a session of their own, and what they carry."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, Any
+from wsgiref.types import WSGIEnvironment
+
+from flask import Flask, has_app_context, has_request_context
+from werkzeug.local import LocalProxy
+
+from airlock_green import Executor, Intent, Scope
+from airlock_green._core import (
+    Boundaries,
+    JobContext,
+    NotStarted,
+    Standby,
+    Watcher,
+    add_note,
+    call_watched,
+    copy_of,
+    details,
+    logger,
+    refuse_unstarted,
+    watchers_here,
+    watchers_of,
+)
+
+from ._arguments import replace_arguments
+from ._carriers import Carrier, Carriers, enter
+from ._config import Settings
+from ._flask import current_request, unproxied
+
+if TYPE_CHECKING:
+    from airlock_green.db._sessions import Sessions
+
+#: Where an app keeps its `AppHost`, in ``app.extensions``.
+HOST = "airlock.host"
+
+
+class AppHost:
+    def __init__(
+        self, app: Flask, settings: Settings, carriers: Mapping[str, Carrier], commit: bool
+    ) -> None:
+        self.app = app
+        self.carriers = Carriers(app, settings.carry, carriers)
+        limit = {} if settings.max_intents is None else {"max_intents": settings.max_intents}
+        self.boundaries = Boundaries(
+            settings.policy, settings.executor, settings.on_error, app.app_context, **limit
+        )
+        self.sessions: Sessions | None = None
+        #: Whether the library commits at the end of a request or a unit.
+        self.commits = commit and settings.session is not None
+        #: For code whose end the library does not commit.
+        self.followers: tuple[Watcher, ...] = ()
+        if settings.session is not None:  # These need the SQLAlchemy extra.
+            from airlock_green.db import _following, _sessions
+
+            self.sessions = _sessions.Sessions(settings.session, self)
+            self.followers = (_following.Follower(self.sessions, owes=not commit),)
+
+    def carrying_here(self) -> Carrying:
+        found = (each for each in watchers_here() if isinstance(each, Carrying))
+        return next((each for each in found if each.host is self), None) or Carrying(self)
+
+    def stand_by(self, work: object, *watchers: Watcher, effect: Intent | None = None) -> Standby:
+        return self.boundaries.stand_by((*watchers, *self.followers), work, effect)
+
+    def own_context(self, stack: ExitStack) -> None:
+        """Push an app context whose session nothing else uses."""
+        context, sessions = self.app.app_context, self.sessions
+        enter(stack, context() if sessions is None else sessions.apart(context))
+
+    def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
+        more, has_run = details(intent), False
+        carrying = Carrying(self, None, more.carried, more.hints)
+        # Outside the context, whose teardown may still commit.
+        standby = self.stand_by(intent, carrying, effect=intent)
+        with standby:
+            try:
+                with ExitStack() as stack:
+                    try:
+                        self.own_context(stack)
+                        if context is not None and context != self.app.app_context:
+                            enter(stack, context())
+                    except BaseException as error:
+                        raise NotStarted from error
+                    call_watched(watchers_of(standby.scope), self._execute, (executor, intent), {})
+                    has_run = True
+            except BaseException as error:
+                if has_run:
+                    add_note(error, "The effect had run. Its job context failed as it ended.")
+                raise
+
+    def _execute(self, executor: Executor, intent: Intent) -> None:
+        if (borrowed := details(intent).borrowed) and self.sessions is not None:
+            own = {id(each): self.sessions.load_again(each) for each in borrowed}
+            intent = copy_of(intent)
+            replace_arguments(intent, lambda value: own.get(id(value), value))
+        if (result := executor(intent)) is not None:
+            refuse_unstarted(executor, result)
+
+    def log(self, record: logging.LogRecord) -> None:
+        if not logger.disabled and (logger.handlers or not logger.propagate):
+            logger.handle(record)  # The app has set up logging of ours.
+        elif logger.filter(record):
+            self.app.logger.callHandlers(record)
+            if not self.app.logger.propagate and logger.hasHandlers():
+                logger.handle(record)
+
+
+class Carrying(Watcher):
+    """Gives each intent, at its ``enqueue`` line, what its effect will need of the app."""
+
+    sees_into_boundaries = False
+
+    def __init__(
+        self,
+        host: AppHost,
+        environ: WSGIEnvironment | None = None,
+        values: Mapping[str, Any] | None = None,
+        hints: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.host = host
+        self._environ = environ
+        #: What it came with. That is restored around its work, and serves where no context is.
+        self._values = values
+        self._hints = hints
+
+    def _save(self) -> tuple[Mapping[str, Any] | None, Mapping[str, Any]]:
+        carriers, environ = self.host.carriers, self._environ
+        if environ is None and has_request_context():
+            environ = current_request().environ
+        link = (self._hints or {}).get("link") if environ is None else carriers.link_of(environ)
+        values = carriers.save() if carriers and has_app_context() else self._values
+        return values, {**(self._hints or {}), **carriers.hints(link)}
+
+    def remember(self) -> None:
+        """For a request's code that runs once its context is gone."""
+        self._values, self._hints = self._save()
+
+    def see(self, intent: Intent, scope: Scope) -> None:
+        more = details(intent)
+        more.host = self.host
+        more.carried, more.hints = self._save()
+        models: list[object] = []
+        replace_arguments(intent, partial(self._resolve, models))
+        more.borrowed = models or ()
+
+    def _resolve(self, models: list[object], value: Any) -> Any:
+        try:
+            while isinstance(value, LocalProxy):
+                value = unproxied(value)
+        except RuntimeError:  # It is bound to nothing here, and may be in the effect.
+            return value
+        if self.host.sessions is not None and self.host.sessions.can_load(value):
+            models.append(value)
+        return value
+
+    def for_jobs(self) -> Carrying:
+        return Carrying(self.host, None, *self._save())
+
+    def around(self) -> ExitStack:
+        with ExitStack() as stack:
+            if has_app_context():  # A job context of the app's own may push none.
+                self.host.carriers.restore(stack, self._values or {}, self._hints or {})
+            return stack.pop_all()

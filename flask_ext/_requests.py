@@ -1,0 +1,168 @@
+"""Flask's own request cycle decides on a request. The WSGI layer sees only how it ends."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from flask import Response, has_request_context
+from flask.logging import default_handler, has_level_handler
+from werkzeug.exceptions import HTTPException
+
+from airlock_green import get_current_scope
+from airlock_green._core import is_decided, watchers_of
+from airlock_green.wsgi._exchange import KEY, Visit
+from airlock_green.wsgi._journal import logger as request_logger
+from airlock_green.wsgi._middleware import serve
+
+from ._flask import close_functions, current_request
+from ._host import AppHost, Carrying
+from ._standby import call_with_standby
+
+Rule = Callable[[Response], bool]
+
+
+class _FlaskVisit(Visit):
+    carrying: Carrying
+    is_dispatching = False
+    #: The name of the exception that an error handler has answered.
+    handled: str | None = None
+
+
+class Requests:
+    """Hooks into one app. Its methods are replaced on the instance, as Flask's extensions do.
+
+    No signal or ``after_request`` function sees the final response while an exception can still
+    become the app's own 500. Flask 3.2 changes their arguments, which are passed on unread.
+    """
+
+    def __init__(self, host: AppHost, rule: Callable[[], Rule | None]) -> None:
+        self._host, self._rule = host, rule
+        self._app = app = host.app
+        self._inner: WSGIApplication = app.wsgi_app
+        self._followers = () if host.commits else host.followers
+        self._full_dispatch: Callable[..., Response] = app.full_dispatch_request
+        self._preprocess: Callable[..., Any] = app.preprocess_request
+        self._ensure_sync = app.ensure_sync
+        self._handle: Callable[..., Any] | None = None
+        vars(app).update(full_dispatch_request=self._dispatch, ensure_sync=self._before_a_call)
+        if self._followers:
+            vars(app).update(preprocess_request=self._run_before_functions)
+
+    def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        host, visit = self._host, _FlaskVisit(environ, start_response)
+        visit.carrying = carrying = Carrying(host, environ)
+        if debug := self._app.config["DEBUG"]:  # `app.run(debug=True)` sets it after init_app.
+            _show_request_log()
+        return serve(self._inner, visit, host.boundaries, (carrying, *self._followers), debug)
+
+    def _visit(self) -> _FlaskVisit | None:
+        visit = current_request().environ.get(KEY)
+        return visit if type(visit) is _FlaskVisit and visit.carrying.host is self._host else None
+
+    def _dispatch(self, *args: Any) -> Response:
+        visit = self._visit()
+        if visit is None or visit.is_dispatching:  # A view that dispatches requests of its own.
+            return self._full_dispatch(*args)
+        if self._app.handle_user_exception is not self._handle:
+            # Outermost, since Flask-RESTX wraps it too, and answers without passing errors on.
+            self._handle = partial(self._note_error, self._app.handle_user_exception)
+            vars(self._app)["handle_user_exception"] = self._handle
+        if visit.turns is None:
+            return self._judge(visit, args)
+        with visit.turns:  # Generator middleware calls the app as its body is read.
+            return self._judge(visit, args)
+
+    def _judge(self, visit: _FlaskVisit, args: tuple[Any, ...]) -> Response:
+        visit.is_dispatching, work, response = True, None, None
+        try:
+            if self._host.commits and self._host.sessions is not None:
+                from airlock_green.db import Transaction
+
+                work = Transaction(visit.scope, self._host.sessions)
+            response = self._full_dispatch(*args)
+            self._apply_rule(visit, response)
+            visit.streamed = type(response.response) is not list
+            if visit.streamed or close_functions(response):
+                self._prepare_for_later(visit, response)
+            if work is not None:
+                work.rollback() if visit.is_rejected else work.commit()
+            return response
+        except BaseException as error:
+            visit.reject(type(error).__name__)
+            if work is not None and not is_decided(visit.scope):
+                work.rollback()
+            if response is not None:
+                response.close()  # An error page takes its place.
+            raise
+        finally:
+            visit.is_dispatching = False
+
+    def _apply_rule(self, visit: _FlaskVisit, response: Response) -> None:
+        status, rule = response.status_code, self._rule()
+        if rule is None and status < 400 and visit.handled is not None:
+            visit.reject(visit.handled)
+        elif status < 400 if rule is None else self._app.ensure_sync(rule)(response):
+            visit.accept()
+        else:
+            visit.reject(f"status {status}")
+
+    def _prepare_for_later(self, visit: _FlaskVisit, response: Response) -> None:
+        functions = close_functions(response)
+        if functions or not visit.is_rejected:
+            visit.carrying.remember()
+        functions[:] = [partial(call_with_standby, visit.carrying, each) for each in functions]
+
+    def _note_error(self, handle: Callable[..., Any], *args: Any) -> Any:
+        error, visit = args[-1], self._visit()
+        if visit is not None and not _is_an_answer(error):
+            visit.handled = type(error).__name__
+        return handle(*args)
+
+    def _before_a_call(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Flask passes each of the app's functions through here just before it calls it."""
+        call = self._ensure_sync(function)
+        if function in self._app.teardown_appcontext_funcs and get_current_scope() is None:
+            return partial(call_with_standby, self._host.carrying_here(), call)
+        if self._followers and has_request_context() and self._is_before_function(function):
+            self._start_afresh(set_aside=True)
+        return call
+
+    def _is_before_function(self, function: Callable[..., Any]) -> bool:
+        functions = self._app.before_request_funcs
+        names = (None, *current_request().blueprints)
+        return any(function in functions.get(name, ()) for name in names)
+
+    def _run_before_functions(self, *args: Any) -> Any:
+        try:
+            return self._preprocess(*args)
+        finally:
+            self._start_afresh(set_aside=False)
+
+    def _start_afresh(self, set_aside: bool) -> None:
+        """A commit of "last seen" must not make the intents of other functions owed."""
+        from airlock_green.db._following import Follower
+
+        if (visit := self._visit()) is not None:
+            for each in watchers_of(visit.scope):
+                if isinstance(each, Follower):
+                    each.start_afresh(set_aside)
+
+
+def _is_an_answer(error: BaseException) -> bool:
+    """Such as a redirect that is raised."""
+    if not isinstance(error, HTTPException):
+        return False
+    code = error.code if error.response is None else error.response.status_code
+    return code is None or code < 400
+
+
+def _show_request_log() -> None:
+    """Do for the request log what Flask does for ``app.logger`` in debug mode."""
+    if not request_logger.level:
+        request_logger.setLevel(logging.INFO)
+    if not has_level_handler(request_logger):
+        request_logger.addHandler(default_handler)

@@ -1,0 +1,86 @@
+"""``airlock.unit()``: a boundary like a request, for code that is none."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import TracebackType
+from typing import Any, TypeVar, cast
+from weakref import WeakSet
+
+from flask import g, has_request_context
+
+from airlock_green import Scope, ScopeStateError
+
+from ._carriers import enter
+from ._flask import current_app, unproxied
+from ._host import AppHost, Carrying
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: The `g` of each app context whose session a unit is using.
+_held: WeakSet[object] = WeakSet()
+
+
+class Unit:
+    """A context manager that gives its scope, or a decorator that opens a new one for each call."""
+
+    def __init__(self, find_host: Callable[[], AppHost]) -> None:
+        self._find_host = find_host
+        self._stack: ExitStack | None = None
+
+    def __call__(self, function: F) -> F:
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise TypeError(
+                f"@airlock.unit() cannot wrap the generator function {function.__name__}: the "
+                f"unit would end before its body starts. Use `with airlock.unit():` inside it."
+            )
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            with Unit(self._find_host):
+                return function(*args, **kwargs)
+
+        @functools.wraps(function)
+        async def call_async(*args: Any, **kwargs: Any) -> Any:
+            with Unit(self._find_host):
+                return await function(*args, **kwargs)
+
+        return cast(F, call_async if inspect.iscoroutinefunction(function) else call)
+
+    def __enter__(self) -> Scope:
+        if self._stack is not None:
+            raise ScopeStateError("This unit is open already. Call airlock.unit() for each block.")
+        host = self._find_host()
+        is_apart = current_app() is not host.app or has_request_context() or unproxied(g) in _held
+        carrying = host.carrying_here()
+        if is_apart:
+            carrying = carrying.for_jobs() if current_app() in (None, host.app) else Carrying(host)
+        followers = () if host.commits else host.followers
+        with ExitStack() as stack:
+            scope = host.boundaries.open((carrying, *followers), "a unit", through=True)
+            stack.push(scope.__exit__)
+            if is_apart:
+                host.own_context(stack)
+                enter(stack, carrying.around())
+            _held.add(own := unproxied(g))
+            stack.callback(_held.discard, own)
+            if host.commits and host.sessions is not None:
+                from airlock_green.db import Transaction
+
+                work = Transaction(scope, host.sessions)
+                stack.push(lambda kind, *_: work.commit() if kind is None else work.rollback())
+            self._stack = stack.pop_all()
+        return scope
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        stack, self._stack = self._stack, None
+        if stack is not None:
+            stack.__exit__(kind, error, traceback)
