@@ -25,7 +25,11 @@ class Turnstile:
         self._places = threading.Semaphore(PUBLISHERS)
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
+    def turn(self, runs_here: bool = False) -> Iterator[None]:
+        """A task that `runs_here`, as in a queue's test mode, takes no turn: it may need one."""
+        if runs_here:
+            yield
+            return
         if not self._places.acquire(timeout=WAIT_SECONDS):
             raise TimeoutError(f"No turn to publish came in {WAIT_SECONDS:g} s. Is the broker up?")
         try:

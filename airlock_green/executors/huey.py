@@ -1,8 +1,9 @@
 """Huey's executor."""
 
+from .._core import check_inline, option_checks, run_inline
 from .._core.errors import needs_extra
-from .._core.executor import run_inline
 from .._core.intent import Intent
+from ._options import check_not_before, queue_options, take_wait
 from ._publishing import Turnstile, unpack
 
 with needs_extra("huey"):
@@ -18,18 +19,23 @@ def huey_executor(intent: Intent) -> None:
     task, args, kwargs = unpack(intent)
     if not isinstance(task, TaskWrapper):
         run_inline(intent)
-    elif task.huey.immediate:  # The body runs here, and may need a turn of its own.
-        _enqueue(task, args, kwargs, **intent.dispatch_options)
-    else:
-        with _turnstile.turn():
-            _enqueue(task, args, kwargs, **intent.dispatch_options)
+        return
+    options = queue_options(intent)
+    delay = take_wait(intent, options) or options.get("delay")
+    options.pop("delay", None)
+    with _turnstile.turn(task.huey.immediate):
+        # Not `task(...)` or `task.s(...)`, which take `id`, `timeout` and others out of `kwargs`.
+        if delay is None and options.get("eta") is None:
+            task.huey.enqueue(task.task_class(args, kwargs, **options))
+        else:
+            task.schedule(args=args, kwargs=kwargs, delay=delay, **options)
 
 
-def _enqueue(
-    task: TaskWrapper, args: object, kwargs: object, /, delay: object = None, **options: object
-) -> None:
-    # Not `task(...)` or `task.s(...)`, which take `id`, `timeout` and others out of the keywords.
-    if delay is None and options.get("eta") is None:
-        task.huey.enqueue(task.task_class(args, kwargs, **options))
+def _check(intent: Intent) -> None:
+    if isinstance(unpack(intent)[0], TaskWrapper):
+        check_not_before(intent)
     else:
-        task.schedule(args=args, kwargs=kwargs, delay=delay, **options)
+        check_inline(intent)
+
+
+option_checks[huey_executor] = _check

@@ -1,20 +1,33 @@
-"""RQ's executor."""
+"""RQ: an executor, and a queue for code that calls ``queue.enqueue()``."""
+
+from __future__ import annotations
 
 import inspect
-from datetime import timedelta
+import math
+import time
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any, TypeVar
 
-from .._core import details, run_inline
+from .._core import details, fate, holds_back, option_checks, run_inline
 from .._core.errors import needs_extra
-from .._core.intent import Intent
+from .._core.intent import OWED, STORED, Intent
+from ._held import RQFunction, Runner, copied, finders, fixed, hold
+from ._options import check_not_before, queue_options, take_wait
 from ._publishing import Turnstile, unpack
 
 with needs_extra("rq"):
     from rq import Queue
+    from rq.job import Job, JobStatus
 
-__all__ = ["RQExecutor"]
+__all__ = ["AirlockQueue", "RQExecutor"]
 
-_OPTIONS = {*inspect.signature(Queue.enqueue_call).parameters, "job_timeout"}
-_OPTIONS -= {"self", "func", "args", "kwargs"}
+Q = TypeVar("Q", bound=Queue)
+
+# Each version of RQ has more options than the one before.
+_CALL = inspect.signature(Queue.enqueue_call)
+_OPTIONS = {*_CALL.parameters, "job_timeout"} - {"self", "func", "args", "kwargs"}
+_OF_THE_JOB = _OPTIONS & inspect.signature(Queue.create_job).parameters.keys()
 
 
 class RQExecutor:
@@ -37,34 +50,185 @@ class RQExecutor:
         task, args, kwargs = unpack(intent)
         if "<" in getattr(task, "__qualname__", ""):
             raise TypeError(f"An RQ worker cannot import {intent.name}: define it at module level.")
-        options = intent.dispatch_options
-        queue = self._choose(options.pop("queue", self._queue))
-        delay, eta = options.pop("delay", None), options.pop("eta", None)
+        options = queue_options(intent)
+        queue = options.pop("queue", self._queue)
+        if not isinstance(queue, Queue):
+            queue = _sibling(self._queue, queue)
+        eta = _take_eta(intent, options)
         if unknown := options.keys() - _OPTIONS:  # RQ would ignore them.
             raise TypeError(f"{intent.name}: RQ has no option {', '.join(sorted(unknown))}")
-        if delay is not None and eta is not None:
-            raise TypeError(f"{intent.name}: give either delay or eta")
-        if "timeout" in options:
-            options["job_timeout"] = options.pop("timeout")
-        options |= {"args": args, "kwargs": kwargs}
-        with self._turnstile.turn():
-            if eta is not None:
-                queue.enqueue_at(eta, task, **options)
-            elif delay is not None:
-                wait = delay if isinstance(delay, timedelta) else timedelta(seconds=delay)
-                queue.enqueue_in(wait, task, **options)
+        options = _for_enqueue(options, args, kwargs)
+        with self._turnstile.turn(not queue.is_async):
+            if eta is None:
+                queue.enqueue(_function(task), **options)
             else:
-                queue.enqueue(task, **options)
+                queue.enqueue_at(eta, _function(task), **options)
 
-    def _choose(self, queue: Queue | str) -> Queue:
-        if isinstance(queue, Queue):
-            return queue
-        own = self._queue
-        return type(own)(
-            queue,
-            connection=own.connection,
-            default_timeout=own._default_timeout,
-            is_async=own.is_async,
-            job_class=own.job_class,
-            serializer=own.serializer,
+
+option_checks[RQExecutor] = check_not_before
+
+
+def _take_eta(intent: Intent, options: dict[str, Any]) -> datetime | None:
+    wait = take_wait(intent, options)
+    delay = options.pop("delay", None)
+    eta: datetime | None = options.pop("eta", None)
+    if wait:  # RQ rounds down to a whole second, which would be too early.
+        return datetime.fromtimestamp(math.ceil(time.time() + wait - 0.001), UTC)
+    if delay is None:
+        return eta
+    if eta is not None:
+        raise TypeError(f"{intent.name}: give either delay or eta")
+    return datetime.now(UTC) + (delay if isinstance(delay, timedelta) else timedelta(seconds=delay))
+
+
+def _for_enqueue(options: dict[str, Any], args: Any, kwargs: Any) -> dict[str, Any]:
+    """From the keywords of ``enqueue_call`` to those of ``enqueue`` and ``enqueue_at``."""
+    if "timeout" in options:
+        options["job_timeout"] = options.pop("timeout")
+    return {**options, "args": args, "kwargs": kwargs}
+
+
+def _function(task: Any) -> Any:
+    path = getattr(task, "import_path", None)
+    return path if isinstance(path, str) else task
+
+
+def _sibling(queue: Q, name: str) -> Q:
+    return type(queue)(
+        name,
+        connection=queue.connection,
+        default_timeout=queue._default_timeout,  # noqa: SLF001
+        is_async=queue.is_async,
+        job_class=queue.job_class,
+        serializer=queue.serializer,
+    )
+
+
+class AirlockQueue(Queue):
+    """Inside a scope, ``enqueue``, ``enqueue_in`` and ``enqueue_at`` wait for the flush.
+
+    Each returns a job that has its final id, and is not in Redis until then.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _latest[_server_of(self), self.name] = self
+
+    def enqueue_call(self, *args: Any, **kwargs: Any) -> Job:
+        """What ``enqueue`` and the ``delay`` of ``@job`` call."""
+        if not holds_back():
+            job: Job = super().enqueue_call(*args, **kwargs)
+            return job
+        given = _CALL.bind(self, *args, **kwargs).arguments
+        options = {name: value for name, value in given.items() if name in _OPTIONS}
+        return self._hold(given["func"], given.get("args"), given.get("kwargs"), options)
+
+    def enqueue_at(self, datetime: datetime, f: Any, *args: Any, **kwargs: Any) -> Job:
+        if not holds_back():
+            job: Job = super().enqueue_at(datetime, f, *args, **kwargs)
+            return job
+        self.parse_args(f, *args, **kwargs)  # For its checks: its result differs between versions.
+        if not hasattr(datetime, "tzinfo"):
+            raise TypeError(f"enqueue_at() needs a datetime, not {type(datetime).__name__}")
+        options = {name: kwargs.pop(name) for name in kwargs.keys() & _OPTIONS - {"timeout"}}
+        options |= {"timeout": options.pop("job_timeout", None), "eta": datetime}
+        if "args" in kwargs or "kwargs" in kwargs:
+            return self._hold(f, kwargs.get("args"), kwargs.get("kwargs"), options)
+        return self._hold(f, args, kwargs, options)
+
+    def enqueue_many(
+        self, job_datas: Iterable[Any], pipeline: Any = None, *more: Any, **options: Any
+    ) -> list[Job]:
+        # A group of RQ 2 writes its own record of the jobs at once, so they cannot wait.
+        if not holds_back() or any(more) or any(options.values()):
+            return super().enqueue_many(job_datas, pipeline, *more, **options)
+        calls = [each._asdict() for each in job_datas]
+        return [self._hold(c.pop("func"), c.pop("args"), c.pop("kwargs"), c) for c in calls]
+
+    def _hold(self, func: Any, args: Any, kwargs: Any, given: dict[str, Any]) -> Job:
+        given.pop("pipeline", None)  # Its owner will have executed it by the flush.
+        options = {k: copied(v) for k, v in given.items() if v is not None and v is not False}
+        if options.get("unique") and not options.get("job_id"):
+            raise ValueError("unique=True requires an explicit job_id")
+        job = self.create_job(
+            func,
+            args=args,
+            kwargs=kwargs,
+            status=JobStatus.SCHEDULED if "eta" in options else JobStatus.QUEUED,
+            **{name: given[name] for name in options.keys() & _OF_THE_JOB},
         )
+        # The timeout too, in case a relay has to make do with another queue's default.
+        options |= {"job_id": job.id, "timeout": job.timeout}
+        intent = Intent(*_fixed_call(func, job), dispatch_options=options)
+        hold(intent, _Resume(self))
+        _answer_until_published(job, intent)
+        return job
+
+
+def _fixed_call(func: Any, job: Job) -> tuple[Any, Any, Any]:
+    data = job.data  # Raises for what cannot be serialized.
+    call = (None if inspect.isclass(job.instance) else job.instance, job.args, job.kwargs)
+    instance, args, kwargs = fixed(call, lambda: job.serializer.loads(data)[1:])
+    if call[0] is not None:  # The object of a method is sent like an argument.
+        func = getattr(instance, func.__name__) if inspect.ismethod(func) else instance
+    return RQFunction(func) if isinstance(func, str) else func, args, kwargs
+
+
+def _answer_until_published(job: Any, intent: Intent) -> None:
+    """Views often answer with the job's status, and RQ would look for that in Redis."""
+    ask = job.get_status
+
+    def get_status(refresh: bool = True) -> Any:
+        return ask(refresh and fate(intent) not in (None, OWED, STORED))
+
+    job.get_status = get_status
+
+
+class _Resume(Runner):
+    """Goes on below `AirlockQueue`: the overrides above it ran at the call."""
+
+    def __init__(self, queue: AirlockQueue) -> None:
+        self._queue = queue
+        self.note = {"by": "rq", "queue": queue.name, "server": _server_of(queue)}
+        self.note["serializer"] = _serializer_of(queue)
+
+    def __call__(self, intent: Intent) -> None:
+        below: Any = super(AirlockQueue, self._queue)
+        task, args, kwargs = unpack(intent)
+        options = queue_options(intent)
+        with _turnstile.turn(not self._queue.is_async):
+            if (eta := _take_eta(intent, options)) is None:
+                below.enqueue_call(_function(task), args=args, kwargs=kwargs, **options)
+            else:
+                below.enqueue_at(eta, _function(task), **_for_enqueue(options, args, kwargs))
+
+
+_turnstile = Turnstile()
+#: For a relay, by server and name. Not weak: an app may make its queue anew in each request.
+_latest: dict[tuple[str, str], AirlockQueue] = {}
+
+
+def _server_of(queue: Queue) -> str:
+    pool = getattr(queue.connection, "connection_pool", None)
+    where = getattr(pool, "connection_kwargs", {})
+    place = getattr(pool, "service_name", None) or where.get("path")  # Sentinel, or a Unix socket.
+    return f"{place or '{}:{}'.format(where.get('host'), where.get('port'))}/{where.get('db', 0)}"
+
+
+def _serializer_of(queue: Queue) -> str:
+    return getattr(queue.serializer, "__name__", type(queue.serializer).__name__)
+
+
+def _find(note: Mapping[str, Any]) -> Runner | None:
+    server, name = note["server"], note["queue"]
+    known = {key: q for key, q in dict(_latest).items() if _serializer_of(q) == note["serializer"]}
+    if (server, name) in known:
+        return _Resume(known[server, name])
+    if beside := [queue for key, queue in known.items() if key[0] == server and queue.is_async]:
+        return _Resume(_sibling(beside[0], name))
+    # A relay may reach the same server by another address.
+    namesakes = [queue for key, queue in known.items() if key[1] == name]
+    return _Resume(namesakes[0]) if len(namesakes) == 1 else None
+
+
+finders["rq"] = _find

@@ -2,14 +2,10 @@
 
 import os
 
-from celery import Celery
-
-from airlock_green.executors.celery import AirlockTask
+from airlock_green.executors.celery import AirlockCelery
 from stress.ledger import record
 
-celery = Celery(
-    broker=os.environ["REDIS_URL"], backend=os.environ["REDIS_URL"], task_cls=AirlockTask
-)
+celery = AirlockCelery(broker=os.environ["REDIS_URL"], backend=os.environ["REDIS_URL"])
 
 
 @celery.task

@@ -106,3 +106,23 @@ def test_the_executor_sees_through_a_partial(celery, ran):
     with scope(executor=celery_executor):
         enqueue(partial(mail, 1), b=2)
     assert ran == [(False, 1, 2)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["add.delay(n, n)", "celery.send_task('remote')"])
+def test_greenlets_that_publish_do_not_each_connect_to_the_result_backend(redis, call):
+    code = f"""
+        import contextlib, os, gevent.pool, redis
+        from airlock_green import scope
+        from {APP} import *
+
+        def publish(n):
+            with scope() if n % 2 else contextlib.nullcontext():
+                return {call}
+
+        results = gevent.pool.Pool(200).map(publish, range(200))
+        broker = redis.Redis.from_url(os.environ["REDIS_URL"])
+        assert broker.llen("celery") == 200
+        assert broker.info()["total_connections_received"] <= 30
+    """
+    python(code, patched=True, REDIS_URL=redis.url)

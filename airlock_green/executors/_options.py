@@ -1,0 +1,70 @@
+"""The dispatch options that are the library's own, whichever the queue."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import Any
+
+from .._core import Refusal, details, log
+from .._core.intent import Intent
+
+DELAYS = ("delay", "countdown", "eta")
+#: The queues add the wait to today's date, and a datetime ends with the year 9999.
+_LONGEST = 1000 * 366 * 86_400
+
+
+def seconds_until(value: object) -> float:
+    """Read seconds, a timedelta or an aware datetime. A time that has passed is now."""
+    if isinstance(value, datetime):
+        if value.utcoffset() is None:
+            raise ValueError("is a naive datetime. Give it a time zone")
+        value = max(value.timestamp() - time.time(), 0.0)
+    elif isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(
+            f"must be seconds, a timedelta or an aware datetime, not {type(value).__name__}"
+        )
+    if value < 0:
+        raise ValueError(f"must not be negative, and is {value} s")
+    if value > _LONGEST or math.isnan(value):
+        raise ValueError("must be a finite wait, of 1,000 years at most")
+    return float(value)
+
+
+def take_wait(intent: Intent, options: dict[str, Any], *names: str) -> float | None:
+    """Take ``not_before`` out of `options`, and those `names` that the queue would ignore.
+
+    Returns the seconds that they ask for. With one of them, no other option may ask for a wait.
+    """
+    given = [name for name in ("not_before", *DELAYS) if options.get(name) is not None]
+    taken = {name: options.pop(name, None) for name in ("not_before", *names)}
+    if (name := next((name for name in given if name in taken), None)) is None:
+        return None
+    if len(given) > 1:
+        raise Refusal(f"{intent.name}: give either {given[0]} or {given[1]}")
+    try:
+        return seconds_until(taken[name])
+    except ValueError as error:
+        raise Refusal(f"{intent.name}: the option {name} {error}.") from None
+
+
+def check_not_before(intent: Intent) -> None:
+    take_wait(intent, intent.dispatch_options)
+
+
+def queue_options(intent: Intent) -> dict[str, Any]:
+    """The intent's options, less ``once``, which no queue can honour."""
+    options = intent.dispatch_options
+    # A mapping is the option of the same name that the celery-once mixin reads.
+    if not isinstance(options.get("once"), Mapping) and options.pop("once", None) is not None:
+        warn(intent, "may be a duplicate: its option once needs the outbox")
+    return options
+
+
+def warn(intent: Intent, what: str) -> None:
+    log(details(intent).host, logging.WARNING, "Effect %s %s", intent.name, what)
