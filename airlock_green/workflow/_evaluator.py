@@ -10,6 +10,7 @@ from __future__ import annotations
 import ast
 import codecs
 import functools
+import math
 import operator
 import re
 from collections import deque
@@ -18,7 +19,7 @@ from decimal import Decimal
 from numbers import Number, Rational
 from typing import Any
 
-from simpleeval import DEFAULT_OPERATORS, AttributeDoesNotExist, EvalWithCompoundTypes
+from simpleeval import DEFAULT_OPERATORS, EvalWithCompoundTypes
 
 from ._data import key_for
 
@@ -35,6 +36,7 @@ MAX_DIGITS = 10_000
 _BUDGET = 50_000_000
 _PER_NODE, _PER_MEASURED, _PER_NEW_ITEM, _PER_NEW_CHARACTER = 100, 10, 50, 10
 _DIGITS_PER_WORD = 19
+_LONGEST_CHARACTER_NAME = 100
 
 _TEXT = (str, bytes, bytearray)
 _CONTAINERS = (list, tuple, set, frozenset, dict, deque, MappingView)
@@ -49,6 +51,13 @@ _MAKERS += (ast.DictComp, ast.GeneratorExp, ast.ListComp)  # type: ignore[assign
 
 class OverLimit(Exception):
     pass
+
+
+class _Value(ast.expr):
+    """Stands for a node that has been evaluated."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
 
 
 class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
@@ -103,6 +112,8 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
     # simpleeval's steps.
 
     def _eval(self, node: ast.AST) -> Any:
+        if isinstance(node, _Value):
+            return node.value
         self._spend(_PER_NODE)
         value = super()._eval(node)
         if isinstance(node, _MAKERS) or isinstance(getattr(node, "slice", None), ast.Slice):
@@ -118,15 +129,12 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
             super()._check_disallowed_items(item)
 
     def _eval_attribute(self, node: ast.Attribute) -> Any:
-        try:
-            return super()._eval_attribute(node)
-        except AttributeDoesNotExist as error:
-            # `order.size` also reads a dict's key, which may have another spelling.
-            if error.attr == node.attr and isinstance(owner := self._eval(node.value), dict):
-                self._spend(len(owner) * _PER_MEASURED)
-                if (key := key_for(owner, node.attr)) in owner:
-                    return owner[key]
-            raise
+        owner, name = self._eval(node.value), node.attr
+        # `order.size` also reads a dict's key, which may have another spelling.
+        if isinstance(owner, dict) and name not in owner and not hasattr(owner, name):
+            self._spend(len(owner) * _PER_MEASURED)
+            name = key_for(owner, name)
+        return super()._eval_attribute(ast.Attribute(_Value(owner), name, ast.Load()))
 
     def _eval_formattedvalue(self, node: ast.FormattedValue) -> str:
         value = self._eval(node.value)
@@ -174,7 +182,7 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
         """About the most characters in ``template % values``."""
         self._spend(template.count("%") * _PER_NEW_ITEM)
         # A key in brackets may hold digits too, which are no width.
-        widths = re.findall(r"[%)][-#0 +]*(\d*|\*)(?:\.(\d+|\*))?(?![\d*.])", template)
+        widths = re.findall(r"[%)][-#0 +]*(\*|\d*)(?:\.(\*|\d*))?", template)
         given = values if isinstance(values, tuple) else ()
         starred = max((abs(value) for value in given if isinstance(value, int)), default=0)
         width = sum(starred if n == "*" else int(n or 0) for pair in widths for n in pair)
@@ -249,6 +257,7 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
         elif name in ("encode", "decode"):
             for value in given:
                 _check_codec(value)
+            length = len(owner) * _LONGEST_CHARACTER_NAME if "namereplace" in given else 0
         self._afford(length * _PER_NEW_CHARACTER)
 
 
@@ -263,7 +272,9 @@ def _price(value: Any) -> int:
 def _digits(value: Any) -> int:
     if isinstance(value, int):
         return value.bit_length() * 3 // 10
-    if isinstance(value, str | float | None):  # The usual ones, before the slower tests.
+    if isinstance(value, float):
+        return max(0, math.frexp(value)[1]) * 3 // 10
+    if isinstance(value, str | None):  # The usual ones, before the slower tests.
         return 0
     if isinstance(value, Decimal):
         return abs(value.adjusted())

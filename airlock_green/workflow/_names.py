@@ -7,6 +7,8 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_LONGEST_GUESS = 200
+
 
 def normal(name: str) -> str:
     """One spelling for all that look alike, such as the micro sign and the Greek mu."""
@@ -24,6 +26,8 @@ def by_normal_name(things: Mapping[str, T]) -> dict[str, T]:
 
 
 def closest(word: object, known: Iterable[str]) -> str | None:
+    if len(str(word)) > _LONGEST_GUESS:  # difflib takes quadratic time.
+        return None
     matches = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.75)
     return matches[0] if matches else None
 

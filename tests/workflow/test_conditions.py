@@ -81,6 +81,11 @@ def test_an_expression_that_can_never_work_is_refused_at_loading(condition):
             Workflow("w", [task("a", nothing, **keys)])
 
 
+def test_a_missing_key_at_the_start_of_a_long_path_is_named():
+    error = failed(task("a", nothing, condition="order" + ".next" * 100), data=DATA)
+    assert "'next' does not exist" in str(error)
+
+
 def test_a_function_that_simpleeval_forbids_cannot_be_taken_out_of_the_data():
     condition = "max(['1'], key=functions[0])"
     assert "forbidden" in str(
@@ -110,6 +115,10 @@ GREEDY = [
     "'%4000000000d' % 1",
     "b'%.2000000000f' % 1",
     "'%*d' % (4000000000, 1)",
+    "'%2000000000.d' % 1",
+    "'%*.f' % (2000000000, 1)",
+    "'%f' * 200000 % ((1e308,) * 200000)",
+    "('\\ufbf9' * 2400000).encode('ascii', 'namereplace')",
     "'%(a)4000000000s' % {'a': 1}",
     "'%(a)s' * 99999 % {'a': 'a' * 99999}",
     "f'{1:4000000000}'",
