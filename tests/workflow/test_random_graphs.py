@@ -32,6 +32,10 @@ class Attempt:
     started: int
     finished: int | None = None
     saw: dict | None = None
+    #: None stands for a key that it deleted.
+    wrote: dict = field(default_factory=dict)
+    #: How it failed, if that was not for the sake of another task.
+    fault: str | None = None
     undo_started: list = field(default_factory=list)
     undo_ended: list = field(default_factory=list)
 
@@ -45,7 +49,7 @@ class Trial:
         self.failure_rate = rng.choice([0, 0.03, 0.15])
         self.interrupt_rate = rng.choice([0, 0, 0.02, 0.1])
         self.attempts, self.sent, self.interrupts, self.wrong = {}, [], [], []
-        self.waiting, self.began, self.ends, self.above, self.blueprints = [], {}, {}, {}, {}
+        self.waiting, self.began, self.ends, self.above, self.blueprints = {}, {}, {}, {}, {}
         tasks = []
         self.fill(tasks, (), [], [], set())
         self.flow = Workflow("w", tasks, blueprints=self.blueprints)
@@ -68,11 +72,13 @@ class Trial:
             depends_on = required + rng.sample(known, min(len(known), rng.randint(0, 2)))
             kind = rng.random() if len(regions) < 3 else 1
             if kind < 0.35:
-                made.append(self.region(tasks, regions, depends_on, known, above))
+                policy = rng.choice(POLICIES)
+                made.append(self.region(tasks, regions, depends_on, known, above, policy))
             elif kind < 0.45:
                 name, inner = f"b{self.now()}", []
                 before = above.union(depends_on, *(self.above[each] for each in depends_on))
-                last = self.region(inner, regions, [], [], before)
+                # A blueprint is a pass too, for which this one region stands.
+                last = self.region(inner, regions, [], [], before, {})
                 self.blueprints[name] = {"id": name, "tasks": inner}
                 keys = {"params": {"blueprint": {"static": name}}, "compensate": None}
                 keys |= {"type": "system.composite", "inputs": {"log": []}}
@@ -81,10 +87,10 @@ class Trial:
                 made.append(self.add(tasks, regions, depends_on, above))
         return made
 
-    def region(self, tasks, regions, depends_on, outside, above):
+    def region(self, tasks, regions, depends_on, outside, above, policy):
         start = f"t{self.now()}"
         regions = (*regions, start)
-        self.add(tasks, regions, depends_on, above, id=start, scope_start=self.rng.choice(POLICIES))
+        self.add(tasks, regions, depends_on, above, id=start, scope_start=policy)
         inside = self.fill(tasks, regions, [start], outside, above)
         self.ends[start] = self.add(tasks, regions, inside, above, scope_end=start)
         return self.ends[start]
@@ -102,7 +108,9 @@ class Trial:
     def interrupt(self, victim, error):
         if victim is self.caller and not victim.dead:
             self.interrupts.append(error)
-        elif victim not in self.waiting:
+        elif victim in self.waiting:
+            self.waiting[victim].fault = "killed"
+        else:
             return
         victim.throw(error)
 
@@ -113,18 +121,23 @@ class Trial:
         passes = tuple((region, self.began[region]) for region in regions)
         attempt = self.attempts[started] = Attempt(id, passes, started)
         enqueue(self.sent.append, attempt)
-        self.waiting.append(gevent.getcurrent())
+        self.waiting[gevent.getcurrent()] = attempt
         try:
             self.dawdle()
         finally:
-            self.waiting.remove(gevent.getcurrent())
+            del self.waiting[gevent.getcurrent()]
         if self.rng.random() < self.failure_rate:
+            attempt.fault = "raised"
             raise self.rng.choice([ValueError, gevent.Timeout])
         data["log"].append(started)
-        data.pop(self.rng.choice("abc"), None)
-        data.update({self.rng.choice("abc"): started, "attempt": started})
+        if data.pop(key := self.rng.choice("abc"), None):
+            attempt.wrote[key] = None
+        data.update(new := {self.rng.choice("abc"): started, "attempt": started})
+        attempt.wrote |= new
         attempt.saw, attempt.finished = copy.deepcopy(dict(data)), self.now()
-        return "no mapping" if self.rng.random() < self.failure_rate / 10 else None
+        if self.rng.random() < self.failure_rate / 10:
+            attempt.fault = "wrong result"
+        return "no mapping" if attempt.fault else None
 
     def undo(self, data, id, regions):
         attempt = self.attempts[data["attempt"]]
@@ -160,17 +173,33 @@ def check(trial, outcome):
         [] if isinstance(outcome, BaseException) else [a for a in finished if {*a.passes} <= good]
     )
     assert Counter(trial.sent) == Counter(kept)
+    for each in kept:
+        assert all(trial.attempts[each.saw[key]] in kept for key in each.saw.keys() & {*"abc"})
     undone = [each for each in finished if each not in kept]
     for each in attempts:
         assert len(each.undo_started) == len(each.undo_ended) == (each in undone)
 
+    # The innermost pass in which something failed is the smallest that can have undone a task.
+    faulty = {a.passes[:n] for a in attempts if a.fault for n in range(len(a.passes) + 1)}
     for first, second in itertools.permutations(undone, 2):
-        inside = second.passes[: len(first.passes)] == first.passes
-        related = inside or first.id == second.id or first.id in trial.above[second.id]
+        around = max((each for each in faulty if is_in(first, each)), key=len, default=())
+        related = is_in(second, around) or first.id in {second.id, *trial.above[second.id]}
         if related and first.finished < second.finished < first.undo_started[0]:
             assert second.undo_ended < first.undo_started
     for first, second in itertools.combinations(trial.sent, 2):
         assert not (second.id in trial.above[first.id] and second.finished < first.started)
+
+    if not isinstance(outcome, BaseException):
+        assert all(each.fault != "wrong result" for each in attempts)
+        newest = {"log": outcome.data["log"]}
+        for each in sorted(kept, key=lambda each: each.finished):
+            if each.id in outcome.states:  # An inner blueprint has data of its own.
+                newest |= each.wrote
+        assert outcome.data == {key: value for key, value in newest.items() if value is not None}
+
+
+def is_in(attempt, passes):
+    return attempt.passes[: len(passes)] == passes
 
 
 @pytest.mark.parametrize("seeds", [range(n, n + 100) for n in range(0, 400, 100)], ids=str)
