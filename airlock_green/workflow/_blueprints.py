@@ -30,7 +30,6 @@ class Blueprint:
         #: By the id of the task that runs it.
         self.inner = inner
         self.scopes = ScopeRegistry(scope_of(plan, region) for region in plan.regions)
-        self.compensates = any(task.compensate for task in plan.tasks.values())
         self.size: int = len(plan.tasks) + sum(each.size for each in inner.values())
         self.depth: int = max((each.depth + 1 for each in inner.values()), default=0)
 

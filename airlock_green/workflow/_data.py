@@ -1,7 +1,8 @@
 """A run's data: what each pass wrote, what a handler sees, and what its compensation sees.
 
 Every write has a time, and the newest one that a pass can see is the key's value. A compensation
-reads the same writes as of the time when its task ended, so no task copies the whole data.
+reads the same writes as of the time when its task ended, so no task copies the whole data. A list
+or a dict can change with no write, so at that time those that were in use are copied.
 """
 
 from __future__ import annotations
@@ -12,66 +13,64 @@ from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from operator import itemgetter
 from typing import Any
+from weakref import WeakSet
 
+from ._copies import CONTAINERS, Earlier, carry_over, fresh
 from ._names import normal, spelled_in
 
 _now = itertools.count().__next__
 _time = itemgetter(0)
-_CONTAINERS = frozenset({dict, list, set, tuple})
 _DELETED: Any = object()
-
-
-def fresh(value: Any, copies: dict[int, Any] | None = None) -> Any:
-    """A deep copy of plain containers. Other objects stay themselves."""
-    kind = type(value)
-    if kind not in _CONTAINERS:
-        return value
-    if copies is None:
-        copies = {}
-    elif id(value) in copies:
-        return copies[id(value)]
-    copy: Any
-    if kind is tuple:
-        copy = copies[id(value)] = tuple(fresh(item, copies) for item in value)
-    else:
-        copy = copies[id(value)] = value.copy()
-        if kind is not set:
-            for key, item in value.items() if kind is dict else enumerate(value):
-                if type(item) in _CONTAINERS:
-                    copy[key] = fresh(item, copies)
-    return copy
 
 
 class Write:
     """A value that was given to a key, with the contents that it has had since."""
 
-    __slots__ = ("_copies", "time", "value")
+    __slots__ = ("__weakref__", "_copies", "time", "value")
 
     def __init__(self, value: Any) -> None:
         self.time = _now()
         self.value = value
         self._copies: list[tuple[int, Any]] = []
 
-    def remember(self) -> None:
-        """Keep a container's contents, which a later task may change in place."""
-        if type(self.value) in _CONTAINERS:
-            with suppress(Exception):  # Some items, such as arrays, refuse to be compared.
-                if self._copies and self._copies[-1][1] == self.value:
-                    return
-            with suppress(RecursionError):
-                self._copies.append((_now(), fresh(self.value)))
+    def remember(self, earlier: Earlier) -> None:
+        with suppress(RecursionError):
+            self._copies.append((_now(), fresh(self.value, earlier)))
 
     def as_of(self, time: int) -> Any:
+        """The copy that stands for the value at `time`, which is shared; or the value itself."""
         count = bisect(self._copies, time, key=_time)
-        return fresh(self._copies[count - 1][1]) if count else self.value
+        return self._copies[count - 1][1] if count else self.value
+
+
+class Past:
+    """How much of a run's past its compensations need. A run that has none keeps nothing."""
+
+    def __init__(self) -> None:
+        #: When the latest task that has a compensation ended.
+        self.needed_until = -1
+        self._used: WeakSet[Write] = WeakSet()
+        self._earlier: Earlier = {}
+
+    def note_use(self, write: Write | None) -> None:
+        """A task has had this value, and may have changed it in place."""
+        if write is not None and type(write.value) in CONTAINERS:
+            self._used.add(write)
+
+    def keep(self) -> int:
+        """Keep the present for a compensation, and return its time."""
+        while self._used:
+            self._used.pop().remember(self._earlier)
+        self.needed_until = _now()
+        return self.needed_until
 
 
 class Layer:
     """The writes of one pass, over those of the passes around it."""
 
-    def __init__(self, outer: Layer | None = None, *, keeps_history: bool = False) -> None:
+    def __init__(self, outer: Layer | None = None) -> None:
         self.outer = outer
-        self.keeps_history: bool = keeps_history if outer is None else outer.keeps_history
+        self.past: Past = Past() if outer is None else outer.past
         #: The keys that are not in NFKC, so that a name which is missing costs no search.
         self.odd_keys: set[str] = set() if outer is None else outer.odd_keys
         #: For each key, its writes with the times when they reached this layer.
@@ -83,8 +82,8 @@ class Layer:
             self.odd_keys.add(key)
         history = self.writes.setdefault(key, [])
         if not history or history[-1][1].time < write.time:
-            if not self.keeps_history:
-                history.clear()
+            if history and history[-1][0] > self.past.needed_until:
+                history.pop()
             history.append((_now(), write))
 
     def find(self, key: Any, time: int) -> Write | None:
@@ -159,12 +158,14 @@ class Data(_LikeDict):
         write = self._seen[key] = self._find(key)
         if write is None:
             raise KeyError(key)
+        self._layer.past.note_use(write)
         return write.value
 
     def __setitem__(self, key: str, value: Any) -> None:
         self._inputs.pop(key, None)
         write = self._seen[key] = Write(value)
         self._layer.put(key, write)
+        self._layer.past.note_use(write)
         self.assigned[key] = value
 
     def __delitem__(self, key: str) -> None:
@@ -189,23 +190,27 @@ class Data(_LikeDict):
         self._inputs = {name: Write(value) for name, value in inputs.items()}
         self._seen.update(self._inputs)
 
-    def leave(self, own: Mapping[str, Any]) -> _LikeDict:
+    def leave(self) -> None:
+        """The task is done, and may have changed in place what it read long ago."""
+        for write in (*self._sources, *self._seen.values()):
+            self._layer.past.note_use(write)
+
+    def as_left(self, own: Mapping[str, Any]) -> Left:
         """The data as the task saw it and left it, with `own` on top, for its compensation."""
-        seen = self._seen | {name: Write(value) for name, value in own.items()}
-        if self._layer.keeps_history:
-            for write in filter(None, (*self._sources, *seen.values())):
-                write.remember()
-        return _Left(self._layer, seen)
+        self._seen.update({name: Write(value) for name, value in own.items()})
+        self.leave()
+        return Left(self._layer, self._seen.copy())
 
 
-class _Left(_LikeDict):
-    """The data at the end of one task. Changes to it reach nobody else."""
+class Left(_LikeDict):
+    """The data at the end of one task. What is assigned or deleted here reaches nobody else."""
 
     def __init__(self, layer: Layer, seen: dict[Any, Write | None]) -> None:
         self._layer = layer
         self._seen = seen
-        self._time = _now()
+        self._time = layer.past.keep()
         self._values: dict[str, Any] = {}
+        self._lent: list[tuple[str, Write, Any]] = []
 
     def _find(self, key: Any) -> Write | None:
         return self._seen[key] if key in self._seen else self._layer.find(key, self._time)
@@ -214,8 +219,19 @@ class _Left(_LikeDict):
         if key not in self._values:
             if (write := self._find(key)) is None:
                 raise KeyError(key)
-            self._values[key] = write.as_of(self._time)
+            if (value := write.as_of(self._time)) is not write.value:
+                self._lent.append((key, write, value := fresh(value)))
+            self._values[key] = value
         return self._values[key]
+
+    def hand_back(self) -> list[str]:
+        """Change the originals as their copies were changed. Returns the keys where that failed."""
+        clashes = []
+        for key, write, copy in self._lent:
+            self._layer.past.note_use(write)
+            if not carry_over(write.as_of(self._time), copy, write.value, set()):
+                clashes.append(key)
+        return clashes
 
     def __setitem__(self, key: str, value: Any) -> None:
         self._seen[key] = Write(value)
@@ -231,11 +247,9 @@ class _Left(_LikeDict):
         return iter([key for key in self._layer.keys() | self._seen if self._find(key)])
 
 
-def first_layer(values: Mapping[str, Any], *, keeps_history: bool) -> Layer:
-    layer = Layer(keeps_history=keeps_history)
-    data = Data(layer)
-    data.update(values)
-    data.leave({})
+def first_layer(values: Mapping[str, Any]) -> Layer:
+    layer = Layer()
+    Data(layer).update(values)
     return layer
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import gevent
 
 from .._core.errors import check_seconds
-from ._data import fresh
+from ._copies import fresh
 from ._names import by_normal_name, normal, suggestion
 
 Handler: TypeAlias = Callable[..., Mapping[str, Any] | None]
@@ -23,15 +23,14 @@ def system_end(data: object, /, **params: object) -> None:
     pass
 
 
-def system_sleep(data: object, /, duration: float = 1, execution_mode: object = None) -> None:
+def system_sleep(data: object, /, duration: float = 1) -> None:
     gevent.sleep(duration)
 
 
-def system_composite(data: object, /, blueprint: object, execution_mode: object = None) -> None:
+def system_composite(data: object, /, blueprint: object) -> None:
     """Stands for the inner blueprint, which the runner runs in its place."""
 
 
-# `execution_mode` chooses among Antikythera's agents. Here there is one, so it changes nothing.
 _BUILT_IN: dict[str, Handler] = {
     "system.start": system_start,
     "system.end": system_end,

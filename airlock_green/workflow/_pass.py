@@ -14,7 +14,6 @@ A kill or a Timeout never unwinds a pass. It fails the pass, and is raised again
 from __future__ import annotations
 
 import itertools
-import logging
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -27,13 +26,11 @@ from gevent.event import Event
 from gevent.exceptions import LoopExit
 from gevent.lock import Semaphore
 
-from .._core import FATAL, Place, reserve, run_job
+from .._core import FATAL, Place, logger, reserve, run_job
 from .._greenlets import TaskGroup
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
 from ._plan import Level, Node, Plan
-
-logger = logging.getLogger("airlock_green")
 
 Job: TypeAlias = "Greenlet[..., Any]"
 Work: TypeAlias = Callable[[Node, "Pass"], None]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 import itertools
-import logging
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
@@ -14,18 +13,18 @@ from typing import Any
 import gevent
 from gevent import GreenletExit
 
+from .._core import logger
 from .._greenlets import TaskGroup
 from ._blueprints import Blueprint
 from ._conditions import holds
-from ._data import Data, Layer, first_layer, fresh, key_for
+from ._copies import fresh
+from ._data import Data, Layer, Left, first_layer, key_for
 from ._errors import Unrecoverable
 from ._handlers import Call
 from ._pass import Failure, Finished, Pass, PassFailed, Shared
 from ._plan import Level, Node
 from ._run import Run, TaskState, WorkflowFailed
 from ._tasks import NO_VALUE, Task
-
-logger = logging.getLogger("airlock_green")
 
 
 def run_blueprint(
@@ -77,7 +76,7 @@ class Runner:
 
     def run_all(self, outer: Pass | None) -> None:
         data = self.record.data
-        layer = first_layer(data, keeps_history=self._blueprint.compensates)
+        layer = first_layer(data)
         self._pass(self._plan.top, layer, outer)
         data.clear()
         data.update(Data(layer))
@@ -163,7 +162,6 @@ class Runner:
             self.record.states[id] = TaskState.SKIPPED
             if self._plan.tasks[id].writes_when_skipped:
                 data.update(_outputs(self._plan.tasks[id], {})[0])
-        data.leave({})
 
     def _task(self, task: Task, this: Pass) -> None:
         states, data = self.record.states, Data(this.data)
@@ -175,12 +173,12 @@ class Runner:
         except BaseException as error:
             if states[task.id] is TaskState.RUNNING or isinstance(error, Exception):
                 states[task.id] = TaskState.FAILED
-            data.leave({})
+            data.leave()
             raise
         # The handler has done its work, so from here on the task is compensated, come what may.
         renamed: dict[str, Any] = {}
         try:
-            outputs, renamed = _outputs(task, _mapping(result, data))
+            outputs, renamed = _outputs(task, _returned(task, result, data))
             if result is data:  # Its assignments are in the data already, perhaps overwritten.
                 data.update({k: v for k, v in outputs.items() if k not in data.assigned})
             else:
@@ -192,12 +190,13 @@ class Runner:
             self._shared.may_retry = False  # Another pass would only do the work again.
             raise
         finally:
-            left = data.leave(renamed)
-            if task.compensate is not None:
-                undo = functools.partial(_compensate, task.compensate, left)
+            if task.compensate is None:
+                data.leave()
+            else:
+                name = self.quote(task.id)
+                undo = functools.partial(_compensate, name, task.compensate, data.as_left(renamed))
                 report = functools.partial(self.note_compensation, task.id)
-                order = next(self._shared.order)
-                this.finished.append(Finished(order, self.quote(task.id), undo, report))
+                this.finished.append(Finished(next(self._shared.order), name, undo, report))
 
     def _call(self, task: Task, this: Pass, data: Data) -> object:
         inner = self._blueprint.inner.get(task.id)
@@ -225,12 +224,14 @@ def _inputs(task: Task, data: Data) -> dict[str, Any]:
     return inputs
 
 
-def _mapping(result: object, data: Data) -> Mapping[str, Any]:
-    if result is data:
-        return data.assigned
+def _returned(task: Task, result: object, data: Data) -> Mapping[str, Any]:
+    """What a handler gave. An output that has a ``set_to`` may have been assigned instead."""
     if not isinstance(result, Mapping | None):
         raise TypeError(f"a handler returns a mapping or None, not {type(result).__name__}")
-    return {} if result is None else result
+    source = data if result is data else data.assigned
+    keys = [key_for(source, name) for name, _, target in task.outputs if target]
+    assigned = {key: source[key] for key in keys if key in source}
+    return assigned | dict(data.assigned if result is data else result or {})
 
 
 def _outputs(task: Task, result: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -247,7 +248,16 @@ def _outputs(task: Task, result: Mapping[str, Any]) -> tuple[dict[str, Any], dic
     return rest | declared, renamed
 
 
-def _compensate(call: Call, data: Mapping[str, Any]) -> None:
-    result = call(data)
+def _compensate(name: str, call: Call, data: Left) -> None:
+    try:
+        result = call(data)
+    finally:
+        for key in data.hand_back():
+            logger.warning(
+                "The compensation of %s changed %r in place, but so has something else since that "
+                "task ended. The change was made only to the compensation's copy",
+                name,
+                key,
+            )
     if inspect.isawaitable(result) or inspect.isgenerator(result):
         raise TypeError(f"it returned a {type(result).__name__}, so its work was never done")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ._conditions import Condition, check_condition, names_in
-from ._data import fresh
+from ._copies import fresh
 from ._errors import WorkflowDefinitionError, refusal
 from ._handlers import Call, Handler, Handlers, system_composite, system_end, system_start
 from ._keys import DEPENDENCY, ENTRY, TASK, check_keys
@@ -64,7 +64,7 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, Task]:
     for task_id, definition in zip(ids.values(), definitions, strict=True):
         try:
             tasks[task_id] = _read_task(definition, handlers, ids)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise refusal(task_id, str(error)) from None
         except RecursionError:
             raise refusal(task_id, "a value is nested too deeply") from None
@@ -83,7 +83,8 @@ def _read_task(task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, st
     condition = _condition(task.get("condition"), params.get("condition"))
     handler = handlers.find("type", task.get("type"))
     blueprint = _inner_blueprint(params) if handler is system_composite else None
-    spare = names_in(condition) if params else set()
+    # `execution_mode` chooses among Antikythera's agents. Here there is one.
+    spare = {"execution_mode", *names_in(condition)} if params else set()
     compensate = None
     if task.get("compensate") is not None:
         undo = handlers.find("compensate", task["compensate"])

@@ -57,6 +57,17 @@ def test_outputs_are_stored_under_set_to():
     assert result.data == {"id": 0, **result.outputs["a"]}
 
 
+@pytest.mark.parametrize("handler", [lambda data: data.update(x=data["x"]), lambda data: data])
+def test_an_output_that_is_assigned_or_handed_through_is_stored_under_set_to(handler):
+    keys = {"inputs": {"x": 1}, "outputs": [{"name": "x", "set_to": "y"}]}
+    assert run(task("a", handler, **keys)).data["y"] == 1
+
+
+def test_a_handler_need_not_take_antikytheras_execution_mode():
+    params = {"box": "S", "execution_mode": "COMPETITIVE"}
+    assert run(task("a", lambda data, box: {"box": box}, params=params)).data == {"box": "S"}
+
+
 def test_a_compensation_finds_a_renamed_output_under_both_names(ran):
     failed(
         task(

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import tracemalloc
 
 import pytest
 from gevent.event import Event
@@ -67,6 +68,75 @@ def test_a_compensation_sees_a_key_that_was_deleted_later_and_changes_only_its_o
         data={"card": "x", "n": 1},
     )
     assert ran == [{"card": "other"}, {"card": "x", "n": 1}]
+
+
+@pytest.mark.parametrize(
+    ("do", "undo"),
+    [
+        (lambda o: o.update(stock=o["stock"] - 1), lambda o: o.update(stock=o["stock"] + 1)),
+        (lambda o: o.update({len(o): 1}), lambda o: o.popitem()),
+        (lambda o: o["lines"].append({}), lambda o: o["lines"].pop()),
+        (lambda o: o["lines"].insert(0, {}), lambda o: o["lines"].pop(0)),
+        (lambda o: o["seats"].pop(), lambda o: o["seats"].append(len(o["seats"]))),
+        (lambda o: o["lines"][0]["marks"].append(1), lambda o: o["lines"][0]["marks"].pop()),
+        (lambda o: o["pair"][1].append(1), lambda o: o["pair"][1].pop()),
+        (lambda o: o["held"].add(len(o["held"])), lambda o: o["held"].remove(len(o["held"]) - 1)),
+    ],
+)
+def test_a_compensation_can_undo_in_place_what_its_task_did_in_place(caplog, do, undo):
+    line, seats = {"marks": []}, [0, 1, 2]
+    order = {"stock": 3, "lines": [line], "seats": seats, "pair": (1, []), "held": set()}
+    order["the same seats"] = seats
+    before = copy.deepcopy(order)
+
+    def step(data):
+        do(data["o"])
+
+    keys = {"compensate": lambda data: undo(data["o"])}
+    tasks = task("a", step, **keys), task("b", step, "a", **keys), task("c", fail, "b")
+    error = failed(*tasks, data={"o": order})
+    assert len(error.errors) == 1 and order == before and not caplog.text
+    assert order["lines"][0] is line and order["seats"] is seats
+
+
+def test_a_change_in_place_that_clashes_with_a_later_one_is_a_warning(caplog):
+    def release(data):
+        data["stock"].update(a=data["stock"]["a"] + 1, b=1)
+        data["log"].append("released")
+
+    def meddle(data):
+        data["stock"]["a"] = 7
+        data["log"].append("counted")
+        fail()
+
+    data = {"stock": {"a": 0, "b": 0}, "log": []}
+    failed(task("reserve", nothing, compensate=release), task("b", meddle, "reserve"), data=data)
+    assert data == {"stock": {"a": 7, "b": 1}, "log": ["counted", "released"]}
+    (warning,) = caplog.messages
+    assert "'reserve' changed 'stock' in place" in warning
+
+
+@pytest.mark.parametrize("compensated", ["first", "add"])
+def test_a_list_that_grows_in_a_loop_is_not_copied_whole_for_each_pass(compensated):
+    def add(data):
+        data["rows"].append(dict.fromkeys(range(200)))
+
+    tasks = {
+        "first": task("first", nothing),
+        "add": task("add", add, "first", scope_start=loop("len(rows) < 60"), scope_end="add"),
+    }
+
+    def peak():
+        tracemalloc.start()
+        try:
+            run(*tasks.values(), data={"rows": []})
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    plain = peak()
+    tasks[compensated]["compensate"] = nothing
+    assert peak() < 3 * plain
 
 
 def test_values_that_cannot_be_copied_or_compared_still_reach_a_compensation(ran):
