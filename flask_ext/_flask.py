@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import Context, copy_context
 from typing import Any
 
 import flask
@@ -25,6 +26,16 @@ def app_context() -> Any:
     if (context := getattr(flask.globals, "app_ctx", None)) is not None:  # New in 2.2.
         return unproxied(context)
     return vars(flask.globals)["_app_ctx_stack"].top
+
+
+def without_request() -> Context:
+    """A copy of this Context, less Flask's. A new app context would leave the request in sight."""
+    context = Context()
+    for variable, value in copy_context().items():
+        # The others are where Werkzeug keeps Flask's contexts before 2.2.
+        if not variable.name.startswith(("flask.", "local_storage", "werkzeug.LocalStack")):
+            context.run(variable.set, value)
+    return context
 
 
 def close_functions(response: Response) -> list[Callable[[], Any]]:

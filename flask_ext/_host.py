@@ -32,7 +32,7 @@ from airlock_green._core import (
 from ._arguments import replace_arguments
 from ._carriers import Carrier, Carriers, enter
 from ._config import Settings
-from ._flask import current_request, unproxied
+from ._flask import current_request, unproxied, without_request
 
 if TYPE_CHECKING:
     from airlock_green.db._sessions import Sessions
@@ -75,6 +75,12 @@ class AppHost:
         enter(stack, context() if sessions is None else sessions.apart(context))
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
+        if has_request_context():  # A unit's effects run while its request goes on.
+            without_request().run(self._run, executor, intent, context)
+        else:
+            self._run(executor, intent, context)
+
+    def _run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         more, has_run = details(intent), False
         carrying = Carrying(self, None, more.carried, more.hints)
         # Outside the context, whose teardown may still commit.

@@ -17,6 +17,7 @@ from .._core import (
     has_reached,
     intents_in,
     is_owed,
+    is_waiting,
     log,
     root_of,
     seal,
@@ -238,7 +239,11 @@ class Follower(Watcher):
 
     def end(self, scope: Scope, flushing: bool) -> None:
         if scope is self._scope:
+            ledgers = self._ledgers if self._has_outbox() and root_of(scope) is scope else []
             self.stop(flushing)
+            if ledgers and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents):
+                for ledger in ledgers:
+                    ledger.free_sqlite()
 
     def stop(self, succeeded: bool) -> None:
         scope, work, ledgers = self._scope, self._work, self._ledgers

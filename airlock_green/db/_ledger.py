@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, Protocol
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
+from .._core import logger
 from . import _drivers
-from ._sqlalchemy import has_changes, is_flushing, notice_raw_use
+from ._sqlalchemy import has_changes, is_flushing, notice_raw_use, roll_back_all
+from ._sqlite import is_in_transaction
 from ._statements import kind_of
 
 _KEY = "_airlock_green_ledger"
@@ -99,6 +101,13 @@ class Ledger:
 
     def is_aborted(self) -> bool:
         return any(map(_drivers.is_aborted, self.connections))
+
+    def free_sqlite(self) -> None:
+        """Give up writes that were left uncommitted, if the outbox would wait for their lock."""
+        is_locked = self.holds_writes() and any(map(is_in_transaction, self.connections))
+        if is_locked and (session := self._session()) is not None:
+            logger.warning("Uncommitted writes are rolled back, so that SQLite can store effects")
+            roll_back_all(session)
 
     # What happens on a connection.
 

@@ -87,6 +87,12 @@ def is_in_memory(engine: Engine) -> bool:
     )
 
 
+def is_in_transaction(connection: Connection) -> bool:
+    """False for any other database."""
+    is_open = connection.dialect.name == "sqlite" and not connection.invalidated
+    return is_open and bool(driver_of(connection).in_transaction)
+
+
 def begin_before_savepoint(connection: Connection) -> None:
     """sqlite3 sends no BEGIN before a SAVEPOINT, whose release would then commit for good."""
     if connection.dialect.name == "sqlite":

@@ -163,3 +163,9 @@ def test_log_on_flush_shows_arguments(ran, caplog):
     with caplog.at_level(logging.INFO), scope(airlock.LogOnFlush()):
         enqueue(ran.append, "a@example.com")
     assert caplog.messages == ["Flushing append('a@example.com')"] and ran
+
+
+def test_the_built_in_policies_show_their_arguments():
+    blocking = BlockTasks(["news", print], raise_on_enqueue=True)
+    assert repr(blocking) == "BlockTasks(['news', 'print'], raise_on_enqueue=True)"
+    assert repr(DropAll()) == "DropAll()"

@@ -1,6 +1,8 @@
 import asyncio
 import contextvars
+import dataclasses
 import inspect
+import re
 import threading
 
 import gevent
@@ -284,3 +286,34 @@ def test_scoped_refuses_generators():
     for function in (plain, asynchronous):
         with pytest.raises(TypeError, match=f"generator function {function.__name__}"):
             scoped(function)
+
+
+def test_an_exception_that_takes_no_note_comes_out_unchanged():
+    @dataclasses.dataclass(frozen=True)
+    class Declined(Exception):
+        code: int
+
+    def charge():
+        raise Declined(5)
+
+    try:
+        with scope():
+            enqueue(charge)
+    except Declined as error:
+        code = error.code
+    assert code == 5
+
+
+def test_a_generator_that_took_its_consumers_intents_is_named(caplog, ends):
+    def rows():
+        with scope():
+            yield from range(3)
+
+    with scope():
+        reader = rows()
+        next(reader)
+        enqueue(print, "receipt")
+        reader.close()
+        enqueue(int, "7")
+    assert (ends.dropped, ends.dispatched) == ([("receipt", "discarded: GeneratorExit")], ["7"])
+    assert re.search(r"WARNING .* generator \S+rows .* print", caplog.text)

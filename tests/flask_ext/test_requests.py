@@ -292,3 +292,24 @@ def test_a_request_scope_is_freed_without_the_cycle_collector(app, client, statu
         stack.callback(gc.enable)
         client.get("/")
         assert references[0]() is None
+
+
+@pytest.mark.parametrize("status", [200, 302])
+def test_an_error_that_a_handler_answers_is_still_an_error(app, client, view, ends, status):
+    app.errorhandler(ValueError)(lambda error: ("sorry", status))
+    view(fail)
+    assert client.get("/").status_code == status
+    assert ends.dropped == [("view", "discarded: ValueError")]
+
+
+def test_a_rule_decides_on_a_handled_error_too(app, extension, client, view, ran):
+    extension.should_flush(lambda response: response.status_code == 302)
+    app.errorhandler(ValueError)(lambda error: flask.redirect("/"))
+    view(fail)
+    client.get("/")
+    assert ran == ["view"]
+
+
+def test_a_response_that_is_raised_is_no_failure(client, view, ran):
+    view(lambda: abort(flask.redirect("/")))
+    assert (client.get("/").status_code, ran) == (302, ["view"])

@@ -1,0 +1,1 @@
+from tests.db.conftest import make_shop  # noqa: F401

@@ -1,0 +1,159 @@
+"""A bare `enqueue` in an effect, a command, a teardown or a close function."""
+
+import sys
+
+import click
+import flask
+import pytest
+
+import airlock_green as airlock
+from airlock_green import enqueue
+from airlock_green.executors import BackgroundExecutor
+from flask_ext import Airlock
+from tests.support import fail, python
+
+
+def in_an_effect(shop, work):
+    shop.get(lambda: enqueue(work))
+
+
+def in_a_command(shop, work):
+    shop.app.cli.command("work")(work)
+    shop.app.test_cli_runner().invoke(args="work")
+
+
+def in_a_command_that_is_invoked_by_itself(shop, work):
+    shop.app.test_cli_runner().invoke(shop.app.cli.command("work")(work))
+
+
+def in_a_blueprints_command(shop, work, group="orders"):
+    blueprint = flask.Blueprint("orders", __name__, cli_group=group)
+    blueprint.cli.command("work")(work)
+    shop.app.register_blueprint(blueprint)
+    shop.app.test_cli_runner().invoke(args=[group, "work"] if group else ["work"])
+
+
+def in_a_blueprints_top_level_command(shop, work):
+    in_a_blueprints_command(shop, work, None)
+
+
+def in_a_teardown(shop, work):
+    shop.app.teardown_appcontext(lambda error: flask.g.pop("used", False) and work())
+    with shop.app.app_context():
+        flask.g.used = True
+
+
+def in_a_close_function(shop, work):
+    def view():
+        response = flask.make_response("ok")
+        response.call_on_close(work)
+        return response
+
+    shop.get(view)
+
+
+@pytest.fixture(params=[each for name, each in dict(globals()).items() if name.startswith("in_")])
+def run(request):
+    def run(shop, work):
+        try:
+            request.param(shop, work)
+        except ValueError as error:
+            assert str(error) == "boom"
+
+    return run
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_it_waits_for_that_code_to_succeed_under_the_apps_policy(make_shop, run, fails):
+    shop = make_shop(config={"AIRLOCK_POLICY": airlock.BlockTasks("blocked")})
+
+    def work():
+        enqueue(shop.mail, "bare")
+        enqueue(shop.mail, "blocked", _name="blocked")
+        with airlock.policy(airlock.DropAll()):
+            enqueue(shop.mail, "dropped")
+        with airlock.scope():
+            enqueue(shop.mail, "root")
+        shop.mail(airlock.get_current_scope())
+        if fails:
+            fail()
+
+    run(shop, work)
+    assert shop.sent == ["root", None, "bare"][: 3 - fails]
+
+
+def test_it_follows_that_codes_own_commits(make_shop, run):
+    shop = make_shop(commit=False)
+
+    def work():
+        with shop.app.app_context():
+            shop.place(1)
+            shop.session.commit()
+            shop.place(2)
+            fail()
+
+    run(shop, work)
+    assert shop.rows() == shop.sent == [1]
+
+
+@pytest.mark.parametrize(
+    ("end", "code"),
+    [(lambda: None, 0), (sys.exit, 0), (lambda: click.get_current_context().exit(3), 3)],
+)
+def test_a_command_that_enqueues_is_committed_if_its_exit_code_is_0(make_shop, end, code):
+    shop = make_shop()
+    shop.app.cli.command("place", with_appcontext=False)(lambda: shop.place(1) or end())
+    shop.app.cli.command("dry-run")(lambda: shop.add(2))
+    runner = shop.app.test_cli_runner()
+    assert [runner.invoke(args=name).exit_code for name in ("place", "dry-run")] == [code, 0]
+    assert shop.rows() == shop.sent == ([] if code else [1])
+
+
+def test_a_command_from_before_init_app_is_covered_and_a_fork_of_it_is_told():
+    done = python("""
+        import os, flask, flask_ext, airlock_green
+        app = flask.Flask("shop")
+
+        @app.cli.command()
+        def worker():
+            airlock_green.enqueue(os.write, 1, b"sent")
+            if not os.fork():
+                try:
+                    airlock_green.enqueue(print)
+                except airlock_green.NoScopeError as error:
+                    os.write(2, str(error).encode())
+                os._exit(0)
+            os.wait()
+
+        flask_ext.Airlock(app)
+        app.test_cli_runner().invoke(args="worker", catch_exceptions=False)
+    """)
+    assert done.stdout == "sent" and "airlock.unit()" in done.stderr
+
+
+@pytest.mark.parametrize("executor", ["inline", BackgroundExecutor()])
+@pytest.mark.parametrize("width", [1, 2])
+def test_effects_that_go_on_enqueuing_are_stopped(make_shop, caplog, executor, width):
+    shop = make_shop(config={"AIRLOCK_EXECUTOR": executor})
+
+    def echo(generation):
+        shop.mail(generation)
+        for _ in range(width):
+            enqueue(echo, generation + 1)
+
+    shop.get(lambda: enqueue(echo, 1))
+    assert max(shop.sent) == 100 and "Cannot enqueue echo" in caplog.text
+
+
+def test_a_teardown_that_always_enqueues_is_stopped(caplog, ran):
+    Airlock(app := flask.Flask("shop"))
+    app.teardown_appcontext(lambda error: enqueue(ran.append, 1))
+    with app.app_context():
+        pass
+    assert len(ran) == 100 and "100 generations" in caplog.text
+
+
+def test_an_effect_of_a_plain_scope_still_has_no_scope(make_shop):
+    with make_shop().app.app_context():
+        with pytest.raises(airlock.NoScopeError), airlock.scope():
+            enqueue(enqueue, print)

@@ -1,0 +1,76 @@
+"""A hand-over between threads loses nothing, wherever either of them is interrupted."""
+
+import contextvars
+import itertools
+import sys
+import threading
+
+import pytest
+
+import airlock_green as airlock
+from airlock_green import ScopeStateError, enqueue, scope
+
+
+def interrupted(first, second, step):
+    """Run `first` up to its nth bytecode in the library, then all of `second` on another thread."""
+    steps = itertools.count(1)
+
+    def trace(frame, event, arg):
+        frame.f_trace_opcodes = "airlock_green" in frame.f_code.co_filename
+        if event in ("line", "opcode") and frame.f_trace_opcodes and next(steps) == step:
+            other.start()
+            other.join()
+        return trace
+
+    other = threading.Thread(target=second)
+    sys.settrace(trace)
+    try:
+        first()
+    finally:
+        sys.settrace(None)
+    if other.ident is None:
+        second()
+    return other.ident is not None
+
+
+def a_nested_scope_ends(ran):
+    inner = scope().enter()
+    enqueue(ran.append, "inner")
+    inner.exit()
+    return inner.flush
+
+
+def a_job_ends(ran):
+    place = airlock._core.reserve()
+    return lambda: airlock._core.run_job(place, enqueue, (ran.append, "inner"), {})
+
+
+def an_enqueue(ran):
+    def add():
+        try:
+            enqueue(ran.append, "inner")
+        except ScopeStateError:
+            ran.append("refused")
+
+    return add
+
+
+@pytest.mark.parametrize("adder", [a_nested_scope_ends, a_job_ends, an_enqueue])
+@pytest.mark.parametrize("verb", ["flush", "discard"])
+@pytest.mark.parametrize("is_adder_first", [True, False])
+def test_an_intent_ends_exactly_once(ends, adder, verb, is_adder_first):
+    for step in itertools.count(1):
+        ran = []
+        ends.dropped.clear()
+        outer = scope().enter()
+        enqueue(ran.append, "outer")
+        add, context = adder(ran), contextvars.copy_context()
+        outer.exit()
+        both = [lambda add=add, context=context: context.run(add), getattr(outer, verb)]
+        was_interrupted = interrupted(*(both if is_adder_first else reversed(both)), step)
+        ended = sorted(ran + [name for name, _ in ends.dropped])
+        assert ended in (["inner", "outer"], ["outer", "refused"]), step
+        assert set(ran) - {"refused"} == (set(ended) - {"refused"} if verb == "flush" else set())
+        if not was_interrupted:
+            break
+    assert step > 10
