@@ -168,6 +168,7 @@ class _Judging(Frame):
     """What a policy finds. The scopes and jobs that are opened there inherit its guard."""
 
     _watchers = (NO_ENQUEUE,)
+    _left = True  # A block that a policy opens makes this the value as it ends.
 
     def __init__(self, previous: Frame) -> None:
         self._previous = previous
