@@ -21,6 +21,7 @@ from ._core.factory import configure, get_configuration, reset_configuration, sc
 from ._core.intent import Executor, Intent, Policy
 from ._core.policy import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
 from ._core.scope import Scope
+from ._leaks.allowing import allow_direct
 
 if TYPE_CHECKING:
     from ._greenlets import Pool, TaskGroup, spawn
@@ -55,6 +56,7 @@ __all__ = [
     "ScopeStateError",
     "TaskGroup",
     "UsageError",
+    "allow_direct",
     "configure",
     "enqueue",
     "get_configuration",

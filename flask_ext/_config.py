@@ -31,6 +31,8 @@ class Settings:
     relay: Mapping[str, Any] | None = None
     #: The names of `g` that effects get.
     carry: tuple[str, ...] = ()
+    #: "warn" or "raise"; None where leaks are not watched.
+    leaks: str | None = None
     #: Returns the request's session. From the extension, not from the config.
     session: Callable[[], Any] | None = None
 
@@ -100,6 +102,14 @@ def _carry(value: Any) -> Any:
     return names
 
 
+def _leaks(value: Any) -> Any:
+    if (mode := str(value).lower()) in ("warn", "raise"):
+        return mode
+    if mode in ("off", "false", "0", "no"):
+        return None
+    raise ValueError(f"expected 'warn', 'raise' or 'off', not {value!r}")
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_POLICY": _policy,
     "AIRLOCK_EXECUTOR": _executor,
@@ -107,6 +117,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_MAX_INTENTS": _max_intents,
     "AIRLOCK_RELAY": _relay,
     "AIRLOCK_CARRY": _carry,
+    "AIRLOCK_LEAKS": _leaks,
 }
 
 

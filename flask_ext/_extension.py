@@ -56,6 +56,10 @@ class Airlock:
             )
         settings = replace(read_settings(app.config), session=self._session)
         host = AppHost(app, settings, self._carriers, self._commit)
+        if settings.leaks is not None:
+            from airlock_green._leaks.finder import guard
+
+            host.boundaries.watchers += (guard(host, refuses=settings.leaks == "raise"),)
         wsgi_app: WSGIApplication = Requests(host, lambda: self._rule).wsgi_app
         if (outbox := settings.outbox) is not None:
             wsgi_app = answer_500_if_unstored(app, wsgi_app)

@@ -1,8 +1,9 @@
 import contextlib
+import functools
 
 import pytest
 from celery import Celery
-from flask import Flask, current_app
+from flask import Flask, current_app, g, url_for
 from huey import MemoryHuey
 from sqlalchemy import create_engine
 from sqlalchemy.orm import Session
@@ -10,7 +11,7 @@ from sqlalchemy.orm import Session
 import airlock_green as airlock
 from airlock_green import enqueue, scope
 from airlock_green.db import transaction
-from airlock_green.executors.celery import AirlockTask
+from airlock_green.executors.celery import AirlockCelery, AirlockTask
 from airlock_green.outbox import Outbox
 from airlock_green.testing import capture
 from flask_ext import Airlock
@@ -139,3 +140,120 @@ def test_run_calls_queue_tasks_and_publishes_nothing(ran):
         effects.assert_enqueued(task, 2)
         effects.run()
     assert ran == [1, 2] and huey.pending_count() == 0
+
+
+def test_run_calls_tasks_that_were_sent_by_name_where_it_knows_them(ran):
+    celery = AirlockCelery(broker="nothing://", set_as_current=False)
+
+    @celery.task(name="note", shared=False)
+    def note(value):
+        ran.append(value)
+
+    with capture() as effects:
+        celery.send_task("note", [1])
+        celery.send_task("billing.charge", [2])
+        enqueue(functools.partial(MemoryHuey().task()(ran.append), 3))
+        assert (len(effects.run()), effects.run(), ran) == (3, [], [1, 3])
+
+
+def test_run_gives_an_apps_effect_what_it_finds_in_production(ran):
+    app = Flask("shop")
+    app.config["AIRLOCK_CARRY"] = ["tenant"]
+    Airlock(app)
+
+    def receipt():
+        ran.append((g.tenant, url_for("index", _external=True)))
+        enqueue(mail, 1)
+
+    @app.route("/")
+    def index():
+        g.tenant = "acme"
+        enqueue(receipt)
+        return ""
+
+    with capture() as effects:
+        app.test_client().get("/", base_url="https://shop.example")
+    effects.run()
+    assert ran == [("acme", "https://shop.example/")]
+    effects.assert_enqueued(mail, 1)
+
+
+def test_run_lets_an_outboxs_effect_enqueue_as_its_relay_does():
+    outbox = Outbox("sqlite://")
+    outbox.task(mail)
+    with capture() as effects:
+        with scope(executor=outbox):
+            enqueue(outbox.task(lambda: enqueue(mail, 1), name="receipt"))
+        effects.run()
+    effects.assert_enqueued(mail, 1)
+
+
+@pytest.mark.parametrize("configured", [airlock.DropAll(), airlock.AssertNoEffects()])
+def test_a_configured_policy_applies_only_where_it_would_in_production(configured):
+    airlock.configure(policy=configured)
+    app = Flask("shop")
+    app.config["AIRLOCK_POLICY"] = airlock.AllowAll()
+    Airlock(app)
+    app.add_url_rule("/", "index", lambda: airlock.spawn(enqueue, mail, "request").get() or "")
+
+    def attempt(order):
+        with contextlib.suppress(airlock.PolicyViolation):
+            enqueue(mail, order)
+
+    with capture() as effects:
+        app.test_client().get("/")
+        with scope(airlock.AllowAll()):
+            attempt("own policy")
+        with scope():
+            attempt("plain scope")
+        attempt("bare")
+        airlock.spawn(attempt, "job").get()
+    assert firsts(effects.intents) == ["request", "own policy"]
+
+
+@pytest.mark.slow
+def test_the_fixture_records_in_anyios_task(pytester):
+    pytester.makepyfile("""
+        import pytest
+        from airlock_green import NoScopeError, enqueue, scope
+
+        pytestmark = pytest.mark.anyio
+
+        @pytest.fixture(scope="module")
+        def anyio_backend():
+            return "asyncio"
+
+        @pytest.fixture(scope="module", autouse=True)
+        async def server():
+            yield
+
+        @pytest.fixture
+        async def order(effects):
+            enqueue(pytest.fail, "order")
+
+        @pytest.mark.parametrize("turn", [1, 2])
+        async def test_records(order, effects, turn):
+            with scope():
+                enqueue(pytest.fail, turn)
+            assert [intent.args[0] for intent in effects.intents] == ["order", turn]
+
+        async def test_is_gone_afterwards():
+            with pytest.raises(NoScopeError):
+                enqueue(print)
+    """)
+    pytester.runpytest_subprocess().assert_outcomes(passed=3)
+
+
+@pytest.mark.slow
+def test_another_plugin_keeps_the_name_effects(pytester):
+    pytester.makepyfile(
+        sounds="import pytest\n@pytest.fixture\ndef effects(): return 'reverb'",
+        test_both="""
+        from airlock_green import enqueue
+
+        def test_both(effects, airlock_effects):
+            enqueue(print, effects)
+            airlock_effects.assert_enqueued(print, "reverb")
+        """,
+    )
+    pytester.runpytest_subprocess("-p", "sounds").assert_outcomes(passed=1)

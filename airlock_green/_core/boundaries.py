@@ -28,6 +28,8 @@ class Boundaries:
         self._options = {"policy": policy, "executor": executor, **options}
         self._on_error = on_error
         self._job_context = job_context
+        #: Those that every one of its scopes has.
+        self.watchers: tuple[Watcher, ...] = ()
         self._read_defaults()  # A bad option fails now, not at the first request.
 
     @property
@@ -64,7 +66,7 @@ class Boundaries:
         scope = self._new(plain=False)
         scope._role = "boundary"
         scope.__enter__()
-        _set_apart(scope, watchers, work, through)
+        _set_apart(scope, watchers + self.watchers, work, through)
         return scope
 
     def stand_by(
@@ -73,7 +75,7 @@ class Boundaries:
         scope = self._new(plain=True)
         scope._nest(here())
         scope._state = ACTIVE
-        _set_apart(scope, watchers, work, through=True)
+        _set_apart(scope, watchers + self.watchers, work, through=True)
         return Standby(scope, effect)
 
 

@@ -1,0 +1,104 @@
+"""A thread or a greenlet that watched code starts leaks at the line that started it."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from types import ModuleType
+from typing import Any
+
+from .patches import Function, Patch, wrapping
+from .stack import is_apps
+from .watching import Origin, State, in_state, set_state, watched
+
+
+def _carrying(origin: Origin, function: Function) -> Function:
+    def carried(*args: Any, **kwargs: Any) -> Any:
+        with in_state(State(origin=origin)):
+            return function(*args, **kwargs)
+
+    return carried
+
+
+def _announce(origin: Origin, child: object) -> None:
+    for listener in origin.listeners:
+        listener.started(child)
+
+
+def _thread_start(original: Function) -> Function:
+    def start(thread: Any) -> None:
+        if (found := watched()) is None:
+            return original(thread)  # type: ignore[no-any-return]
+        origin, stack = found
+        work = getattr(thread, "_target", None) or thread.run
+        # A daemon that a library starts for its own code, as Sentry does, serves every request.
+        if not (thread.daemon and stack.through_stranger and not is_apps(work)):
+            carried = _carrying(origin, thread.run)
+
+            def run() -> None:
+                try:
+                    carried()
+                finally:
+                    vars(thread).pop("run", None)  # It would keep the thread in a cycle.
+
+            thread.run = run
+            _announce(origin, thread)
+        with in_state(State(quiet=True)):  # Under gevent, the thread is a greenlet too.
+            return original(thread)  # type: ignore[no-any-return]
+
+    return start
+
+
+def _submit(original: Function) -> Function:
+    def submit(pool: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not args or (found := watched()) is None:
+            return original(pool, *args, **kwargs)
+        with in_state(State(quiet=True)):  # A worker that starts now goes on to others' work.
+            future = original(pool, _carrying(found[0], args[0]), *args[1:], **kwargs)
+        _announce(found[0], future)
+        return future
+
+    return submit
+
+
+def _greenlet_starts(child: Any) -> None:
+    if found := watched():
+        set_state(child, State(origin=found[0]))
+        _announce(found[0], child)
+
+
+def _watch_greenlets(gevent: ModuleType, undo: ExitStack) -> None:
+    gevent.Greenlet.add_spawn_callback(_greenlet_starts)
+    undo.callback(gevent.Greenlet.remove_spawn_callback, _greenlet_starts)
+
+
+PATCHES = [
+    wrapping("threading:Thread.start", _thread_start),
+    wrapping("concurrent.futures.thread:ThreadPoolExecutor.submit", _submit),
+    wrapping("gevent.threadpool:ThreadPool.spawn", _submit),
+    Patch("gevent", _watch_greenlets),
+]
+
+
+def wait_for(children: Iterable[Any], seconds: float) -> None:
+    """Give those that still run `seconds`, between them, to end."""
+    deadline = time.monotonic() + seconds
+    gevent, futures = sys.modules.get("gevent"), sys.modules.get("concurrent.futures")
+    for child in children:
+        if (left := deadline - time.monotonic()) <= 0:
+            return
+        if isinstance(child, threading.Thread):
+            if child.is_alive() and child is not threading.current_thread():
+                child.join(left)
+        elif futures and isinstance(child, futures.Future):
+            futures.wait([child], left)
+        elif gevent and isinstance(child, gevent.Greenlet) and _can_join(gevent, child):
+            child.join(left)
+
+
+def _can_join(gevent: ModuleType, child: Any) -> bool:
+    """No thread can wait for another's greenlet."""
+    return child is not gevent.getcurrent() and child.parent is gevent.get_hub()

@@ -1,0 +1,53 @@
+"""Saying where a call goes without giving a secret away."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from typing import Any
+from urllib.parse import urlsplit
+
+WRITING_METHODS = ("POST", "PUT", "PATCH", "DELETE")
+#: Slack, Discord and Telegram put the credential in the path. Words have no digits, and no
+#: capital after another.
+_TOKEN = re.compile(r"(?=.*(\d|[A-Z]{2})).{20,}")
+_ASSIGNMENT = re.compile(r"\w+=")
+
+
+def http_target(method: Any, url: Any) -> str | None:
+    """None for a read."""
+    if (method := text(method).upper()) not in WRITING_METHODS:
+        return None
+    parts = urlsplit(text(url))
+    segments = [each.partition(";")[0] for each in parts.path.split("/")]
+    path = "/".join("*" if _TOKEN.match(each) else each for each in segments)
+    return f"{method} {parts.scheme}://{parts.netloc.rpartition('@')[2]}{path}"
+
+
+def absolute(url: Any, secure: bool, host: str, port: int | None) -> str:
+    """The URL of a request on a connection. One that goes to a proxy is absolute already."""
+    if not (url := text(url)).startswith("/") and "://" in url:
+        return str(url)
+    host = f"[{host}]" if ":" in host and not host.startswith("[") else host
+    suffix = "" if port in (None, 443 if secure else 80) else f":{port}"
+    return f"{'https' if secure else 'http'}://{host}{suffix}/{url.removeprefix('/')}"
+
+
+def program(command: Any, shell: bool = False) -> str:
+    """The program's name alone: its arguments and its environment may hold anything."""
+    if not isinstance(command, str | bytes | os.PathLike):
+        command = command[0]
+    name = os.fsdecode(command)
+    if shell:
+        words = shlex.shlex(name, posix=True, punctuation_chars=True)
+        words.whitespace_split = True
+        try:
+            name = next(word for word in words if not _ASSIGNMENT.match(word))
+        except (ValueError, StopIteration):
+            name = "sh"
+    return os.path.basename(name.partition(" -")[0]) if re.search(r"\w", name) else "sh"
+
+
+def text(value: Any) -> str:
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)

@@ -1,0 +1,21 @@
+import pytest
+
+from tests.leaks.servers import Mailbox, Web
+
+
+@pytest.fixture(scope="session")
+def _web():
+    with Web() as server:
+        yield server
+
+
+@pytest.fixture
+def web(_web):
+    _web.seen.clear()
+    return _web
+
+
+@pytest.fixture
+def mailbox():
+    with Mailbox() as server:
+        yield server
