@@ -72,6 +72,13 @@ def keep_place(scope: Scope, watchers: tuple[Watcher, ...]) -> Slot | None:
     return slot
 
 
+def check_at_dispatch(scope: Scope, check: Callable[[], None]) -> None:
+    """Call `check`, in place of any other, as the root of a scope with jobs starts to dispatch."""
+    while scope._parent is not None:
+        scope = scope._parent
+    scope._on_dispatch = check
+
+
 def open_job(place: Place, work: object = None) -> Scope:
     """Make a new scope current here, nested at `place` whichever greenlet that belongs to."""
     parent = place.parent

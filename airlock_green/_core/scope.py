@@ -90,10 +90,12 @@ class Scope(Frame):
     #: Its place in its parent's buffer, if it runs apart from the code that opened it.
     _slot: Slot | None = None
     #: A job's or a stream's scope dispatches as its parent does. A boundary or a stream lets a
-    #: unit's effects through, and a connection those of its requests too.
+    #: unit's effects through, and a connection captures only its jobs.
     _role: Literal["job", "stream", "boundary", "connection"] | None = None
     #: False once its buffer holds more than intents.
     _is_flat = True
+    #: See `check_at_dispatch`.
+    _on_dispatch: Callable[[], None] | None = None
     #: Set where it was entered by hand.
     _reminder: _Reminder | None = None
     _failures: list[tuple[Intent, BaseException]] | None = None
@@ -324,7 +326,10 @@ class Scope(Frame):
         """Take on what surrounds this scope. So far it has only its own policy."""
         own = self._policies
         self._previous, self._policies, self._watchers = frame, frame._policies, frame._watchers
-        self._parent = parent = frame if type(frame) is Scope else scope_of(frame)
+        parent = frame if type(frame) is Scope else scope_of(frame)
+        if parent is not None and parent._role == "connection":
+            parent = None
+        self._parent = parent
         if own:
             add_policy(self, own[0])
         if parent is None:
@@ -356,8 +361,11 @@ class Scope(Frame):
             ruler = root if late else sender
         settings = ruler._settings
         context = ruler.job_context if late or settings.in_context else None
-        intents = buffer if self._is_flat else intents_in(buffer, True)
-        return dispatch(intents, sender, settings, context)
+        if not self._is_flat:
+            buffer = intents_in(buffer, True)
+            if self._on_dispatch is not None:
+                self._on_dispatch()
+        return dispatch(buffer, sender, settings, context)
 
     def _hand_up(self, buffer: Buffer) -> tuple[Buffer, Scope]:
         """Offer `buffer` to each ancestor, nearest first. Returns what is left, and the last."""
