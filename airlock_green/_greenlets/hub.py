@@ -3,13 +3,20 @@
 import atexit
 import os
 import sys
+import threading
 from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
 
 import gevent
 from gevent import monkey
 from gevent.hub import Hub
 from gevent.resolver.thread import Resolver
 from gevent.threadpool import ThreadPool
+
+#: What is to be called at exit, last first.
+_finishers = ExitStack()
+_is_hooked = False
 
 
 def is_patched() -> bool:
@@ -20,8 +27,21 @@ def hub_will_run() -> bool:
     """Whether a greenlet started here would get its turn without anybody joining it."""
     if not (is_patched() or isinstance(gevent.getcurrent().parent, Hub)):
         return False
+    if _is_uwsgi_without_gevent():
+        return False
     # Only the main thread's hub lives as long as the process.
     return bool(gevent.get_hub().main_hub)
+
+
+def _is_uwsgi_without_gevent() -> bool:
+    """Its other loops wait for requests in C, whatever the app has patched."""
+    uwsgi: Any = sys.modules.get("uwsgi")
+    is_a_worker = hasattr(uwsgi, "worker_id") and uwsgi.worker_id() > 0
+    return is_a_worker and "gevent" not in uwsgi.opt and uwsgi.opt.get("loop") != b"gevent"
+
+
+def is_exiting() -> bool:
+    return getattr(threading, "_SHUTTING_DOWN", False)
 
 
 def at_exit(finish: Callable[[], None]) -> None:
@@ -32,9 +52,45 @@ def at_exit(finish: Callable[[], None]) -> None:
         spare = ThreadPool(1)
         spare.size = 1
 
-    @atexit.register
+    @_finishers.callback
     def run() -> None:
         if os.getpid() == pid:
             if spare is not None and isinstance(hub.resolver, Resolver):
                 hub.resolver.pool = spare
             finish()
+
+    # Again each time, so as to come before the clean-up of what the app has set up by now.
+    atexit.register(_finishers.close)
+    global _is_hooked
+    if not _is_hooked:
+        _is_hooked = True
+        # `concurrent.futures` takes no work once this has begun, which is before `atexit`.
+        _put_before(threading, "_shutdown", _finish_unless_threads_go_on)
+        if "uwsgi" in sys.modules:  # Its gevent loop calls this, and never shuts Python down.
+            _put_before(sys.modules["uwsgi"], "atexit", _finishers.close)
+
+
+def _put_before(module: object, name: str, first: Callable[[], None]) -> None:
+    then = getattr(module, name, None)
+
+    def both() -> None:
+        try:
+            first()
+        finally:
+            if then is not None:
+                then()
+
+    setattr(module, name, both)
+
+
+def _finish_unless_threads_go_on() -> None:
+    """A program may do its work in threads, long after the main one has ended."""
+    idle = getattr(sys.modules.get("concurrent.futures.thread"), "_threads_queues", ())
+    if all(
+        each.daemon
+        or each is threading.main_thread()
+        or each in idle
+        or type(each).__module__ == "concurrent.futures.process"
+        for each in threading.enumerate()
+    ):
+        _finishers.close()

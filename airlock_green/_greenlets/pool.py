@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
+from weakref import ref
 
 import gevent.pool
 from gevent import Greenlet, getcurrent
 from gevent.hub import Hub
 
-from .._core import Connection, Place, open_job, reserve, run_job
+from .._core import Connection, Place, check_at_dispatch, open_job, reserve, run_job
+from .stranded import warn_if_stranded, warn_once_without_a_hub
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -25,7 +28,13 @@ def check_job(fn: object) -> None:
 def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
     """Start a greenlet whose intents join the current scope's if it succeeds."""
     check_job(fn)
-    return Greenlet.spawn(run_job, _place(), fn, args, kwargs)
+    job = Greenlet.spawn(run_job, place := _place(), fn, args, kwargs)
+    if type(getcurrent().parent) is not Hub or not job.parent.main_hub:  # type: ignore[union-attr]
+        if place.parent is None:
+            warn_once_without_a_hub()
+        else:
+            check_at_dispatch(place.parent, partial(warn_if_stranded, ref(job), fn))
+    return job
 
 
 def _place() -> Place:
@@ -89,7 +98,9 @@ class Pool(gevent.pool.Pool):
             job = self.greenlet_class(run_job, fn.place.divide(), fn.fn, args, kwargs)
         else:
             check_job(fn)
-            job = self.greenlet_class(run_job, _place(), fn, args, kwargs)
+            job = self.greenlet_class(run_job, place := _place(), fn, args, kwargs)
+            if not self.greenlets and place.parent is not None:  # Once covers those that follow.
+                check_at_dispatch(place.parent, partial(warn_if_stranded, ref(self), fn))
         self.add(job)
         job.start()
         return job

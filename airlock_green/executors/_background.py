@@ -25,7 +25,7 @@ from .._core import (
 from .._core.errors import UsageError, check_count, check_seconds
 from .._core.intent import Intent
 from .._core.scope import Scope
-from .._greenlets.hub import at_exit, hub_will_run
+from .._greenlets.hub import at_exit, hub_will_run, is_exiting
 
 
 class _Batch:
@@ -112,8 +112,10 @@ class BackgroundExecutor(BatchExecutor):
 
     def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
         batch = _Batch(intents, report, context)
-        if self._exited or not hub_will_run():
-            warn, self._warned = not (self._warned or self._exited), True
+        # A first flush during the exit comes too late to have itself drained.
+        too_late = self._exited or (self._pid != os.getpid() and is_exiting())
+        if too_late or not hub_will_run():
+            warn, self._warned = not (self._warned or too_late), True
             try:
                 if warn:
                     logger.warning(
