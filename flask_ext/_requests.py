@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -11,6 +11,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 from flask import Response, has_request_context
 from flask.logging import default_handler, has_level_handler
 from werkzeug.exceptions import HTTPException
+from werkzeug.wsgi import ClosingIterator
 
 from airlock_green import get_current_scope
 from airlock_green._core import is_decided, watchers_of
@@ -27,7 +28,7 @@ Rule = Callable[[Response], bool]
 
 class _FlaskVisit(Visit):
     carrying: Carrying
-    is_dispatching = False
+    is_dispatching = was_dispatched = False
     #: The name of the exception that an error handler has answered.
     handled: str | None = None
 
@@ -43,6 +44,7 @@ class Requests:
         self._host, self._rule = host, rule
         self._app = app = host.app
         self._inner: WSGIApplication = app.wsgi_app
+        self._has_middleware = getattr(self._inner, "__self__", None) is not app
         self._followers = () if host.commits else host.followers
         self._full_dispatch: Callable[..., Response] = app.full_dispatch_request
         self._preprocess: Callable[..., Any] = app.preprocess_request
@@ -71,6 +73,10 @@ class Requests:
             # Outermost, since Flask-RESTX wraps it too, and answers without passing errors on.
             self._handle = partial(self._note_error, self._app.handle_user_exception)
             vars(self._app)["handle_user_exception"] = self._handle
+        if visit.was_dispatched:  # Middleware that retries, for one.
+            watchers = (visit.carrying, *self._followers)
+            visit.start_again(partial(self._host.boundaries.open, watchers, "a request", True))
+            visit.handled = None
         if visit.turns is None:
             return self._judge(visit, args)
         with visit.turns:  # Generator middleware calls the app as its body is read.
@@ -99,7 +105,7 @@ class Requests:
                 response.close()  # An error page takes its place.
             raise
         finally:
-            visit.is_dispatching = False
+            visit.is_dispatching, visit.was_dispatched = False, True
 
     def _apply_rule(self, visit: _FlaskVisit, response: Response) -> None:
         status, rule = response.status_code, self._rule()
@@ -115,6 +121,9 @@ class Requests:
         if functions or not visit.is_rejected:
             visit.carrying.remember()
         functions[:] = [partial(call_with_standby, visit.carrying, each) for each in functions]
+        if self._has_middleware and response.is_streamed and not response.direct_passthrough:
+            body: Any = response.response
+            response.response = ClosingIterator(_watched(body, visit), getattr(body, "close", None))
 
     def _note_error(self, handle: Callable[..., Any], *args: Any) -> Any:
         error, visit = args[-1], self._visit()
@@ -150,6 +159,18 @@ class Requests:
             for each in watchers_of(visit.scope):
                 if isinstance(each, Follower):
                     each.start_afresh(set_aside)
+
+
+def _watched(body: Iterable[Any], visit: Visit) -> Iterator[Any]:
+    """Middleware such as Werkzeug's debugger ends a body that has failed as if it were whole."""
+    try:
+        for chunk in body:  # noqa: UP028 - `yield from` would close the body a second time.
+            yield chunk
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        visit.body_failure = type(error).__name__
+        raise
 
 
 def _is_an_answer(error: BaseException) -> bool:

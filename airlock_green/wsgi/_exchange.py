@@ -6,11 +6,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from .._core import Turns, abort, is_open, settle
+from .._core import Turns, abort, is_open, settle, watch
 from .._core.scope import Scope
 from ._journal import Journal
 
 KEY = "airlock.exchange"
+
+
+def ends_an_upgrade(environ: WSGIEnvironment, error: BaseException) -> bool:
+    """WebSocket libraries raise after a handler that went well, to stop the server's reply."""
+    if type(error) is RuntimeError and isinstance(error.__cause__, StopIteration):
+        error = error.__cause__  # It has passed through a generator.
+    is_a_sign = type(error) in (StopIteration, ConnectionError) and not error.args
+    return is_a_sign and "HTTP_UPGRADE" in environ
 
 
 class Exchange:
@@ -43,6 +51,10 @@ class Visit(Exchange):
     journal: Journal | None = None
     #: Set while the request's scope waits for an app that runs only once its body is iterated.
     turns: Turns | None = None
+    #: The bytes of the body so far.
+    sent = 0
+    #: Why the body failed, for a framework to set where middleware may hide that.
+    body_failure: str | None = None
     _status: str | None = None
     _headers: Iterable[tuple[str, str]] = ()
     _file: object = None
@@ -54,12 +66,23 @@ class Visit(Exchange):
     def start_response(self, status: str, headers: Any, exc_info: Any = None) -> Any:
         self._status, self._headers = status, headers
         if exc_info is None:
-            return self._server(status, headers)
-        return self._server(status, headers, exc_info)
+            self._server_write = self._server(status, headers)
+        else:
+            self._server_write = self._server(status, headers, exc_info)
+        return self._write
+
+    def _write(self, data: bytes) -> object:
+        result = self._server_write(data)
+        self.sent += len(data)
+        return result
+
+    @property
+    def is_judged(self) -> bool:
+        return self._accepted or self._objection is not None
 
     @property
     def has_answered(self) -> bool:
-        return self._accepted or self._objection is not None or self._status is not None
+        return self._status is not None or self.is_judged
 
     def objection(self) -> str | None:
         """Why the response does not count as a success, if it does not."""
@@ -73,13 +96,12 @@ class Visit(Exchange):
         return f"status {self._status[:3]}"
 
     def failure_in(self, error: BaseException) -> BaseException | None:
-        """WebSocket libraries raise after a handler that went well, to stop the server's reply."""
-        signs = (StopIteration, ConnectionError) if self._accepted else StopIteration
-        return None if "HTTP_UPGRADE" in self.environ and isinstance(error, signs) else error
+        return None if ends_an_upgrade(self.environ, error) else error
 
-    def content_length(self) -> int | None:
+    def is_whole(self) -> bool:
+        """Whether all the bytes that the headers promised were handed to the server."""
         given = (value.strip() for name, value in self._headers if name.lower() == "content-length")
-        return next((int(value) for value in given if value.isdecimal()), None)
+        return next((self.sent >= int(value) for value in given if value.isdecimal()), False)
 
     def note_file(self, wrapper: Callable[..., object], *args: Any, **kwargs: Any) -> object:
         self._file = wrapper(*args, **kwargs)
@@ -104,6 +126,17 @@ class Visit(Exchange):
                 abort(self.scope, failure)
                 raise
             settle(self.scope, error, objection)
+
+    def start_again(self, open_scope: Callable[[], Scope]) -> None:
+        """Settle one call of the app, before middleware calls it again for the same request."""
+        was_waiting = self.turns is not None
+        self.settle()
+        self._accepted, self._objection, self.body_failure = False, None, None
+        self.scope = open_scope()
+        if self.journal is not None:
+            watch(self.scope, self.journal)
+        if was_waiting:
+            self.turns = Turns(self.scope)
 
     def log(self) -> None:
         if self.journal is not None:

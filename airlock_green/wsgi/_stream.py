@@ -33,7 +33,6 @@ class Stream:
         self._visit = visit
         self._scope = open_stream(visit.scope)
         self._turns = Turns(self._scope)
-        self._sent = 0
         # Test clients drop a body without closing it. Unlike `__del__`, this comes before the
         # collector closes the body's generator.
         self._finalizer = weakref.finalize(self, _abandon, body, self._scope, visit)
@@ -53,7 +52,7 @@ class Stream:
                 self._end(self._visit.failure_in(error), None)
                 raise
             else:
-                self._sent += len(chunk)
+                self._visit.sent += len(chunk or b"")
                 return chunk
             self._end(None, None)
         raise StopIteration
@@ -66,7 +65,7 @@ class Stream:
             chunk = next(self._chunks)
         finally:
             visit.environ[KEY] = outer
-        if visit.has_answered:
+        if visit.is_judged or (chunk and visit.has_answered):  # Until then, the status may change.
             visit.settle()
         return chunk
 
@@ -77,9 +76,8 @@ class Stream:
             return
         # A server may stop once it has the promised bytes. If it failed to send them, it is
         # handling that error now.
-        length = self._visit.content_length()
-        is_whole = length is not None and self._sent >= length
-        objection = None if is_whole and not isinstance(sys.exception(), OSError) else _UNREAD
+        is_whole = self._visit.is_whole() and not isinstance(sys.exception(), OSError)
+        objection = None if is_whole else _UNREAD
         with self._turns:  # The body's clean-up belongs to its scope.
             try:
                 if hasattr(body, "close"):
@@ -94,7 +92,7 @@ class Stream:
         try:
             self._visit.settle(error, objection)
             if error is None:
-                objection = objection or self._visit.objection()
+                objection = objection or self._visit.body_failure or self._visit.objection()
             settle(self._scope, error, objection)
         except BaseException as failure:
             abort(self._scope, failure)
