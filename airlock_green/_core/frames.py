@@ -168,7 +168,6 @@ class _Judging(Frame):
     """What a policy finds. The scopes and jobs that are opened there inherit its guard."""
 
     _watchers = (NO_ENQUEUE,)
-    _left = True  # A block that a policy opens makes this the value as it ends.
 
     def __init__(self, previous: Frame) -> None:
         self._previous = previous
@@ -184,6 +183,8 @@ def judging(ask: Callable[[T], R], what: T) -> R:
         return ask(what)
     finally:
         del overrides[key]
+        while type(frame := current()) is _Judging:  # Set as a block in the policy ended.
+            set_current(frame._previous)
 
 
 class _Asking(Watcher):

@@ -100,7 +100,7 @@ def test_raise_holds_in_jobs_greenlets_streams_and_units_but_not_in_effects(ran)
     def view():
         gevent.wait([airlock.spawn(attempt, "job"), gevent.spawn(attempt, "greenlet")])
         enqueue(attempt, "effect")
-        return (attempt("stream") for _ in "a")
+        return flask.Response(attempt("stream") for _ in "a")
 
     app.cli.command("sweep")(lambda: attempt("command"))
     assert app.test_client().get("/", buffered=True).status_code == 200

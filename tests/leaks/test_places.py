@@ -187,7 +187,7 @@ def test_an_app_without_the_extension_is_watched_in_its_requests(post, web):
             enqueue(post)
         with allow_direct():
             post()
-        return (str(post()) for _ in "a")
+        return flask.Response(str(post()) for _ in "a")
 
     @app.get("/async")
     async def async_view():
