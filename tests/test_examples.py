@@ -2,17 +2,18 @@ import pytest
 
 from tests.support import ROOT, python
 
+DEMO = "examples/shop/demo.py"
 RUN = "import runpy, sys; runpy.run_path(sys.argv[1], run_name='__main__')"
 
 
 @pytest.mark.slow
 def test_the_demo_leaks_and_loses_nothing():
-    table = python(RUN, ROOT / "examples/shop/demo.py").stdout.splitlines()[-3:]
-    paid, declined, crashed = ([int(cell) for cell in line[16:].split()] for line in table)
-    assert paid[0] + declined[0] + crashed[0] == 3000
-    assert paid[0] == paid[1] < paid[2] and paid[3:] == [0, 0, 0]
-    for orders, stored, delivered, dropped, leaked, lost in (declined, crashed):
-        assert dropped > orders and stored == delivered == leaked == lost == 0
+    *_, paid, declined, crashed, _, command = python(RUN, ROOT / DEMO).stdout.splitlines()
+    paid, declined, crashed = ([*map(int, row[18:].split())] for row in (paid, declined, crashed))
+    assert paid[0] + declined[0] + crashed[0] == 1000
+    assert [paid, crashed] == [[orders] * 3 + [0, 0] for orders in (paid[0], crashed[0])]
+    assert declined[1:] == [0, 0, 0, 0]
+    assert command == "A command marked 100 orders, and 100 reminders came."
 
 
 def test_the_shipping_example_mails_once_for_each_parcel():

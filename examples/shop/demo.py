@@ -1,57 +1,96 @@
-"""`make demo`: send the shop concurrent checkouts, and count what really ran."""
+"""`make demo`: send the shop concurrent checkouts, and count the mail that really arrives."""
 
+import email
+import os
 import random
 import sqlite3
+import subprocess
 import sys
 import tempfile
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-from stress.ledger import entries
-from stress.servers import Gunicorn, fetch
+from aiosmtpd.controller import Controller
 
-ORDERS, CLIENTS = 3000, 100
-OUTCOMES = {200: "paid", 409: "declined (409)", 500: "crashed (500)"}
+from stress.servers import HOST, Gunicorn, fetch, free_port
+
+APP = "examples.shop:create_app()"
+ORDERS, CLIENTS = 1000, 50
+OUTCOMES = {200: "paid", 409: "declined (409)", 500: "500 after commit"}
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.mail: list[tuple[str, int, str]] = []
+
+    async def handle_DATA(self, server: object, session: object, envelope) -> str:
+        message = email.message_from_bytes(envelope.content)
+        subject, _, order = message["Subject"].rpartition(" ")
+        self.mail.append((subject, int(order), message.get_payload()))
+        return "250 OK"
+
+
+def column(folder: str, query: str) -> set[int]:
+    with closing(sqlite3.connect(Path(folder, "shop.db"), timeout=30)) as database:
+        return {value for (value,) in database.execute(query)}
+
+
+def run_shop(folder: str, mail_port: int) -> tuple[list[int], str]:
+    """Returns the status of each checkout, and the shop's address."""
+    settings = {"SHOP_FOLDER": folder, "SHOP_MAIL_PORT": str(mail_port)}
+    cards = random.Random(1).choices(["good", "declined", "odd"], [16, 3, 1], k=ORDERS)
+
+    def flask(*command: str) -> None:
+        arguments = [sys.executable, "-m", "flask", "--app", APP, *command]
+        subprocess.run(arguments, env=os.environ | settings, check=True)
+
+    def checkout(order: int) -> int:
+        path = f"/orders/{order}?email=customer{order}@example.com&card={cards[order]}"
+        with closing(server.connect()) as connection:
+            return fetch(connection, path, "POST")[0]
+
+    flask("init-db")
+    with Gunicorn(APP, workers=2, **settings) as server:
+        print(f"{ORDERS} checkouts, {CLIENTS} at a time, to two workers on :{server.port}\n")
+        with ThreadPoolExecutor(CLIENTS) as clients:
+            statuses = list(clients.map(checkout, range(ORDERS)))
+        flask("orders", "remind")
+        deadline = time.monotonic() + 120
+        while column(folder, "SELECT id FROM airlock_outbox") and time.monotonic() < deadline:
+            time.sleep(0.1)
+        server.stop()
+    return statuses, f"http://{HOST}:{server.port}"
 
 
 def main() -> int:
-    rng = random.Random(1)
-    parcels = [rng.choice([0, 0, 1, 3]) for _ in range(ORDERS)]
-    cards = rng.choices(["good", "declined", "broken"], [16, 3, 1], k=ORDERS)
+    smtp = Controller(inbox := Inbox(), HOST, free_port(), server_hostname="localhost")
+    smtp.start()
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            statuses, address = run_shop(folder, smtp.port)
+            stored = Counter(column(folder, "SELECT id FROM orders"))
+            reminded = Counter(column(folder, "SELECT id FROM orders WHERE is_reminded"))
+    finally:
+        smtp.stop()
 
-    with tempfile.TemporaryDirectory() as folder:
-        with Gunicorn("examples.shop.app:app", workers=2, SHOP_FOLDER=folder) as server:
-
-            def checkout(order: int) -> int:
-                path = f"/checkout/{order}?parcels={parcels[order]}&card={cards[order]}"
-                with closing(server.connect()) as connection:
-                    return fetch(connection, path, "POST")[0]
-
-            print(f"{ORDERS} checkouts, {CLIENTS} at a time, to two workers on :{server.port}\n")
-            with ThreadPoolExecutor(CLIENTS) as clients:
-                statuses = list(clients.map(checkout, range(ORDERS)))
-            server.stop()  # The workers finish their background effects first.
-        with closing(sqlite3.connect(Path(folder, "shop.db"))) as database:
-            stored = {order for (order,) in database.execute("SELECT id FROM orders")}
-        log = entries(Path(folder, "effects.jsonl"))
-
-    owed = Counter((o, what) for o in stored for what in ("receipt", *range(parcels[o])))
-    delivered = Counter((order, what) for end, order, what in log if end == "delivered")
-    orders_by_column = {
-        "orders": range(ORDERS),
+    receipts = Counter(order for _, order, body in inbox.mail if f"{address}/orders/{order}" in body)
+    reminders = Counter(order for subject, order, _ in inbox.mail if subject == "How was order")
+    columns = {
+        "orders": Counter(range(ORDERS)),
         "stored": stored,
-        "delivered": [order for order, _ in delivered.elements()],
-        "dropped": [order for end, order, _ in log if end == "dropped"],
-        "leaked": [order for order, _ in (delivered - owed).elements()],
-        "lost": [order for order, _ in (owed - delivered).elements()],
+        "receipts": receipts,
+        "leaked": receipts - stored,
+        "lost": stored - receipts,
     }
-    print(" " * 16 + "".join(f"{column:>11}" for column in orders_by_column))
+    print(" " * 18 + "".join(f"{title:>10}" for title in columns))
     for status in sorted(set(statuses)):
-        counts = (sum(statuses[o] == status for o in each) for each in orders_by_column.values())
-        print(f"{OUTCOMES.get(status, status):<16}" + "".join(f"{count:>11}" for count in counts))
-    return 1 if delivered != owed else 0
+        counts = (sum(statuses[o] == status for o in each.elements()) for each in columns.values())
+        print(f"{OUTCOMES.get(status, status):<18}" + "".join(f"{count:>10}" for count in counts))
+    print(f"\nA command marked {reminded.total()} orders, and {reminders.total()} reminders came.")
+    return 0 if (receipts, reminders) == (stored, reminded) else 1
 
 
 if __name__ == "__main__":
