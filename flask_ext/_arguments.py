@@ -15,7 +15,8 @@ _DEEPEST = 32
 def replace_arguments(intent: Intent, replace: Callable[[Any], Any]) -> None:
     """A container in which nothing is replaced stays the same object."""
     args, kwargs = intent.args, intent.kwargs
-    set_arguments(intent, _walk(args, replace, ()), _walk(kwargs, replace, ()))
+    if not _PLAIN.issuperset(map(type, (*args, *kwargs.values()))):
+        set_arguments(intent, _walk(args, replace, ()), _walk(kwargs, replace, ()))
 
 
 def _walk(value: Any, replace: Callable[[Any], Any], above: tuple[int, ...]) -> Any:

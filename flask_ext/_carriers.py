@@ -5,11 +5,13 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
+from functools import lru_cache
 from typing import Any, NamedTuple
 from wsgiref.types import WSGIEnvironment
 
 from flask import Flask, g
 from werkzeug.exceptions import HTTPException
+from werkzeug.routing import MapAdapter
 from werkzeug.wsgi import get_host
 
 from airlock_green import UsageError
@@ -37,6 +39,7 @@ class Carriers:
         self._names = names
         #: The extension's own mapping, which may still grow.
         self._carriers = carriers
+        self._bind = lru_cache(64)(self._new_adapter)
 
     def __bool__(self) -> bool:
         return bool(self._names or self._carriers)
@@ -45,16 +48,12 @@ class Carriers:
         values = {OF_G + name: g.get(name) for name in self._names if name in g}
         return values | {name: carrier.save() for name, carrier in self._carriers.items()}
 
-    def hints(self, link: str | None) -> dict[str, Any]:
+    def hints_of(self, environ: WSGIEnvironment | None) -> dict[str, Any]:
         """What an effect can do without, so that it needs no newer format of outbox row."""
-        hints: dict[str, Any] = {"app": self._app.name}
-        if link is not None:
-            hints["link"] = link
-        if trace := _save_trace():
-            hints["trace"] = trace
-        return hints
+        link = None if environ is None else self._link_of(environ)
+        return {"app": self._app.name} if link is None else {"app": self._app.name, "link": link}
 
-    def link_of(self, environ: WSGIEnvironment) -> str | None:
+    def _link_of(self, environ: WSGIEnvironment) -> str | None:
         if self._app.config["SERVER_NAME"] is not None:
             return None
         try:
@@ -64,36 +63,44 @@ class Carriers:
         root = environ.get("SCRIPT_NAME", "").encode("latin1", "replace").decode(errors="replace")
         return f"{environ['wsgi.url_scheme']}://{host}{root.rstrip('/')}" if host else None
 
-    def restore(
-        self, stack: ExitStack, values: Mapping[str, Any], hints: Mapping[str, Any]
-    ) -> None:
-        """In an app context that was pushed for this."""
+    def restore(self, values: Mapping[str, Any], hints: Mapping[str, Any]) -> ExitStack | None:
+        """In an app context that was pushed for this. Returns what is to be exited afterwards."""
         if (link := hints.get("link")) and (context := app_context()).url_adapter is None:
-            scheme, _, rest = link.partition("://")
-            host, _, root = rest.partition("/")
-            context.url_adapter = self._app.url_map.bind(host, f"/{root}", url_scheme=scheme)
-        if trace := hints.get("trace"):
-            _restore_trace(stack, trace)
-        for name, value in values.items():
-            if name in self._carriers:
-                enter(stack, self._carriers[name].restore(value))
-            elif name.startswith(OF_G):
-                setattr(g, name.removeprefix(OF_G), value)
-            else:
-                raise UsageError(
-                    f"The effect carries {name!r}, and the app {self._app.name!r} has no carrier "
-                    f"of that name. Is airlock.carry() called in this process too?"
-                )
+            context.url_adapter = self._bind(link)
+        if not (values or "trace" in hints):
+            return None
+        with ExitStack() as stack:
+            if trace := hints.get("trace"):
+                _restore_trace(stack, trace)
+            for name, value in values.items():
+                self._restore_one(stack, name, value)
+            return stack.pop_all()
+
+    def _restore_one(self, stack: ExitStack, name: str, value: Any) -> None:
+        if name in self._carriers:
+            enter(stack, self._carriers[name].restore(value))
+        elif name.startswith(OF_G):
+            setattr(g, name.removeprefix(OF_G), value)
+        else:
+            raise UsageError(
+                f"The effect carries {name!r}, and the app {self._app.name!r} has no carrier of "
+                f"that name. Is airlock.carry() called in this process too?"
+            )
+
+    def _new_adapter(self, link: str) -> MapAdapter:
+        scheme, _, rest = link.partition("://")
+        host, _, root = rest.partition("/")
+        return self._app.url_map.bind(host, f"/{root}", url_scheme=scheme)
 
 
-def _save_trace() -> dict[str, str]:
-    """The W3C headers alone. Baggage could hold secrets."""
+def with_trace(hints: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Add the W3C headers of the current trace. Its baggage could hold secrets."""
     headers: dict[str, str] = {}
     if "opentelemetry.trace" in sys.modules:
         from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
         TraceContextTextMapPropagator().inject(headers)
-    return headers
+    return {**hints, "trace": headers} if headers else hints
 
 
 def _restore_trace(stack: ExitStack, headers: Mapping[str, str]) -> None:

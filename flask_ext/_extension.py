@@ -40,7 +40,7 @@ class Airlock:
     ) -> None:
         check_session(session, commit)
         self._session, self._commit = session, commit
-        self._rule: Rule | None = None
+        self._rules: list[Rule] = []
         self._carriers: dict[str, Carrier] = {}
         #: How many apps it serves, and the app if that is one.
         self._count = 0
@@ -60,7 +60,7 @@ class Airlock:
             from airlock_green._leaks.finder import guard
 
             host.boundaries.watchers += (guard(host, refuses=settings.leaks == "raise"),)
-        wsgi_app: WSGIApplication = Requests(host, lambda: self._rule).wsgi_app
+        wsgi_app: WSGIApplication = Requests(host, self._rules).wsgi_app
         if (outbox := settings.outbox) is not None:
             wsgi_app = answer_500_if_unstored(app, wsgi_app)
             if settings.relay is not None:
@@ -77,7 +77,7 @@ class Airlock:
 
         A request with an unhandled exception is discarded without asking.
         """
-        self._rule = rule
+        self._rules[:] = [rule]
         return rule
 
     def unit(self, app: Flask | None = None) -> Unit:

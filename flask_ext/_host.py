@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import WSGIEnvironment
@@ -21,6 +21,7 @@ from airlock_green._core import (
     Watcher,
     add_note,
     call_watched,
+    call_within,
     copy_of,
     details,
     logger,
@@ -30,7 +31,7 @@ from airlock_green._core import (
 )
 
 from ._arguments import replace_arguments
-from ._carriers import Carrier, Carriers, enter
+from ._carriers import Carrier, Carriers, with_trace
 from ._config import Settings
 from ._flask import current_request, unproxied, without_request
 
@@ -69,10 +70,10 @@ class AppHost:
     def stand_by(self, work: object, *watchers: Watcher, effect: Intent | None = None) -> Standby:
         return self.boundaries.stand_by((*watchers, *self.followers), work, effect)
 
-    def own_context(self, stack: ExitStack) -> None:
-        """Push an app context whose session nothing else uses."""
+    def own_context(self) -> AbstractContextManager[Any]:
+        """An app context whose session nothing else uses."""
         context, sessions = self.app.app_context, self.sessions
-        enter(stack, context() if sessions is None else sessions.apart(context))
+        return context() if sessions is None else sessions.apart(context)
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         if has_request_context():  # A unit's effects run while its request goes on.
@@ -81,23 +82,24 @@ class AppHost:
             self._run(executor, intent, context)
 
     def _run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
-        more, has_run = details(intent), False
+        more, stage = details(intent), "entering"
         carrying = Carrying(self, None, more.carried, more.hints)
-        # Outside the context, whose teardown may still commit.
         standby = self.stand_by(intent, carrying, effect=intent)
-        with standby:
+
+        def execute() -> None:
+            nonlocal stage
+            stage = "running"
+            call_watched(watchers_of(standby.scope), self._execute, (executor, intent), {})
+            stage = "leaving"
+
+        with standby:  # Outside the context, whose teardown may still commit.
             try:
-                with ExitStack() as stack:
-                    try:
-                        self.own_context(stack)
-                        if context is not None and context != self.app.app_context:
-                            enter(stack, context())
-                    except BaseException as error:
-                        raise NotStarted from error
-                    call_watched(watchers_of(standby.scope), self._execute, (executor, intent), {})
-                    has_run = True
+                with self.own_context():
+                    call_within(None if context == self.app.app_context else context, execute)
             except BaseException as error:
-                if has_run:
+                if stage == "entering":
+                    raise NotStarted from error
+                if stage == "leaving":
                     add_note(error, "The effect had run. Its job context failed as it ended.")
                 raise
 
@@ -137,12 +139,15 @@ class Carrying(Watcher):
         self._hints = hints
 
     def _save(self) -> tuple[Mapping[str, Any] | None, Mapping[str, Any]]:
-        carriers, environ = self.host.carriers, self._environ
-        if environ is None and has_request_context():
-            environ = current_request().environ
-        link = (self._hints or {}).get("link") if environ is None else carriers.link_of(environ)
+        carriers, hints = self.host.carriers, self._hints or {}
+        if self._environ is not None:
+            self._hints = hints = carriers.hints_of(self._environ)
+            self._environ = None
+        elif "link" not in hints:
+            environ = current_request().environ if has_request_context() else None
+            hints = {**hints, **carriers.hints_of(environ)}
         values = carriers.save() if carriers and has_app_context() else self._values
-        return values, {**(self._hints or {}), **carriers.hints(link)}
+        return values, with_trace(hints)
 
     def remember(self) -> None:
         """For a request's code that runs once its context is gone."""
@@ -169,8 +174,7 @@ class Carrying(Watcher):
     def for_jobs(self) -> Carrying:
         return Carrying(self.host, None, *self._save())
 
-    def around(self) -> ExitStack:
-        with ExitStack() as stack:
-            if has_app_context():  # A job context of the app's own may push none.
-                self.host.carriers.restore(stack, self._values or {}, self._hints or {})
-            return stack.pop_all()
+    def around(self) -> ExitStack | None:
+        if not has_app_context():  # A job context of the app's own may push none.
+            return None
+        return self.host.carriers.restore(self._values or {}, self._hints or {})

@@ -40,8 +40,10 @@ class Requests:
     become the app's own 500. Flask 3.2 changes their arguments, which are passed on unread.
     """
 
-    def __init__(self, host: AppHost, rule: Callable[[], Rule | None]) -> None:
-        self._host, self._rule = host, rule
+    def __init__(self, host: AppHost, rules: list[Rule]) -> None:
+        self._host = host
+        #: The extension's own list, which holds the rule once one is registered.
+        self._rules = rules
         self._app = app = host.app
         self._inner: WSGIApplication = app.wsgi_app
         self._has_middleware = getattr(self._inner, "__self__", None) is not app
@@ -90,7 +92,13 @@ class Requests:
 
                 work = Transaction(visit.scope, self._host.sessions)
             response = self._full_dispatch(*args)
-            self._apply_rule(visit, response)
+            status = response.status_code
+            if not (self._ask_rule(response) if self._rules else status < 400):
+                visit.reject(f"status {status}")
+            elif visit.handled is None or self._rules:
+                visit.accept()
+            else:
+                visit.reject(visit.handled)
             visit.streamed = type(response.response) is not list
             if visit.streamed or close_functions(response):
                 self._prepare_for_later(visit, response)
@@ -107,14 +115,8 @@ class Requests:
         finally:
             visit.is_dispatching, visit.was_dispatched = False, True
 
-    def _apply_rule(self, visit: _FlaskVisit, response: Response) -> None:
-        status, rule = response.status_code, self._rule()
-        if rule is None and status < 400 and visit.handled is not None:
-            visit.reject(visit.handled)
-        elif status < 400 if rule is None else self._app.ensure_sync(rule)(response):
-            visit.accept()
-        else:
-            visit.reject(f"status {status}")
+    def _ask_rule(self, response: Response) -> object:
+        return self._app.ensure_sync(self._rules[0])(response)
 
     def _prepare_for_later(self, visit: _FlaskVisit, response: Response) -> None:
         functions = close_functions(response)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from types import TracebackType
 from typing import Any, TypeVar, cast
 from weakref import WeakSet
@@ -14,7 +14,6 @@ from flask import g, has_request_context
 
 from airlock_green import Scope, ScopeStateError
 
-from ._carriers import enter
 from ._flask import current_app, unproxied
 from ._host import AppHost, Carrying
 
@@ -63,8 +62,8 @@ class Unit:
             scope = host.boundaries.open((carrying, *followers), "a unit", through=True)
             stack.push(scope.__exit__)
             if is_apart:
-                host.own_context(stack)
-                enter(stack, carrying.around())
+                stack.enter_context(host.own_context())
+                stack.enter_context(carrying.around() or nullcontext())
             _held.add(own := unproxied(g))
             stack.callback(_held.discard, own)
             if host.commits and host.sessions is not None:

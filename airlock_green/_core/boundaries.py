@@ -81,8 +81,7 @@ class Boundaries:
 
 def _set_apart(scope: Scope, watchers: tuple[Watcher, ...], work: object, through: bool) -> None:
     """Give a boundary its own watchers, and a place among the intents of the scope around it."""
-    parent, inherited = scope._parent, scope._watchers
-    if parent is not None:
+    if (parent := scope._parent) is not None:
         passed = ("connection", "boundary", "stream") if through else ("connection",)
         frame = scope._previous
         while parent is not None and parent._role in passed:
@@ -91,9 +90,11 @@ def _set_apart(scope: Scope, watchers: tuple[Watcher, ...], work: object, throug
         scope._parent = parent
         if parent is not None:
             scope._slot = keep_place(parent, frame._watchers)
-    if watchers or inherited or scope._settings.is_batch:
-        own = [started for each in watchers if (started := each.start(scope, work)) is not None]
-        own += [each for each in inherited if each.sees_into_boundaries]
-        if parent is None and scope._settings.is_batch:
-            own.append(CHECK)
-        scope._watchers = tuple(own)
+    own: tuple[Watcher, ...] = ()
+    for each in watchers:
+        if (started := each.start(scope, work)) is not None:
+            own += (started,)
+    for each in scope._watchers:
+        if each.sees_into_boundaries:
+            own += (each,)
+    scope._watchers = (*own, CHECK) if parent is None and scope._settings.is_batch else own

@@ -6,7 +6,6 @@ import atexit
 import logging
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from .buffer import Slot, new_slot
@@ -149,10 +148,11 @@ def run_job(place: Place, fn: Callable[..., R], args: tuple[Any, ...], kwargs: d
 
 def call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any, kwargs: Any) -> R:
     """Call `fn` inside what a scope's watchers put around its work."""
-    with ExitStack() as stack:
-        for context in filter(None, [each.around() for each in watchers]):
-            stack.enter_context(context)
-        return fn(*args, **kwargs)
+    for number, watcher in enumerate(watchers, 1):
+        if (context := watcher.around()) is not None:
+            with context:
+                return call_watched(watchers[number:], fn, args, kwargs)
+    return fn(*args, **kwargs)
 
 
 @atexit.register

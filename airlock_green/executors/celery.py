@@ -141,12 +141,12 @@ class AirlockTask(Task):  # type: ignore[misc]
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         request = self.request
-        is_direct = request.called_directly or request._protected  # noqa: SLF001
+        is_direct = request.called_directly or request._protected
         if is_direct or _has_override_below(self, "__call__"):
             return super().__call__(*args, **kwargs)
         # A worker or `apply()` has pushed the request. The base class would push a blank one
         # over it, outside a worker, and `retry` would take this for a direct call.
-        request._protected = 1  # noqa: SLF001
+        request._protected = 1
         return self.run(*args, **kwargs)
 
     # Both publish a message and then end the body with an exception, which discards its scope.

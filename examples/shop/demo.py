@@ -76,7 +76,9 @@ def main() -> int:
     finally:
         smtp.stop()
 
-    receipts = Counter(order for _, order, body in inbox.mail if f"{address}/orders/{order}" in body)
+    receipts = Counter(
+        order for _, order, body in inbox.mail if f"{address}/orders/{order}" in body
+    )
     reminders = Counter(order for subject, order, _ in inbox.mail if subject == "How was order")
     columns = {
         "orders": Counter(range(ORDERS)),
