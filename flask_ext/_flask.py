@@ -1,4 +1,5 @@
 """What Flask and Werkzeug offer only in private, or differently from one version to the next."""
+# ruff: noqa: SLF001
 
 from __future__ import annotations
 

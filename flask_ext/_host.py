@@ -58,10 +58,10 @@ class AppHost:
         #: For code whose end the library does not commit.
         self.followers: tuple[Watcher, ...] = ()
         if settings.session is not None:  # These need the SQLAlchemy extra.
-            from airlock_green.db import _following, _sessions
+            from airlock_green.db import _follower, _sessions
 
             self.sessions = _sessions.Sessions(settings.session, self)
-            self.followers = (_following.Follower(self.sessions, owes=not commit),)
+            self.followers = (_follower.Follower(self.sessions, owes=not commit),)
 
     def carrying_here(self) -> Carrying:
         found = (each for each in watchers_here() if isinstance(each, Carrying))

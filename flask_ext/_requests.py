@@ -155,7 +155,7 @@ class Requests:
 
     def _start_afresh(self, set_aside: bool) -> None:
         """A commit of "last seen" must not make the intents of other functions owed."""
-        from airlock_green.db._following import Follower
+        from airlock_green.db._follower import Follower
 
         if (visit := self._visit()) is not None:
             for each in watchers_of(visit.scope):

@@ -13,7 +13,8 @@ from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
 from ._drivers import is_aborted, warn_if_blocking
-from ._following import followers_here, store_rows
+from ._follower import store_rows
+from ._following import followers_here
 from ._ledger import ledger_of, ledger_using
 from ._sqlite import begin_before_savepoint
 

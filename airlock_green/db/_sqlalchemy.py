@@ -1,4 +1,5 @@
 """What SQLAlchemy offers only in private, or in one way in 1.4 and another in 2."""
+# ruff: noqa: SLF001
 
 from __future__ import annotations
 

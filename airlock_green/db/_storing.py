@@ -45,10 +45,10 @@ class Rows:
         written = {id(intent) for intents, _ in self._batches for intent in intents}
         if intents := allowed([i for i in due if is_waiting(i) and id(i) not in written]):
             ledger = ledger_of(session)
-            self.connection = executor._connection_in(session, intents[0])
+            self.connection = executor._connection_in(session, intents[0])  # noqa: SLF001
             ledger.is_muted = True
             try:
-                stored = executor._store_in(self.connection, intents)
+                stored = executor._store_in(self.connection, intents)  # noqa: SLF001
             finally:
                 ledger.is_muted = False
             self._batches.append((intents, stored))

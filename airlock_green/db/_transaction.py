@@ -23,7 +23,8 @@ from .._core.errors import AirlockError, ScopeStateError, UsageError
 from .._core.factory import scope as make_scope
 from .._core.intent import Intent, Policy
 from .._core.scope import Scope
-from ._following import Follower, watching
+from ._follower import Follower
+from ._following import watching
 from ._ledger import ROLLED_BACK, Ending, Ledger, Work, ledger_of
 from ._sessions import Sessions
 from ._sqlalchemy import commit_all, has_changes, roll_back_all
@@ -102,11 +103,11 @@ class Transaction:
         self._committer: _Committer | None = None
         self._commits_before = ledger.commits
         outer: Transaction | None = ledger.transaction
-        if outer is not None and outer._scope.is_discarded:  # It was entered and never exited.
-            outer._release(committed=False)
+        if outer is not None and outer._scope.is_discarded:  # It was entered and never exited.  # noqa: SLF001
+            outer._release(committed=False)  # noqa: SLF001
             roll_back_all(self._session)
         elif outer is not None:
-            if not is_inside(scope, outer._scope):
+            if not is_inside(scope, outer._scope):  # noqa: SLF001
                 raise UsageError(
                     "This session is in a transaction() of another request or greenlet. Give each "
                     "one its own Session."

@@ -16,23 +16,22 @@ from airlock_green.db import transaction
 from flask_ext import Airlock
 from tests.support import fail
 
-
-class Base(orm.DeclarativeBase):
-    pass
+POOL_OF_ONE = {"pool_size": 1, "max_overflow": 0, "pool_timeout": 5}
+Base = orm.declarative_base()
 
 
 class Order(Base):
     __tablename__ = "orders"
-    id = orm.mapped_column(sa.Integer, primary_key=True, sqlite_on_conflict_primary_key="ROLLBACK")
-    code = orm.mapped_column(sa.Integer, unique=True)
-    parent = orm.mapped_column(sa.ForeignKey("orders.id", deferrable=True, initially="DEFERRED"))
+    id = sa.Column(sa.Integer, primary_key=True, sqlite_on_conflict_primary_key="ROLLBACK")
+    code = sa.Column(sa.Integer, unique=True)
+    parent = sa.Column(sa.ForeignKey("orders.id", deferrable=True, initially="DEFERRED"))
 
 
 @pytest.fixture
 def shop(database_url, ran):
     app = Flask(__name__)
     app.config["SQLALCHEMY_DATABASE_URI"] = database_url
-    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = {"pool_size": 1, "max_overflow": 0, "pool_timeout": 5}
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = {"poolclass": sa.pool.QueuePool, **POOL_OF_ONE}
     db = SQLAlchemy(app)
     extension = Airlock(app, session=db.session)
     with app.app_context():
@@ -40,7 +39,7 @@ def shop(database_url, ran):
     if engine.name == "sqlite":
         event.listen(engine, "connect", lambda c, _: c.execute("PRAGMA foreign_keys = ON"))
     Base.metadata.create_all(engine)
-    other = sa.create_engine(database_url, poolclass=sa.NullPool)
+    other = sa.create_engine(database_url, poolclass=sa.pool.NullPool)
 
     def stored():
         with other.connect() as connection:
