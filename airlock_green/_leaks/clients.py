@@ -87,8 +87,9 @@ def _flask_mail_connection(self: Any, *args: Any, **kwargs: Any) -> str:
 
 
 @_watch("smtp", "flask_mail:_MailMixin.send")
-def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str | None:
-    return _flask_mail_connection(self.connect())  # That only looks up the app's settings.
+def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str:
+    app = getattr(self, "app", None) or sys.modules["flask"].current_app
+    return f"{app.extensions['mail'].server}:{app.extensions['mail'].port}"
 
 
 @_watch("http", "http.client:HTTPConnection.putrequest")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 
 _OURS = ("airlock_green", "flask_ext")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+_PACKAGE_FOLDERS = frozenset(("site-packages", "dist-packages"))
 #: Beside the standard library, the packages that are known to let an error out of a watched call.
 _CLIENTS = frozenset(
     (
@@ -53,7 +54,7 @@ def read_stack() -> Stack:
     frame = cast(FrameType, inspect.currentframe()).f_back
     while frame is not None:
         module, function = frame.f_globals.get("__name__") or "", frame.f_code.co_name
-        if module == "flask.app" and function == "full_dispatch_request":
+        if module == "flask.app" and function in ("full_dispatch_request", "wsgi_app"):
             break
         if in_effect := _runs_effects(module, function):
             break
@@ -99,7 +100,10 @@ def _is_app(names: dict[str, Any], filename: str, app_package: str | None) -> bo
     package = (names.get("__name__") or "").partition(".")[0]
     if package in _OURS or "__jinja_template__" in names:  # A template's lines are not its file's.
         return False
-    return package == app_package or not _is_installed(names.get("__file__") or filename)
+    filename = names.get("__file__") or filename
+    if filename.startswith("<"):  # Code that a library has generated, or `python -c`.
+        return package == "__main__"
+    return package == app_package or not _is_installed(filename)
 
 
 def _app_package() -> str | None:
@@ -113,8 +117,4 @@ def _app_package() -> str | None:
 @lru_cache(maxsize=4096)
 def _is_installed(filename: str) -> bool:
     folders = filename.split(os.sep)
-    return (
-        filename.startswith((_STANDARD_LIBRARY, "<frozen "))
-        or "site-packages" in folders
-        or "dist-packages" in folders
-    )
+    return filename.startswith(_STANDARD_LIBRARY) or not _PACKAGE_FOLDERS.isdisjoint(folders)

@@ -16,10 +16,11 @@ _ASSIGNMENT = re.compile(r"\w+=")
 
 
 def http_target(method: Any, url: Any) -> str | None:
-    """None for a read."""
+    """None for a read, and for a URL that no client would send to."""
     if (method := text(method).upper()) not in WRITING_METHODS:
         return None
-    parts = urlsplit(text(url))
+    if not (parts := urlsplit(text(url))).netloc:
+        return None
     segments = [each.partition(";")[0] for each in parts.path.split("/")]
     path = "/".join("*" if _TOKEN.match(each) else each for each in segments)
     return f"{method} {parts.scheme}://{parts.netloc.rpartition('@')[2]}{path}"
@@ -39,14 +40,14 @@ def program(command: Any, shell: bool = False) -> str:
     if not isinstance(command, str | bytes | os.PathLike):
         command = command[0]
     name = os.fsdecode(command)
-    if shell:
+    if shell or (" " in name and not os.path.exists(name)):
         words = shlex.shlex(name, posix=True, punctuation_chars=True)
         words.whitespace_split = True
         try:
             name = next(word for word in words if not _ASSIGNMENT.match(word))
         except (ValueError, StopIteration):
             name = "sh"
-    return os.path.basename(name.partition(" -")[0]) if re.search(r"\w", name) else "sh"
+    return os.path.basename(name) if re.search(r"\w", name) else "sh"
 
 
 def text(value: Any) -> str:

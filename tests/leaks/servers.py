@@ -3,6 +3,7 @@
 import http.server
 import inspect
 import os
+import textwrap
 import threading
 from unittest import mock
 
@@ -93,5 +94,5 @@ def library(name, source, folder):
     """Load `source` as if it were an installed package."""
     path = folder / "site-packages" / f"{name}.py"
     names = {"__name__": name, "__file__": str(path)}
-    exec(compile(inspect.cleandoc(source), path, "exec"), names)
+    exec(compile(textwrap.dedent(source), path, "exec"), names)
     return type(name, (), names)

@@ -122,6 +122,7 @@ def test_a_url_loses_its_credentials(url, shown):
 )
 def test_a_shell_command_loses_all_but_its_program(command, shown):
     assert program(command, shell=True) == shown
+    assert program("curl https://shop.example/secret") == "curl"
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """``AIRLOCK_LEAKS``, and leaks in an app that has the extension."""
 
 import contextlib
+import inspect
 import subprocess
 
 import flask
@@ -52,24 +53,20 @@ def test_raise_fails_the_request_and_the_call_is_not_made(web, ran):
     assert (web.seen, ran) == ([], [])
 
 
-RETRYING = """
-    import requests
-    def pay(url, tries):
-        for _ in range(3):
-            try:
-                tries.append(1)
-                return requests.post(url)
-            except Exception:
-                pass
-"""
+def pay(url, tries):
+    for _ in range(3):
+        with contextlib.suppress(Exception):
+            tries.append(1)
+            return requests.post(url)
+    return None
 
 
 @pytest.mark.parametrize(("installed", "expected"), [(True, 1), (False, 2)])
 def test_raise_gets_through_a_client_that_retries(installed, expected, web, tmp_path, ran):
-    exec(RETRYING.replace("\n    ", "\n"), own := {})
-    pay = library("sdk", RETRYING, tmp_path).pay if installed else own["pay"]
+    source = f"import contextlib, requests\n{inspect.getsource(pay)}"
+    client = library("sdk", source, tmp_path).pay if installed else pay
     with pytest.raises(UsageError, match="Leak at"):
-        serve(lambda: pay(web.url, ran), AIRLOCK_LEAKS="raise", TESTING=True)()
+        serve(lambda: client(web.url, ran), AIRLOCK_LEAKS="raise", TESTING=True)()
     assert (web.seen, len(ran)) == ([], expected)
 
 
