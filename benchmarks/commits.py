@@ -69,7 +69,7 @@ def enqueue_among(app: Flask, count: int) -> Callable[[], float]:
 
 
 def main() -> None:
-    with Postgres(durable=True) as server:
+    with Postgres() as server:
         url = server.new_database()
         executors = {"direct": None, "inline": "inline", "outbox": outbox}
         apps = {name: make_app(url, executor) for name, executor in executors.items()}

@@ -43,7 +43,7 @@ def shop(database_url, ran):
 
     def stored():
         with other.connect() as connection:
-            return sorted(connection.scalars(sa.select(Order.id)))
+            return sorted(connection.execute(sa.select(Order.id)).scalars())
 
     def place(session, number, **columns):
         session.add(Order(id=number, **columns))
