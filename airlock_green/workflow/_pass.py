@@ -26,7 +26,7 @@ from gevent.event import Event
 from gevent.exceptions import LoopExit
 from gevent.lock import Semaphore
 
-from .._core import FATAL, Place, logger, reserve, run_job
+from .._core import FATAL, Place, is_owed, logger, reserve, run_job, seal
 from .._greenlets import TaskGroup
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
@@ -248,26 +248,35 @@ class Pass:
 
     def _compensate(self) -> None:
         """Run each compensation on a greenlet that no kill or Timeout of this one reaches."""
+        if not self.finished:
+            return
+        # Effects that a commit made owed have survived the failure. What undoes their work must
+        # come after them, and be owed too, or "refunded" would go out before "charged".
+        here = reserve()
+        owed = here.parent is not None and any(map(is_owed, here.parent.intents))
         for task in sorted(self.finished, key=lambda each: -each.order):
             if self._shared.fatal is not None:
                 cause = type(self._shared.fatal).__name__
                 logger.error("Task %s was not compensated, because of %s", task.name, cause)
                 continue
-            job = gevent.spawn(self._undo, task)
+            place = (here if owed else self._shared.outside).divide()
+            job = gevent.spawn(self._undo, task, place)
             job.rawlink(lambda _: self._woken.set())
             while not job.ready():
                 self._wait()
                 if self._shared.fatal is not None:
                     job.kill(block=False)
+        if owed and here.slot is not None:
+            seal([here.slot])
 
-    def _undo(self, task: Finished) -> None:
+    def _undo(self, task: Finished, place: Place) -> None:
         def attempt() -> None:
             task.compensate()
 
         who = attempt.__qualname__ = f"the compensation of {task.name}"
         try:
             with self._shared.turn:
-                run_job(self._shared.outside.divide(), attempt, (), {})
+                run_job(place, attempt, (), {})
         except BaseException as error:
             self._shared.note(error)
             self._shared.may_retry = False  # Another pass would repeat what was not undone.
