@@ -202,7 +202,9 @@ def is_in(attempt, passes):
     return attempt.passes[: len(passes)] == passes
 
 
-@pytest.mark.parametrize("seeds", [range(n, n + 100) for n in range(0, 400, 100)], ids=str)
+@pytest.mark.parametrize(
+    "seeds", [range(100), pytest.param(range(100, 600), marks=pytest.mark.slow)], ids=str
+)
 def test_every_finished_task_either_has_its_effects_or_is_compensated_exactly(seeds):
     seen = Counter()
     for seed in seeds:
@@ -242,6 +244,7 @@ def regions_by_definition(depends_on, ends):
     return regions
 
 
+@pytest.mark.slow
 def test_a_region_is_every_task_on_a_path_from_its_start_to_its_end():
     rng, seen = random.Random(0), Counter()
     for _ in range(3000):

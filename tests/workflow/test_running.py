@@ -373,6 +373,7 @@ def test_a_request_captures_its_workflow(mail, ran, status, expected):
     assert (app.test_client().get("/").status_code, ran) == (status, expected)
 
 
+@pytest.mark.slow
 def test_large_graphs_need_no_recursion():
     chain = [task(f"t{n}", count, *[f"t{n - 1}"][:n]) for n in range(10_000)]
     for n in range(0, 2000, 2):
