@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 from .errors import PolicyViolation
@@ -80,13 +81,15 @@ class BlockTasks(_BuiltIn):
             )
 
     def allows(self, intent: Intent) -> bool:
-        if (short_name(intent._task) if intent._details is None else intent.name) in self._names:
+        task = intent._task
+        is_plain = type(task) is FunctionType and intent._details is None
+        if (task.__name__ if is_plain else intent.name) in self._names:
             return False
         if self._only_short_names:
             return True
-        if intent.task in self._tasks or unwrap(intent.task) in self._tasks:
+        if task in self._tasks or unwrap(task) in self._tasks:
             return False
-        return not self._dotted or self._dotted.isdisjoint(dotted_names(intent.task))
+        return not self._dotted or self._dotted.isdisjoint(dotted_names(task))
 
     def __repr__(self) -> str:
         blocked = [*sorted(self._names), *map(short_name, self._tasks)]

@@ -220,11 +220,12 @@ class Scope(Frame):
         """Dispatch the intents or hand them to the enclosing scope; return those dispatched."""
         if self._state is not EXITED or self._watchers:
             self._prepare("flush")
-        self._state, buffer = FLUSHED, self._buffer
+        self._state = FLUSHED
+        buffer = self._buffer
         buffer.append(END)
         if buffer[0] is END:
             return []
-        entries = buffer[:]
+        entries = buffer.copy()
         while entries.pop() is not END:  # What another thread added too late is its own again.
             pass
         return self._send(entries)
@@ -256,8 +257,10 @@ class Scope(Frame):
         self._previous = frame = current()
         self._state = ACTIVE
         if frame is not NOWHERE or overrides:
-            self._nest(frame := here())
-            if frame._stands_in:
+            if overrides or frame._left:
+                frame = here()
+            self._nest(frame)
+            if overrides and frame._stands_in:
                 return self
         set_current(self)
         return self
@@ -325,7 +328,8 @@ class Scope(Frame):
     def _nest(self, frame: Frame) -> None:
         """Take on what surrounds this scope. So far it has only its own policy."""
         own = self._policies
-        self._previous, self._policies, self._watchers = frame, frame._policies, frame._watchers
+        self._previous = frame
+        self._policies, self._watchers = frame._policies, frame._watchers
         parent = frame if type(frame) is Scope else scope_of(frame)
         if parent is not None and parent._role == "connection":
             parent = None
