@@ -50,9 +50,14 @@ class Requests:
         self._followers = () if host.commits else host.followers
         self._full_dispatch: Callable[..., Response] = app.full_dispatch_request
         self._preprocess: Callable[..., Any] = app.preprocess_request
+        self._handle_exception: Callable[..., Response] = app.handle_exception
         self._ensure_sync = app.ensure_sync
         self._handle: Callable[..., Any] | None = None
-        vars(app).update(full_dispatch_request=self._dispatch, ensure_sync=self._before_a_call)
+        vars(app).update(
+            full_dispatch_request=self._dispatch,
+            handle_exception=self._answer_500,
+            ensure_sync=self._before_a_call,
+        )
         if self._followers:
             vars(app).update(preprocess_request=self._run_before_functions)
 
@@ -115,6 +120,14 @@ class Requests:
         finally:
             visit.is_dispatching, visit.was_dispatched = False, True
 
+    def _answer_500(self, *args: Any) -> Response:
+        response = self._handle_exception(*args)
+        visit = self._visit() if has_request_context() else None
+        if visit is not None and not visit.is_dispatching:
+            visit.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
+            self._prepare_for_later(visit, response)
+        return response
+
     def _ask_rule(self, response: Response) -> object:
         return self._app.ensure_sync(self._rules[0])(response)
 
@@ -133,12 +146,12 @@ class Requests:
             visit.handled = type(error).__name__
         return handle(*args)
 
-    def _before_a_call(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _before_a_call(self, func: Callable[..., Any]) -> Callable[..., Any]:
         """Flask passes each of the app's functions through here just before it calls it."""
-        call = self._ensure_sync(function)
-        if function in self._app.teardown_appcontext_funcs and get_current_scope() is None:
+        call = self._ensure_sync(func)
+        if func in self._app.teardown_appcontext_funcs and get_current_scope() is None:
             return partial(call_with_standby, self._host.carrying_here(), call)
-        if self._followers and has_request_context() and self._is_before_function(function):
+        if self._followers and has_request_context() and self._is_before_function(func):
             self._start_afresh(set_aside=True)
         return call
 

@@ -52,6 +52,11 @@ def in_a_close_function(shop, work):
     shop.get(view)
 
 
+def in_a_close_function_of_a_500(shop, work):
+    shop.app.after_request(lambda response: response.call_on_close(work) and response)
+    shop.get(fail)
+
+
 @pytest.fixture(params=[each for name, each in dict(globals()).items() if name.startswith("in_")])
 def run(request):
     def run(shop, work):
