@@ -6,11 +6,13 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import gevent
 from gevent import monkey
 from gevent.hub import Hub
+from gevent.lock import RLock
 from gevent.resolver.thread import Resolver
 from gevent.threadpool import ThreadPool
 
@@ -67,7 +69,7 @@ def at_exit(finish: Callable[[], None]) -> None:
         # `concurrent.futures` takes no work once this has begun, which is before `atexit`.
         _put_before(threading, "_shutdown", _finish_unless_threads_go_on)
         if "uwsgi" in sys.modules:  # Its gevent loop calls this, and never shuts Python down.
-            _put_before(sys.modules["uwsgi"], "atexit", _finishers.close)
+            _put_before(sys.modules["uwsgi"], "atexit", partial(_finish_in_turn, RLock()))
 
 
 def _put_before(module: object, name: str, first: Callable[[], None]) -> None:
@@ -81,6 +83,12 @@ def _put_before(module: object, name: str, first: Callable[[], None]) -> None:
                 then()
 
     setattr(module, name, both)
+
+
+def _finish_in_turn(turn: RLock) -> None:
+    """uWSGI calls from its last request and again from its loop, and exits when that one returns."""
+    with turn:
+        _finishers.close()
 
 
 def _finish_unless_threads_go_on() -> None:
