@@ -150,3 +150,48 @@ def test_a_forked_child_does_not_repeat_its_parents_effects():
             enqueue(say, "child ")
     """
     assert sorted(python(SCRIPT + code, patched=True).stdout.split()) == ["child", "parent"]
+
+
+POOLED = """
+    def upload(kind):
+        time.sleep(0.01)
+        import concurrent.futures
+        with getattr(concurrent.futures, kind)(1) as pool:
+            say(pool.submit(str, "uploaded").result())
+"""
+
+
+@pytest.mark.parametrize(
+    "before", ["pass", "import concurrent.futures as f; (p := f.ThreadPoolExecutor()).submit(int)"]
+)
+def test_an_effect_can_use_a_thread_pool_while_the_process_exits(before):
+    code = f"""
+    with scope(executor=executor):
+        enqueue(upload, "ThreadPoolExecutor")
+    {before}
+    """
+    done = python(SCRIPT + POOLED + code, patched=True)
+    assert (done.stdout, done.stderr) == ("uploaded", "")
+
+
+def test_the_drain_waits_for_threads_that_outlive_the_main_one():
+    code = """
+    import threading
+    def late():
+        time.sleep(0.05)
+        with scope(executor=executor):
+            enqueue(say, "effect")
+        say("flushed ")
+    with scope(executor=executor):
+        enqueue(int)
+    threading.Thread(target=late).start()
+    """
+    assert python(SCRIPT + code, patched=True).stdout == "flushed effect"
+
+
+def test_a_first_flush_in_an_exit_handler_is_not_lost():
+    code = """
+    import atexit, airlock_green
+    atexit.register(airlock_green.scoped(executor=executor)(lambda: enqueue(say, "delivered")))
+    """
+    assert python(SCRIPT + code, patched=True).stdout == "delivered"

@@ -12,6 +12,7 @@ from redis import Redis
 
 from stress.ledger import entries
 from stress.servers import Gunicorn, Process
+from tests.support import python
 
 pytestmark = pytest.mark.slow
 
@@ -107,3 +108,19 @@ def test_a_thousand_concurrent_requests_keep_the_connections_bounded(shop, ledge
         list(clients.map(shop.get, range(1000)))
     assert entries(ledger) == []
     assert 1 < shop.broker.info()["total_connections_received"] - before <= 30
+
+
+@pytest.mark.parametrize("queue", QUEUES)
+def test_a_unit_is_the_boundary_of_a_workers_task(redis, ledger, queue):
+    app = "tests.executors.unit_app"
+    env = {"QUEUE": queue, "REDIS_URL": redis.url, "RQ_REDIS_URL": redis.url, "LEDGER": str(ledger)}
+    code = f"""
+        from {app} import airlock, send
+        with airlock.unit():
+            send("fails"), send("succeeds")
+    """
+    python(code, **env | {"LEDGER": f"{ledger}.of-the-sender"})
+    command = [sys.executable, "-m", *WORKERS[queue].replace(APP, app).split()]
+    with Process(command, env) as worker:
+        worker.wait_until(lambda: entries(ledger) and "KeyError" in worker.log, "both tasks")
+    assert entries(ledger) == [["succeeds", "shop"]]

@@ -1,0 +1,67 @@
+"""Each WSGI server on a private loopback port, and a look at what its app has recorded."""
+
+import http.client
+import socket
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from stress.ledger import entries
+from stress.servers import HOST, Gunicorn, Process, Unavailable, fetch
+
+PYWSGI = """
+from gevent import monkey; monkey.patch_all()
+import pkgutil, socket, sys, airlock_green
+from gevent.pywsgi import WSGIServer
+listener = socket.socket(fileno=int(sys.argv[2]))
+WSGIServer(listener, pkgutil.resolve_name(sys.argv[1]), spawn=airlock_green.Pool(50)).serve_forever()
+"""
+WERKZEUG = """
+import pkgutil, sys
+from werkzeug.serving import make_server
+app = pkgutil.resolve_name(sys.argv[1])
+make_server("127.0.0.1", 0, app, threaded=True, fd=int(sys.argv[2])).serve_forever()
+"""
+UWSGI_GEVENT = ("--gevent=50", "--gevent-early-monkey-patch")
+
+
+class Listening(Process):
+    """Runs `command(fd)`, which serves on the socket of that descriptor."""
+
+    def __init__(self, command, **env):
+        with socket.create_server((HOST, 0)) as listener:
+            self.port = listener.getsockname()[1]
+            super().__init__(command(listener.fileno()), env, pass_fds=[listener.fileno()])
+
+    def connect(self):
+        return http.client.HTTPConnection(HOST, self.port, timeout=60)
+
+    def get(self, path):
+        with closing(self.connect()) as connection:
+            return fetch(connection, path)
+
+
+def uwsgi(app, *options, **env):
+    program = Path(sys.executable).with_name("uwsgi")
+    if not program.exists():
+        raise Unavailable("uwsgi is missing: pip install uwsgi")
+    fixed = [str(program), f"--module={app}", f"--home={sys.prefix}", "--master", "--need-app"]
+    return Listening(lambda fd: [*fixed, f"--http-socket=fd://{fd}", *options], **env)
+
+
+def start(name, app, **env):
+    if name.startswith("gunicorn"):
+        kind = name.split("-")[1]
+        return Gunicorn(app, f"--threads={8 if kind == 'gthread' else 1}", kind=kind, **env)
+    if name == "uwsgi":
+        return uwsgi(app, *UWSGI_GEVENT, **env)
+    code = {"pywsgi": PYWSGI, "werkzeug": WERKZEUG}[name]
+    return Listening(lambda fd: [sys.executable, "-c", code, app, str(fd)], **env)
+
+
+def recorded(server, ledger, count):
+    """Wait for `count` entries, and take them out of the ledger."""
+    server.wait_until(lambda: len(entries(ledger)) >= count, f"{count} entries", 30)
+    found = [" ".join(entry) for entry in entries(ledger)]
+    ledger.unlink()
+    return found
