@@ -498,22 +498,24 @@ class _Check(Watcher):
         *inner, root = lineage(scope)
         executor = cast(BatchExecutor, root._settings.executor)
         if root._settings.is_batch and not has_hook(root):
-            _refuse(
-                intent, partial(executor._check, nested=bool(inner) and not scope._spares_owed())
-            )
+            nested = bool(inner) and not scope._spares_owed()
+            _refuse(intent, scope, partial(executor._check, nested=nested))
 
 
 def check_options(intent: Intent, scope: Scope) -> None:
     root = lineage(scope)[-1]
     if (check := option_check(root._settings.executor)) and not has_hook(root):
-        _refuse(intent, check)
+        _refuse(intent, scope, check)
 
 
-def _refuse(intent: Intent, check: Callable[[Intent], None]) -> None:
+def _refuse(intent: Intent, scope: Scope, check: Callable[[Intent], None]) -> None:
     try:
         check(intent)
-    except Exception:
+    except Exception as error:
         if allowed([intent]):  # What a policy drops never reaches the executor.
+            report = Report(scope)
+            report.failed(intent, error, log=False)
+            report.raise_interrupt()
             raise
 
 
