@@ -167,7 +167,9 @@ def _find(program: str, package: str) -> str:
 
 
 class Postgres:
-    def __init__(self) -> None:
+    def __init__(self, durable: bool = True) -> None:
+        """One that is not `durable` never waits for the disk."""
+        self._durable = durable
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
         if found[-1] is None:
             raise Unavailable("PostgreSQL is missing: apt-get install postgresql")
@@ -183,6 +185,7 @@ class Postgres:
 
     def start(self) -> None:
         options = ["-D", "data", "-h", HOST, "-p", str(self.port), "-k", "", "-N", "300"]
+        options += [] if self._durable else ["-F"]
         self._server = server = Process([str(self._bin / "postgres"), *options], **self._as)
         server.wait_until(lambda: "ready to accept connections" in server.log, "PostgreSQL")
 
@@ -195,18 +198,19 @@ class Postgres:
         self._databases += 1
         name = f"db{self._databases}"
         self._run("createdb", "-h", HOST, "-p", str(self.port), "-U", "test", *options, name)
-        return f"postgresql+psycopg://test@{HOST}:{self.port}/{name}"
+        driver = "psycopg2" if version("SQLAlchemy").startswith("1.") else "psycopg"
+        return f"postgresql+{driver}://test@{HOST}:{self.port}/{name}"
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        with self._folder:
-            self.stop()
+        with self._folder, self._server:
+            self._server.stop(signal.SIGQUIT)  # With no last checkpoint.
 
 
 class MariaDB:
-    def __init__(self) -> None:
+    def __init__(self, durable: bool = True) -> None:
         self._program = _find("mariadbd", "mariadb-server")
         self._client = _find("mariadb", "mariadb-server")
         self._folder, self._as = _private_folder("airlock-maria-")
@@ -214,6 +218,9 @@ class MariaDB:
         self._databases = 0
         self._options = ["--no-defaults", f"--datadir={self._folder.name}/data"]
         self._options += ["--innodb-log-file-size=32M"]
+        if not durable:
+            self._options += ["--innodb-flush-log-at-trx-commit=0", "--debug-no-sync"]
+            self._options += ["--innodb-file-per-table=0", "--innodb-doublewrite=0"]
         install = [_find("mariadb-install-db", "mariadb-server"), *self._options, "--skip-test-db"]
         subprocess.run(install, check=True, capture_output=True, **self._as)
         self.start()
@@ -243,7 +250,7 @@ class MariaDB:
 
     def __exit__(self, *exc_info: object) -> None:
         with self._folder:
-            self.stop()
+            self._server.close()
 
 
 class PgBouncer(Process):

@@ -52,13 +52,13 @@ def redis():
 
 @pytest.fixture(scope="session")
 def postgres():
-    with Postgres() as server:
+    with Postgres(durable=False) as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def mariadb():
-    with MariaDB() as server:
+    with MariaDB(durable=False) as server:
         yield server
 
 
