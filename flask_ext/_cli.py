@@ -14,6 +14,9 @@ from gevent import monkey
 from airlock_green.cli import doctor_command, outbox_commands
 
 from ._config import Settings
+from ._flask import current_app
+from ._host import HOST
+from ._outbox import serve
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
@@ -26,11 +29,15 @@ def make_group(app: Flask, settings: Settings) -> click.Group:
                 "This app has no outbox. Is AIRLOCK_EXECUTOR an Outbox? For another one, use "
                 "`airlock-green outbox --outbox module:attr`."
             )
-        if click.get_current_context().info_name == "relay":
+        context = click.get_current_context()
+        if context.info_name == "relay":
             _start_again_patched()
+        serve(settings.outbox, app.extensions[HOST])  # `configure()` may have come after the app.
+        if current_app() is not app:
+            context.with_resource(app.app_context())
         return settings.outbox
 
-    commands = [*outbox_commands(load, app.app_context), doctor_command(app)]
+    commands = [*outbox_commands(load), doctor_command(app)]
     return click.Group("airlock", commands, help="Look after the app's effects.")
 
 

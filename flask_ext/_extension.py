@@ -19,7 +19,7 @@ from ._cli import make_group
 from ._config import check_session, read_settings
 from ._flask import current_app, unproxied
 from ._host import HOST, AppHost
-from ._outbox import answer_500_if_unstored, relay_in_each_worker
+from ._outbox import answer_500_if_unstored, relay_in_each_worker, serve
 from ._requests import Requests, Rule
 from ._standby import cover_commands
 from ._units import Unit
@@ -62,6 +62,7 @@ class Airlock:
             host.boundaries.watchers += (guard(host, refuses=settings.leaks == "raise"),)
         wsgi_app: WSGIApplication = Requests(host, self._rules).wsgi_app
         if (outbox := settings.outbox) is not None:
+            serve(outbox, host)
             wsgi_app = answer_500_if_unstored(app, wsgi_app)
             if settings.relay is not None:
                 relay_in_each_worker(app, outbox, settings.relay)

@@ -8,6 +8,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -17,6 +18,8 @@ from werkzeug.exceptions import InternalServerError
 
 from airlock_green import UsageError
 
+from ._flask import current_app
+
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
 
@@ -25,6 +28,11 @@ def as_outbox(executor: Any) -> Outbox | None:
     module = sys.modules.get("airlock_green.outbox")  # Not imported here: it needs an extra.
     outbox: Outbox | None = executor if module and isinstance(executor, module.Outbox) else None
     return outbox
+
+
+def serve(outbox: Outbox, host: Any) -> None:
+    """Let the outbox's relays run the effects of an `AppHost`'s app in that app."""
+    outbox._serve(host.app, host, host.sessions.get if host.sessions else None)  # noqa: SLF001
 
 
 def answer_500_if_unstored(app: Flask, inner: WSGIApplication) -> WSGIApplication:
@@ -69,7 +77,8 @@ def relay_in_each_worker(app: Flask, outbox: Outbox, options: Mapping[str, Any])
         if tried_in != os.getpid():
             tried_in = os.getpid()
             try:
-                outbox.start_relay(**{"job_context": app.app_context, **options})
+                with nullcontext() if current_app() is app else app.app_context():
+                    outbox.start_relay(**options)
             except UsageError as error:
                 logging.getLogger("airlock_green").warning("AIRLOCK_RELAY is not in use. %s", error)
 

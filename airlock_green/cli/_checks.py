@@ -134,7 +134,7 @@ def app_findings(app: Flask) -> Iterator[Finding]:
 
 
 def database_findings(engines: Iterable[Engine], outbox: Outbox | None) -> Iterator[Finding]:
-    engines = [*engines, *([outbox._engine] if outbox else [])]
+    engines = [*engines, *([outbox.engine] if outbox else [])]
     if not engines:
         return
     from sqlalchemy.exc import DBAPIError

@@ -71,14 +71,17 @@ def outbox_commands(
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @click.option("--limit", default=20, type=click.IntRange(min=0), help="Dead letters to show.")
     def status(as_json: bool, limit: int) -> None:
-        """Show what is pending, and the dead letters."""
+        """Show what is pending or scheduled, and the dead letters."""
         with opened() as outbox:
             state, letters = outbox.status(), outbox.dead_letters(limit)
         if as_json:
-            click.echo(json.dumps({**asdict(state), "dead_letters": list(map(asdict, letters))}))
+            report = asdict(state) | ({"scheduled": state.scheduled} if state.scheduled else {})
+            report["dead_letters"] = list(map(asdict, letters))
+            click.echo(json.dumps(report))
             return
         age = "-" if state.oldest_age is None else f"{state.oldest_age:.1f} s"
-        click.echo(f"pending     {state.pending}\noldest age  {age}\ndead        {state.dead}")
+        click.echo(f"pending     {state.pending}\noldest age  {age}")
+        click.echo(f"scheduled   {state.scheduled}\ndead        {state.dead}")
         for each in letters:
             click.echo(f"\n{each.id}  {each.task}, {each.attempts} attempt(s)\n  {each.error}")
         if state.dead > len(letters):

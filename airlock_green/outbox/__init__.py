@@ -4,8 +4,17 @@ from .._core.errors import needs_extra
 
 with needs_extra("sqlalchemy"):
     from ._courier import RelayOptions
-    from ._delivery import Delivery, current_delivery
+    from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery
     from ._letters import DeadLetter, Status
     from ._outbox import Outbox
 
-__all__ = ["DeadLetter", "Delivery", "Outbox", "RelayOptions", "Status", "current_delivery"]
+__all__ = [
+    "DeadLetter",
+    "Delivery",
+    "GiveUp",
+    "Outbox",
+    "RelayOptions",
+    "RetryAfter",
+    "Status",
+    "current_delivery",
+]

@@ -1,145 +1,161 @@
-"""The payload of format 1: JSON in which every value comes back exactly, or is refused.
-
-A value that JSON lacks is written as ``{"$": tag, "v": value}``. Types are matched exactly, since
-a subclass would come back as its base.
-"""
+"""A row's payload, in format 1 wherever that can hold it. docs/outbox-format.md describes both."""
 
 from __future__ import annotations
 
-import base64
 import json
-import math
-import re
-from collections.abc import Callable
-from datetime import date, datetime, time, timedelta, timezone
-from decimal import Decimal
+import reprlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
-from uuid import UUID
-from zoneinfo import ZoneInfo
 
-from .._core.errors import UsageError
+from .._core.errors import Refusal
 from .._core.intent import Intent, details
+from ._values import TAGS, Packer, Reference, Refused, tagged
 
-MAX_DEPTH = 64
-_SURROGATE = re.compile("[\ud800-\udfff]")
-
-
-class _Refused(Exception):
-    def __init__(self, why: str) -> None:
-        self.why = why
-        self.path = ""
+FORMATS = (1, 2)
+_START_OF_2 = '{"format":2'
+_REFERENCES = ("codec", "model", "queue")
 
 
-def encode(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+@dataclass(slots=True)
+class Extras:
+    """What a row holds beside the call itself."""
+
+    #: The library's carried values, which an effect can do without.
+    hints: Mapping[str, Any] = field(default_factory=dict)
+    #: The values of the app's own carriers.
+    carried: Mapping[str, Any] = field(default_factory=dict)
+    once: str | None = None
+    #: For a task that goes by a queue's name: how to find it.
+    queue: Mapping[str, Any] | None = None
+    #: For a queue's own call, such as ``.delay()``: the note of the runner that finishes it.
+    held: Mapping[str, Any] | None = None
+
+
+@dataclass(slots=True)
+class Call:
+    """A payload, read. In format 2 its values may hold References."""
+
+    task: str
+    version: int
+    args: list[Any]
+    kwargs: dict[str, Any]
+    options: dict[str, Any]
+    name: str | None
+    origin: str | None
+    extras: Extras
+
+
+def encode(
+    intent: Intent,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    options: dict[str, Any] | None = None,
+    extras: Extras | None = None,
+    packer: Packer | None = None,
+) -> str:
+    packer, extras = packer or Packer(), extras or Extras()
     try:
-        payload = {
-            "args": [_pack_at(f"args[{n}]", value, 0) for n, value in enumerate(args)],
-            "kwargs": _pack_at("kwargs", kwargs, -1),
-            "options": _pack_at("_dispatch_options", intent.dispatch_options, -1),
-            "name": details(intent).name,
-            "origin": _pack_at("_origin", intent.origin, 0),
+        payload: dict[str, Any] = {
+            "args": [packer.pack(f"args[{n}]", value) for n, value in enumerate(args)],
+            "kwargs": kwargs and packer.pack("kwargs", kwargs, -1),
         }
-    except _Refused as refused:
-        raise UsageError(
+        packer.takes_models = False  # The rest is read before the effect has a session.
+        payload |= {
+            "options": options and packer.pack("_dispatch_options", options, -1),
+            "name": details(intent).name,
+            "origin": packer.pack("_origin", intent.origin),
+        }
+        hints = extras.hints and packer.pack("the carried values", dict(extras.hints), -1)
+        carried = extras.carried and packer.pack("the carried values", dict(extras.carried), -1)
+        once = extras.once and packer.pack("the option once", extras.once)
+        queue = extras.queue and packer.pack("the task", extras.queue, -1)
+    except Refused as refused:
+        raise Refusal(
             f"The outbox cannot store {intent.name}: {refused.path} {refused.why}."
-        ) from None
-    present = {key: value for key, value in payload.items() if value not in (None, [], {})}
-    return json.dumps(present, separators=(",", ":"))
+        ) from refused.__cause__
+    held = extras.held
+    # A reader of format 1 publishes Celery's held calls, but would run RQ's itself.
+    if packer.needs_format_2 or carried or queue or once or (held and held["by"] != "celery"):
+        more = {"hints": hints, "carried": carried, "once": once, "queue": queue, "held": held}
+        payload = {"format": 2, **payload, **more}
+    elif hints or held:
+        # That reader refuses a key that it does not know, except in a tagged value.
+        pairs = packer.pack("", [list(pair) for pair in (options or {}).items()], -2)
+        payload["options"] = {**tagged("dict", pairs), "hints": hints}
+        if held:
+            payload["options"]["held"] = held
+    return _dumps({key: value for key, value in payload.items() if value not in (None, [], {})})
 
 
-def decode(task: Callable[..., Any], text: str | bytes) -> Intent:
-    """Raises some Exception if the payload is corrupt."""
-    payload = _decoder.decode(text if isinstance(text, str) else text.decode())
-    args, kwargs = payload.pop("args", []), payload.pop("kwargs", {})
-    intent = Intent(task, args, kwargs, payload.pop("origin", None), payload.pop("options", None))
-    details(intent).name = payload.pop("name", None)
-    if payload or type(args) is not list or type(kwargs) is not dict:
-        raise ValueError("the payload does not have the shape of format 1")
-    return intent
+def format_of(payload: str) -> int:
+    return 2 if payload.startswith(_START_OF_2) else 1
 
 
-def _pack_at(step: str, value: object, depth: int) -> Any:
+def decode(task: str, text: str | bytes, version: int = 1) -> Call:
+    """Raises some Exception if the payload is corrupt. Runs none of the app's code."""
+    payload = _decoders[version].decode(text if isinstance(text, str) else text.decode())
+    take = payload.pop
+    args, kwargs, options = take("args", []), take("kwargs", {}), take("options", {})
+    is_whole = type(args) is list and type(kwargs) is dict and isinstance(options, dict)
+    extras = Extras()
+    if version == 2:
+        extras = Extras(take("hints", {}), take("carried", {}), take("once", None))
+        extras.queue, extras.held = take("queue", {}), take("held", {})
+        parts = (extras.carried, extras.queue, extras.held)
+        is_whole &= take("format", None) == 2 and all(type(part) is dict for part in parts)
+    elif type(options) is _Hinted:
+        extras.hints, extras.held = options.hints, options.held
+    name, origin = take("name", None), take("origin", None)
+    if payload or not is_whole or type(extras.hints) is not dict:
+        raise ValueError(f"the payload does not have the shape of format {version}")
+    return Call(task, version, args, kwargs, options, name, origin, extras)
+
+
+def show_arguments(text: str | bytes) -> str:
+    """The arguments of a payload, for people to read."""
+    text = text if isinstance(text, str) else text.decode(errors="replace")
     try:
-        return _pack(value, depth)
-    except _Refused as refused:
-        refused.path = (step + refused.path)[:200]
-        raise
+        call = decode("", text, format_of(text))
+        parts = [*map(_show, call.args), *(f"{k}={_show(v)}" for k, v in call.kwargs.items())]
+    except Exception:
+        parts = [text]
+    return ", ".join(parts)[:2000]
 
 
-def _pack(value: Any, depth: int) -> Any:
-    kind = type(value)
-    if value is None or kind is bool:
-        return value
-    if kind is str:
-        if not value.isascii() and _SURROGATE.search(value):
-            raise _Refused("holds a lone surrogate, which is not text. Pass bytes")
-        return value
-    if kind is int:  # Python refuses to print very long numbers in decimal.
-        return value if value.bit_length() < 64 else _tagged("int", hex(value))
-    if kind is float:
-        return value if math.isfinite(value) else _tagged("float", repr(value))
-    if kind in _SCALARS:
-        tag, pack = _SCALARS[kind]
-        return _tagged(tag, pack(value))
-    if kind not in (list, tuple, dict):
-        raise _Refused(f"is of type {kind.__name__}. Pass an id or plain data")
-    if depth >= MAX_DEPTH:
-        raise _Refused(f"contains itself, or is nested more than {MAX_DEPTH} deep")
-    if kind is dict:
-        pairs = [
-            [_pack_at(" (a key)", key, depth + 1), _pack_at(_step(key), item, depth + 1)]
-            for key, item in value.items()
-        ]
-        plain = "$" not in value and all(type(key) is str for key in value)
-        return dict(pairs) if plain else _tagged("dict", pairs)
-    items = [_pack_at(f"[{n}]", item, depth + 1) for n, item in enumerate(value)]
-    return items if kind is list else _tagged("tuple", items)
+class _Shown(reprlib.Repr):
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxstring = self.maxother = 500
+        self.maxlist = self.maxtuple = self.maxdict = self.maxset = self.maxfrozenset = 50
+
+    def repr_Reference(self, reference: Reference, level: int) -> str:
+        return f"<{reference.value[0]} {self.repr1(reference.value[-1], level - 1)}>"
 
 
-def _step(key: object) -> str:
-    # The path reaches the log, so it names only keys that look like field names.
-    return f"[{key!r}]" if isinstance(key, str) and key.isidentifier() else "[...]"
+class _Hinted(dict[str, Any]):
+    hints: dict[str, Any]
+    held: dict[str, Any] | None
 
 
-def _tagged(tag: str, value: object) -> dict[str, object]:
-    return {"$": tag, "v": value}
+def _untag(tags: Mapping[str, Callable[[Any], object]], found: dict[str, Any]) -> object:
+    if "$" not in found:
+        return found
+    if "hints" not in found:
+        return tags[found["$"]](found["v"])
+    options = _Hinted(found["v"])
+    options.hints, options.held = found["hints"], found.get("held")
+    return options
 
 
-def _pack_clock(value: datetime | time) -> list[Any]:
-    zone = value.tzinfo
-    key = zone.key if type(zone) is ZoneInfo else None
-    if not (zone is None or key or type(zone) is timezone):
-        raise _Refused(f"has a {type(zone).__name__} time zone. Use zoneinfo or datetime.timezone")
-    return [value.isoformat(), key, value.fold]
-
-
-def _unpack_clock(kind: Any, text: str, key: str | None, fold: int) -> Any:
-    value = kind.fromisoformat(text)
-    return value.replace(tzinfo=ZoneInfo(key) if key else value.tzinfo, fold=fold)
-
-
-_SCALARS: dict[type, tuple[str, Callable[[Any], object]]] = {
-    bytes: ("bytes", lambda value: base64.b64encode(value).decode()),
-    Decimal: ("decimal", str),
-    UUID: ("uuid", str),
-    date: ("date", date.isoformat),
-    datetime: ("datetime", _pack_clock),
-    time: ("time", _pack_clock),
-    timedelta: ("timedelta", lambda value: [value.days, value.seconds, value.microseconds]),
+_show = _Shown().repr
+_dumps = json.JSONEncoder(separators=(",", ":")).encode
+_TAGS_OF_2 = {"set": set, "frozenset": frozenset}
+_decoders = {
+    version: json.JSONDecoder(object_hook=partial(_untag, tags))
+    for version, tags in (
+        (1, TAGS),
+        (2, TAGS | _TAGS_OF_2 | {tag: partial(Reference, tag) for tag in _REFERENCES}),
+    )
 }
-
-_TAGS: dict[str, Callable[[Any], object]] = {
-    "int": lambda text: int(text, 16),
-    "float": float,
-    "tuple": tuple,
-    "dict": dict,
-    "bytes": lambda text: base64.b64decode(text, validate=True),
-    "decimal": Decimal,
-    "uuid": UUID,
-    "date": date.fromisoformat,
-    "datetime": lambda parts: _unpack_clock(datetime, *parts),
-    "time": lambda parts: _unpack_clock(time, *parts),
-    "timedelta": lambda parts: timedelta(*parts),
-}
-
-_decoder = json.JSONDecoder(object_hook=lambda o: _TAGS[o["$"]](o["v"]) if "$" in o else o)

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import logging
 import random
+import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+
+from blinker import NamedSignal
 
 from .._core.dispatch import FATAL
 from .._core.errors import check_count, check_seconds
-from .._core.executor import call_within, refuse_unstarted
-from .._core.frames import Unscoped
-from .._core.intent import Executor, JobContext
-from .._core.outcome import logger
+from .._core.intent import JobContext
+from .._core.outcome import log, logger
+from ..signals import effect_dead, effect_delivered, effect_retried
 from . import _codec
-from ._claims import Claim, Row, Setback
-from ._delivery import Delivery, running
-from ._table import FORMAT, as_text
+from ._claims import ASKED_FOR_LATER, Claim, Row, Setback
+from ._delivery import Delivery, GiveUp, RetryAfter, Unknown, running
+from ._effects import Effects
+from ._places import Places
+from ._table import as_text
 
 #: After this many tries, a lapsed lease counts as a failure: the effect may be what kills relays.
 #: The jitter of the backoff then parts it from the effects that only died beside it, which is why
@@ -47,77 +51,139 @@ class RelayOptions:
             check_seconds(name, getattr(self, name), allow_zero=False)
 
 
+class _Attempt:
+    __slots__ = ("claim", "delivery", "row", "started", "task")
+
+    def __init__(self, claim: Claim) -> None:
+        self.claim = claim
+        self.row = row = claim.left[0]
+        self.task = as_text(row.task)
+        self.delivery = Delivery(as_text(row.delivery_id), row.attempts)
+        self.started = time.monotonic()
+
+
+class _Unreadable(Exception):
+    """No relay of this release could deliver the row."""
+
+
 class Courier:
-    def __init__(
-        self, tasks: Mapping[str, Callable[..., Any]], executor: Executor, options: RelayOptions
-    ) -> None:
-        self._tasks = tasks
-        self._executor = executor
+    def __init__(self, sender: object, effects: Effects, options: RelayOptions) -> None:
+        self.effects = effects
+        self._sender = sender
         self._options = options
         #: Once set, no further effect starts.
         self.stopping = False
         self.delivered = 0
+        #: Attempts that ended, other than by asking for later.
+        self.attempts = 0
 
-    def work(self, claim: Claim, progressed: Callable[[Claim], None]) -> None:
+    def work(self, claim: Claim, places: Places, progressed: Callable[[Claim], None]) -> None:
         while claim.left and not self.stopping:
             row = claim.left[0]
-            if not self._deliver(claim, row):
+            task, options = self.effects.options_of(as_text(row.task))
+            if not places.enter(claim, task, options.concurrency):
                 return
-            claim.done.append(row.id)
-            claim.left.popleft()
-            self.delivered += 1
+            try:
+                limit = options.max_attempts or self._options.max_attempts
+                if self.stopping or not self._deliver(_Attempt(claim), limit):
+                    return
+            finally:
+                places.leave(claim)
             if row.attempts > 1:
                 return  # It has had trouble: record it before the next can kill the relay.
             progressed(claim)
 
-    def _deliver(self, claim: Claim, row: Row) -> bool:
-        name, limit = as_text(row.task), self._options.max_attempts
-        if row.version != FORMAT:
-            why = f"The row has format {row.version!r}; this release reads format {FORMAT}"
-            return self._set_back(claim, why, row.attempts, limit=0)
+    def _deliver(self, attempt: _Attempt, limit: int) -> bool:
+        claim, row = attempt.claim, attempt.row
         if row.lapsed and row.attempts > SUSPECT_AFTER:
             why = "The relay died, or lost its lease, while it held this effect"
-            return self._set_back(claim, why, row.attempts - 1, max(limit, 2 * SUSPECT_AFTER))
-        if name not in self._tasks:  # Retried, since a newer relay may know it.
-            why = f"No task is registered as {name!r} in this relay"
-            return self._set_back(claim, why, row.attempts, limit)
+            return self._fail(attempt, why, row.attempts - 1, max(limit, 2 * SUSPECT_AFTER))
+        running.set(attempt.delivery)
         try:
-            intent = _codec.decode(self._tasks[name], row.payload)
-        except Exception as error:
-            why = f"Corrupt payload: {type(error).__name__}: {error}"
-            return self._set_back(claim, why, row.attempts, limit=0)
-        running.set(Delivery(as_text(row.delivery_id), row.attempts))
-        try:
-            with Unscoped():
-                result = call_within(self._options.job_context, self._executor, intent)
-            if result is not None:
-                refuse_unstarted(self._executor, result)
+            call = _read(attempt.task, row)
+            self.effects.run(call, self._options.job_context)
+        except _Unreadable as error:
+            return self._fail(attempt, str(error), row.attempts, limit=0)
+        except Unknown as error:
+            return self._fail(attempt, str(error), row.attempts, limit)
+        except RetryAfter as error:
+            setback = Setback(row.id, row.attempts - 1, ASKED_FOR_LATER, error.seconds)
+            return self._set_back(attempt, setback)
         except BaseException as error:
-            if self.stopping and not isinstance(error, Exception):
+            if isinstance(error, GiveUp):
+                limit = 0
+            elif self.stopping and not isinstance(error, Exception):
                 limit = row.attempts + 1  # Cut short by the shutdown, through no fault of its own.
-            why = traceback.format_exception_only(error)[0].strip()
-            self._set_back(claim, why, row.attempts, limit, error)
+            self._fail(attempt, _describe(error), row.attempts, limit, error)
             if isinstance(error, FATAL):
                 raise
             return False
+        if call.extras.once is not None:
+            claim.keyed += (row.id,)
+        claim.done.append(row.id)
+        claim.left.popleft()
+        self.delivered += 1
+        self.attempts += 1
+        self._tell(effect_delivered, attempt)
         return True
 
-    def _set_back(
-        self, claim: Claim, why: str, attempts: int, limit: int, error: BaseException | None = None
+    def _fail(
+        self,
+        attempt: _Attempt,
+        why: str,
+        tries: int,
+        limit: int,
+        error: BaseException | None = None,
     ) -> bool:
-        row, delay, fate = claim.left[0], None, "is a dead letter"
-        if attempts < limit:
-            longest = self._options.backoff * 2 ** min(attempts - 1, 60)
+        self.attempts += 1
+        delay, fate = None, "is a dead letter"
+        if tries < limit:
+            longest = self._options.backoff * 2 ** min(tries - 1, 60)
             delay = min(longest, self._options.max_backoff) * random.uniform(0.5, 1)
             fate = f"runs again in {delay:.1f} s"
         # PostgreSQL's text takes no NUL, and no driver takes a lone surrogate.
         why = why[:2000].encode(errors="backslashreplace").decode().replace("\0", "\\x00")
-        claim.setback = Setback(row.id, attempts, why, delay)
-        claim.left.popleft()
-        logger.error(
+        self._set_back(attempt, Setback(attempt.row.id, tries, why, delay))
+        log(
+            self.effects.host_of(None),
+            logging.ERROR,
             "Effect %s (delivery %s) failed on attempt %d and %s%s",
-            *(as_text(row.task), as_text(row.delivery_id), attempts, fate),
+            *(attempt.task, attempt.delivery.id, tries, fate),
             "" if error else f": {why}",
-            exc_info=error,
+            error=error,
         )
         return False
+
+    def _set_back(self, attempt: _Attempt, setback: Setback) -> bool:
+        attempt.claim.setback = setback
+        attempt.claim.left.popleft()
+        signal = effect_dead if setback.delay is None else effect_retried
+        self._tell(signal, attempt, error=setback.error)
+        return False
+
+    def _tell(self, signal: NamedSignal, attempt: _Attempt, **more: object) -> None:
+        if not signal.receivers or getattr(signal, "is_muted", False):  # New in blinker 1.6.
+            return
+        waited = max(attempt.row.age, 0.0) + attempt.started - attempt.claim.made
+        more.update(waited=waited, ran=time.monotonic() - attempt.started)
+        # Not `signal.send`, where the first receiver to raise would silence the rest.
+        for receiver in signal.receivers_for(self._sender):
+            try:
+                receiver(self._sender, task=attempt.task, delivery=attempt.delivery, **more)
+            except Exception:
+                logger.exception("A %s receiver failed", signal.name)
+
+
+def _read(task: str, row: Row) -> _codec.Call:
+    if row.version not in _codec.FORMATS:
+        raise _Unreadable(f"The row has format {row.version!r}; this release reads formats 1 and 2")
+    try:
+        return _codec.decode(task, row.payload, row.version)
+    except Exception as error:
+        raise _Unreadable(f"Corrupt payload: {type(error).__name__}: {error}") from None
+
+
+def _describe(error: BaseException) -> str:
+    if type(error) is GiveUp:
+        return f"GiveUp: {error}"
+    return traceback.format_exception_only(error)[0].strip()

@@ -1,7 +1,10 @@
-"""What a running effect can know about its delivery."""
+"""What a running effect can know about its delivery, and what it can ask of the relay."""
 
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import NamedTuple
+
+from .._core.errors import AirlockError, check_seconds
 
 
 class Delivery(NamedTuple):
@@ -9,6 +12,25 @@ class Delivery(NamedTuple):
     id: str
     #: From 1. After a crash it may count a try that never began, but it misses none.
     attempt: int
+
+
+class GiveUp(AirlockError):
+    """Raised by an effect, it makes a dead letter at once."""
+
+
+class RetryAfter(AirlockError):
+    """Raised by an effect, it runs the effect again after `seconds`, and uses up no attempt."""
+
+    def __init__(self, seconds: float | timedelta) -> None:
+        if isinstance(seconds, timedelta):
+            seconds = seconds.total_seconds()
+        check_seconds("RetryAfter's delay", seconds)
+        super().__init__(seconds)
+        self.seconds = float(seconds)
+
+
+class Unknown(Exception):
+    """A row names something that this relay lacks. It is retried, since a newer one may have it."""
 
 
 running: ContextVar[Delivery | None] = ContextVar("airlock_green.delivery", default=None)

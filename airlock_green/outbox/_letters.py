@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import sqlalchemy as sa
+from sqlalchemy.engine import Connection
 
-from ._table import as_text, clock, raw
+from ._codec import show_arguments
+from ._database import Database
+from ._table import DELIVERED, as_text, clock, raw
+
+#: More ids than this are picked out in Python, since a statement takes only so many parameters.
+_FEW = 500
+
+
+# What is an InitVar here is an attribute but no field, so that code which compares these records,
+# or takes them apart with `astuple` or `asdict`, finds the fields that it always has.
 
 
 @dataclass(frozen=True)
 class Status:
-    #: Effects that wait or are running.
+    #: Effects that wait or are running. Those that `not_before` still holds back are `scheduled`.
     pending: int
     dead: int
-    #: Seconds since the oldest pending effect was stored; None if there is none.
+    #: Seconds since the oldest pending effect was stored, or was let go by its `not_before`.
     oldest_age: float | None
+    if TYPE_CHECKING:
+        scheduled: int = 0
+    else:
+        scheduled: InitVar[int] = 0
+
+        def __post_init__(self, scheduled):
+            vars(self).update(scheduled=scheduled)
 
 
 @dataclass(frozen=True)
@@ -28,64 +46,135 @@ class DeadLetter:
     task: str
     attempts: int
     error: str
+    if TYPE_CHECKING:
+        #: As ``after=``, it gives the dead letters that follow this one.
+        cursor: str = ""
+        #: As text, and only where they were asked for.
+        arguments: str | None = None
+    else:
+        cursor: InitVar[str] = ""
+        arguments: InitVar[str | None] = None
+
+        def __post_init__(self, cursor, arguments):
+            vars(self).update(cursor=cursor, arguments=arguments)
 
 
-def status(connection: sa.Connection, table: sa.Table) -> Status:
-    c = table.c
-    oldest = sa.func.min(c.created_at).filter(c.dead_at.is_(None))
-    query = sa.select(sa.func.count(), sa.func.count(c.dead_at), clock(connection.engine) - oldest)
-    total, dead, age = connection.execute(query).one()
-    return Status(total - dead, dead, None if age is None else max(age, 0.0))
+def status_by_task(database: Database) -> dict[str, Status]:
+    c, now = database.table.c, clock(database.kind)
+    live, is_ahead = c.dead_at.is_(None), (c.created_at > now) & (c.due_at > now)
+    since = sa.case((is_ahead, None), (live, c.created_at))
+    query = sa.select(
+        raw(database.kind, c.task),
+        sa.func.count(),
+        sa.func.count(since),
+        sa.func.count(c.dead_at),
+        now - sa.func.min(since),
+    )
+    with database.begin() as connection:
+        rows = connection.execute(query.where(c.position != DELIVERED).group_by(c.task)).all()
+    found = {
+        as_text(task): Status(pending, dead, age and max(age, 0.0), total - pending - dead)
+        for task, total, pending, dead, age in rows
+    }
+    return dict(sorted(found.items()))
 
 
-def dead_letters(connection: sa.Connection, table: sa.Table, limit: int | None) -> list[DeadLetter]:
-    c = table.c
-    texts = (raw(connection.engine, column) for column in (c.delivery_id, c.task, c.error))
-    query = sa.select(c.attempts, *texts).where(c.dead_at.is_not(None)).order_by(c.id).limit(limit)
+def status(database: Database) -> Status:
+    parts = status_by_task(database).values()
+    return Status(
+        sum(part.pending for part in parts),
+        sum(part.dead for part in parts),
+        max((part.oldest_age for part in parts if part.oldest_age is not None), default=None),
+        sum(part.scheduled for part in parts),
+    )
+
+
+def dead_letters(
+    database: Database, limit: int | None, after: str | None, task: str | None, arguments: bool
+) -> list[DeadLetter]:
+    c = database.table.c
+    texts = [raw(database.kind, column) for column in (c.delivery_id, c.task, c.error)]
+    payload = raw(database.kind, c.payload) if arguments else sa.null()
+    order = (c.created_at, c.position, c.id)
+    query = sa.select(c.attempts, *texts, payload, *order).where(c.dead_at.is_not(None))
+    if after is not None:
+        query = query.where(sa.tuple_(*order) > sa.tuple_(*map(sa.literal, _parse_cursor(after))))
+    if task is not None:
+        query = query.where(c.task == task)
+    with database.begin() as connection:
+        rows = connection.execute(query.order_by(*order).limit(limit)).all()
     return [
-        DeadLetter(as_text(id), as_text(task), attempts, as_text(error or ""))
-        for attempts, id, task, error in connection.execute(query)
+        DeadLetter(
+            *(as_text(id), as_text(task), attempts, as_text(error or "")),
+            cursor="_".join(map(repr, place)),
+            arguments=show_arguments(payload) if arguments else None,
+        )
+        for attempts, id, task, error, payload, *place in rows
     ]
 
 
-def _choose(connection: sa.Connection, table: sa.Table, ids: Collection[str] | None) -> list[Any]:
-    c = table.c
-    query = sa.select(c.id, c.chain, raw(connection.engine, c.delivery_id))
+def _parse_cursor(cursor: str) -> tuple[float, int, int]:
+    try:
+        created_at, position, id = cursor.split("_")
+        place = float(created_at), int(position), int(id)
+        if math.isfinite(place[0]) and all(-(2**63) <= number < 2**63 for number in place[1:]):
+            return place
+    except (AttributeError, ValueError):
+        pass
+    raise ValueError(f"after must be the cursor of a dead letter, not {cursor!r}")
+
+
+def _choose(database: Database, connection: Connection, ids: Collection[str] | None) -> list[Any]:
+    c = database.table.c
+    query = sa.select(c.id, c.chain, raw(database.kind, c.delivery_id))
     query = query.where(c.dead_at.is_not(None)).order_by(c.chain, c.position)
-    rows = list(connection.execute(query.with_for_update()))
+    if database.kind != "mysql":  # There it would wait for every row that the search passes.
+        query = query.with_for_update()
     if ids is None:
-        return rows
+        return list(connection.execute(query))
     wanted = {ids} if isinstance(ids, str) else set(ids)
+    if len(wanted) <= _FEW and all(type(id) is str and _is_plain(id) for id in wanted):
+        query = query.where(c.delivery_id.in_(wanted))
+    rows = [row for row in connection.execute(query) if as_text(row.delivery_id) in wanted]
     if unknown := wanted - {as_text(row.delivery_id) for row in rows}:
         raise LookupError(f"No dead letter has the id {', '.join(sorted(map(str, unknown)))}")
-    return [row for row in rows if as_text(row.delivery_id) in wanted]
+    return rows
+
+
+def _is_plain(text: str) -> bool:
+    """Whether every database takes it, whatever its encoding."""
+    return text.isascii() and text.isprintable()
 
 
 def _each_dead(table: sa.Table) -> sa.ColumnElement[bool]:
     return (table.c.id == sa.bindparam("row")) & table.c.dead_at.is_not(None)
 
 
-def retry(connection: sa.Connection, table: sa.Table, ids: Collection[str] | None) -> int:
-    # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
-    chains: dict[str, list[int]] = defaultdict(list)
-    for row in _choose(connection, table, ids):
-        chains[row.chain].append(row.id)
-    changes = [
-        {"row": id, "new_chain": chain, "place": place}
-        for rows, chain in ((rows, uuid4().hex) for rows in chains.values())
-        for place, id in enumerate(rows)
-    ]
-    if changes:
-        position = sa.bindparam("place", type_=sa.Integer)
-        revive = sa.update(table).where(_each_dead(table))
-        revive = revive.values(chain=sa.bindparam("new_chain"), position=position, attempts=0)
-        due = sa.case((position == 0, clock(connection.engine)))
-        connection.execute(revive.values(due_at=due, dead_at=None, error=None), changes)
+def retry(database: Database, ids: Collection[str] | None) -> int:
+    table, position = database.table, sa.bindparam("place", type_=sa.Integer)
+    revive = sa.update(table).where(_each_dead(table))
+    revive = revive.values(chain=sa.bindparam("new_chain"), position=position, attempts=0)
+    revive = revive.values(due_at=sa.case((position == 0, clock(database.kind))))
+    with database.begin() as connection:
+        # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
+        chains: dict[str, list[int]] = defaultdict(list)
+        for row in _choose(database, connection, ids):
+            chains[row.chain].append(row.id)
+        changes = [
+            {"row": id, "new_chain": chain, "place": place}
+            for rows, chain in ((rows, uuid4().hex) for rows in chains.values())
+            for place, id in enumerate(rows)
+        ]
+        if changes:
+            connection.execute(revive.values(dead_at=None, error=None), changes)
     return len(changes)
 
 
-def purge(connection: sa.Connection, table: sa.Table, ids: Collection[str] | None) -> int:
-    rows = [{"row": row.id} for row in _choose(connection, table, ids)]
-    if rows:
-        connection.execute(sa.delete(table).where(_each_dead(table)), rows)
-    return len(rows)
+def purge(database: Database, ids: Collection[str] | None) -> int:
+    table = database.table
+    with database.begin() as connection:
+        chosen = [row.id for row in _choose(database, connection, ids)]
+        for start in range(0, len(chosen), _FEW):
+            some = table.c.id.in_(chosen[start : start + _FEW])
+            connection.execute(sa.delete(table).where(some, table.c.dead_at.is_not(None)))
+    return len(chosen)

@@ -1,4 +1,4 @@
-"""The table of format 1. docs/outbox-format.md describes it; what users stored must stay readable.
+"""The table, which formats 1 and 2 share. docs/outbox-format.md describes it.
 
 The rows of one flush are a chain, ordered by position. Only the first live row of a chain, its
 head, has a `due_at`, so only heads can be claimed and a chain runs in order.
@@ -14,51 +14,90 @@ import sqlalchemy as sa
 
 from .._core.errors import UsageError
 
-FORMAT = 1
+NAME = "airlock_outbox"
+#: The position of a delivered row that stays only to hold its `once` key.
+DELIVERED = -1
+
+_MYSQL = ("mysql", "mariadb")
+Seconds = sa.Double() if hasattr(sa, "Double") else sa.Float(53)  # SQLAlchemy 1.4 has no Double.
 
 
-def make_table() -> sa.Table:
+class Text(sa.Text):
+    """MySQL's LONGTEXT, since its TEXT ends at 64 KiB.
+
+    Alembic writes this class as ``sa.Text(length=...)``, of which MySQL makes a LONGTEXT, so that a
+    migration imports nothing. With ``sa.Text`` itself it would find a change of type at each run.
+    """
+
+    __module__ = sa.Text.__module__
+    __visit_name__ = "LONGTEXT"
+
+
+def make_table(metadata: sa.MetaData, schema: str | None = None) -> sa.Table:
     has_due_time = sa.text("due_at IS NOT NULL")
+    long_text: Any = sa.Text()
+    mysql_options: dict[str, Any] = {}
+    for name in _MYSQL:
+        long_text = long_text.with_variant(Text(2**32 - 1), name)
+        mysql_options |= {f"{name}_engine": "InnoDB", f"{name}_collate": "utf8mb4_bin"}
     return sa.Table(
-        "airlock_outbox",
-        sa.MetaData(),
+        NAME,
+        metadata,
         sa.Column("id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), primary_key=True),
         sa.Column("version", sa.SmallInteger, nullable=False),
         sa.Column("delivery_id", sa.String(36), nullable=False),
         sa.Column("chain", sa.String(36), nullable=False),
         sa.Column("position", sa.Integer, nullable=False),
         sa.Column("task", sa.Text, nullable=False),
-        sa.Column("payload", sa.Text, nullable=False),
-        sa.Column("created_at", sa.Double, nullable=False),
-        sa.Column("due_at", sa.Double),
+        sa.Column("payload", long_text, nullable=False),
+        sa.Column("created_at", Seconds, nullable=False),
+        sa.Column("due_at", Seconds),
         sa.Column("attempts", sa.Integer, nullable=False),
         sa.Column("owner", sa.String(36)),
         sa.Column("lapsed", sa.Boolean, nullable=False),
-        sa.Column("dead_at", sa.Double),
+        sa.Column("dead_at", Seconds),
         sa.Column("error", sa.Text),
-        sa.Index("airlock_outbox_chain", "chain", "position"),
-        sa.Index(
-            "airlock_outbox_due", "due_at", postgresql_where=has_due_time, sqlite_where=has_due_time
-        ),
+        sa.Index(f"{NAME}_chain", "chain", "position"),
+        sa.Index(f"{NAME}_due", "due_at", postgresql_where=has_due_time, sqlite_where=has_due_time),
+        schema=schema,
+        **mysql_options,
     )
 
 
-def clock(engine: sa.Engine) -> sa.ColumnElement[float]:
+def kind_of(dialect_name: str) -> str:
+    """MariaDB goes by two names."""
+    return "mysql" if dialect_name in _MYSQL else dialect_name
+
+
+_CLOCKS = {
+    "sqlite": "((julianday('now') - 2440587.5) * 86400.0)",
+    "postgresql": "date_part('epoch', statement_timestamp())",
+    # UNIX_TIMESTAMP(NOW()) goes through local time, which repeats an hour each autumn.
+    "mysql": "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6)",
+}
+KINDS = frozenset(_CLOCKS)
+
+
+def clock(kind: str) -> sa.ColumnElement[float]:
     """Seconds since 1970 by the database's clock, which all relays share."""
-    if engine.dialect.name == "sqlite":
-        return sa.literal_column("((julianday('now') - 2440587.5) * 86400.0)", sa.Double)
-    return sa.literal_column("date_part('epoch', statement_timestamp())", sa.Double)
+    return sa.literal_column(_CLOCKS[kind], Seconds)
 
 
-def raw(engine: sa.Engine, column: sa.Column[Any]) -> sa.ColumnElement[Any]:
+def raw(kind: str, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
     """A text column as stored. sqlite3 would fail a whole query over one row of bad UTF-8."""
-    if engine.dialect.name == "sqlite":
-        return sa.cast(column, sa.LargeBinary).label(column.name)
-    return column
+    return sa.cast(column, sa.LargeBinary).label(column.name) if kind == "sqlite" else column
 
 
 def as_text(value: str | bytes) -> str:
     return value if isinstance(value, str) else value.decode(errors="replace")
+
+
+def code_of(error: BaseException) -> object:
+    """PostgreSQL's SQLSTATE, or MySQL's error number."""
+    cause = getattr(error, "orig", None)
+    state = getattr(cause, "pgcode", None) or getattr(cause, "errno", None)
+    first = next(iter(getattr(cause, "args", ())), None)
+    return first if isinstance(first, int) else state or getattr(cause, "sqlstate", None)
 
 
 @contextmanager
@@ -68,10 +107,9 @@ def explained() -> Iterator[None]:
         yield
     except sa.exc.StatementError as error:
         error.hide_parameters = True
-        state = getattr(error.orig, "sqlstate", None) or getattr(error.orig, "pgcode", None)
-        if state == "42P01" or "no such table" in str(error.orig):
+        if code_of(error) in ("42P01", 1146) or "no such table" in str(error.orig):
             raise UsageError(
-                "The table airlock_outbox is missing. Call outbox.create_table(), or add "
-                "outbox.table to your migrations."
+                f"The table {NAME} is missing. Call outbox.create_table(), or add "
+                f"outbox.table to your migrations."
             ) from error
         raise

@@ -5,9 +5,22 @@ from airlock_green import enqueue, scope
 from airlock_green.outbox import Outbox
 
 
+@pytest.fixture(
+    params=["sqlite", *(pytest.param(k, marks=pytest.mark.slow) for k in ("postgresql", "mariadb"))]
+)
+def database_url(request, tmp_path):
+    """Here every test runs on all three databases."""
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/test.db"
+    server = "postgres" if request.param == "postgresql" else "mariadb"
+    return request.getfixturevalue(server).new_database()
+
+
 @pytest.fixture
 def engine(database_url):
     engine = sa.create_engine(database_url)
+    if engine.name == "sqlite":  # No test outlives the machine, so none need wait for its disk.
+        sa.event.listen(engine, "connect", lambda made, _: made.execute("PRAGMA synchronous = OFF"))
     yield engine
     engine.dispose()
 
@@ -26,12 +39,12 @@ def note(outbox, ran):
 
 @pytest.fixture
 def store(outbox):
-    """Flush one scope of `(task, *args)` calls into the outbox."""
+    """Flush one scope of `(task, *args)` calls into the outbox, each with these options."""
 
-    def store(*calls):
+    def store(*calls, **options):
         with scope(executor=outbox):
             for call in calls:
-                enqueue(*call)
+                enqueue(*call, _dispatch_options=options)
 
     return store
 

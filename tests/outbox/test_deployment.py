@@ -98,7 +98,7 @@ def test_a_bad_relay_key_fails_at_init_app(executor, value, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_relay_rides_out_a_database_restart_and_stops_on_sigterm(command, ledger):
-    with Postgres() as postgres:
+    with Postgres(durable=False) as postgres:
         env = prepare(url := postgres.new_database(), ledger)
         with Process([*COMMANDS[command], "relay"], env) as relay:
             outbox = stored(url, 1)

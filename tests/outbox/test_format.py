@@ -8,22 +8,24 @@ from alembic.autogenerate import compare_metadata, produce_migrations, render_py
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from dateutil import tz
+from flask import g, url_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sqlalchemy import Integer, orm
+from sqlalchemy import Column, Integer, orm
 
 from airlock_green import Intent, UsageError, enqueue, scope
+from airlock_green._core import details
 from airlock_green.outbox import Outbox, _codec, current_delivery
+from tests.outbox.format_2_app import celery, create_shop, known, post, resize, step
+from tests.outbox.helpers import only_on
 from tests.outbox.values import VALUES
 
-
-class Base(orm.DeclarativeBase):
-    pass
+Base = orm.declarative_base()
 
 
 class Order(Base):
     __tablename__ = "orders"
-    id = orm.mapped_column(Integer, primary_key=True)
+    id = Column(Integer, primary_key=True)
 
 
 def round_trip(value):
@@ -52,6 +54,7 @@ scalars = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(
     st.recursive(
@@ -70,10 +73,9 @@ loop.append(loop)
     ("value", "message"),
     [
         ({"order": [Order(id=1)]}, r"args\[0\]\['order'\]\[0\] is of type Order"),
-        ({1}, "set"),
         (OrderedDict(), "OrderedDict"),
         (namedtuple("Point", "x")(1), "Point"),
-        (enum.StrEnum("Colour", "RED").RED, "Colour"),
+        (enum.Enum("Colour", "RED").RED, "Colour"),
         ("\ud83d", "surrogate"),
         (datetime(2024, 1, 1, tzinfo=tz.tzutc()), "tzutc"),
         (loop, "contains itself"),
@@ -84,14 +86,22 @@ def test_anything_else_is_refused_by_name(value, message):
         round_trip(value)
 
 
-def test_a_dump_of_format_1_opens_whole(engine, ran):
-    script = Path(__file__).with_name(f"format_1_{engine.name}.sql").read_text()
+def load_dump(engine, version):
+    script = Path(__file__).with_name(f"format_{version}_{engine.name}.sql").read_text()
     connection = engine.raw_connection()
-    run = "executescript" if engine.name == "sqlite" else "execute"
-    getattr(connection.driver_connection, run)(script)
+    if engine.name == "sqlite":
+        connection.driver_connection.executescript(script)
+    else:
+        for statement in script.split(";\n")[:-1]:
+            connection.cursor().execute(statement)
     connection.commit()
     connection.close()
+    return script
 
+
+@only_on("sqlite", "postgresql")  # The release that wrote them had no MySQL.
+def test_a_dump_of_format_1_opens_whole(engine, ran):
+    script = load_dump(engine, 1)
     outbox = Outbox(engine, executor=lambda intent: ran.append((intent, current_delivery())))
     outbox.task(print, name="shop.send")
     with engine.connect() as connection:
@@ -106,6 +116,51 @@ def test_a_dump_of_format_1_opens_whole(engine, ran):
     assert repr(first.args) == repr(tuple(VALUES))
     assert (first.kwargs, first.origin, first.dispatch_options) == ({"to": "ada"}, "o", {"q": 1})
     assert all(delivery.id in script for _, delivery in ran)
+
+
+def test_a_dump_of_format_2_opens_whole(engine, database_url, ends):
+    got, found = {}, {}
+
+    def executor(intent):
+        got[name := intent.args[0]] = intent
+        order = intent.kwargs.get("order")
+        if name != "dead":  # It came from no request.
+            found[name] = url_for("view", _external=True), g.get("tenant"), order and order.id
+
+    load_dump(engine, 2)
+    shop = create_shop(database_url, executor)
+    outbox = shop.outbox
+    with engine.connect() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), shop.db.metadata) == []
+    assert (outbox.status().pending, outbox.status().scheduled, outbox.status().dead) == (11, 1, 1)
+    with scope(executor=outbox):
+        for key in ("pending", "delivered", "dead"):
+            enqueue(shop.send, key, _dispatch_options={"once": key})
+    assert [reason for _, reason in ends.dropped] == ["duplicate"] * 3
+    assert outbox.relay(once=True, max_attempts=1) == 11
+    assert outbox.retry() == outbox.relay(once=True) == 1
+    outbox.engine.dispose()
+
+    assert list(got) == [
+        *("hints only", "held, in format 1", "values", "keyed", "celery", "send_task", "canvas"),
+        *("huey", "dramatiq", "rq", "carried", "dead"),
+    ]
+    link = "https://shop.example/eu/"
+    assert found["hints only"] == (link, None, None)
+    assert (found["values"], found["carried"]) == ((link, None, 7), (link, ("acme", 1), None))
+    assert repr(got["values"].args[1:]) == repr((VALUES, {1}, frozenset([2j])))
+    tasks = {"celery": step, "huey": resize, "dramatiq": post, "held, in format 1": known}
+    assert list(got["canvas"].task.tasks) == [step.s(1), step.s(2)]
+    assert {name: got[name].task for name in tasks} == tasks
+    assert got["celery"].dispatch_options == {"link": step.s(2), "task_id": "2"}
+    assert (got["send_task"].task.app, got["send_task"].task.name) == (
+        celery,
+        "elsewhere.bill",
+    )
+    assert got["rq"].task.import_path == "tests.support.fail"
+    assert got["rq"].dispatch_options["retry"].intervals == [1, 5]
+    held = [name for name, intent in got.items() if details(intent).runner]
+    assert held == ["held, in format 1", "celery", "send_task", "rq"]
 
 
 def test_alembic_generates_a_migration_that_works(engine, ran):

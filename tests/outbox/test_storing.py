@@ -137,7 +137,7 @@ def test_bad_registrations_and_arguments_are_refused():
         (lambda: outbox.task("name"), "callable"),
         (lambda: outbox.relay(lease=0), "lease"),
         (lambda: outbox.start_relay(), "No gevent hub"),
-        (lambda: Outbox("mysql:///x"), "SQLite and PostgreSQL"),
+        (lambda: Outbox("oracle:///x"), "SQLite and PostgreSQL"),
         (lambda: Outbox("sqlite://", BackgroundExecutor()), "before its effect"),
     ]:
         with pytest.raises((UsageError, TypeError, ValueError), match=message):

@@ -1,0 +1,60 @@
+"""The outbox as an executor: it stores intents as rows, alone or in a session's commit."""
+
+from __future__ import annotations
+
+from sqlalchemy.engine import Connection
+from sqlalchemy.orm import Session
+
+from .._core import JobContext, Report, details
+from .._core.intent import Fate, Intent
+from ..db._storing import Stored, TransactionalExecutor
+from ._apps import Apps, Store
+from ._describe import Describer
+from ._joining import connection_in
+
+DUPLICATE = Fate("dropped", "duplicate")
+
+
+class Storing(TransactionalExecutor):
+    def __init__(self, apps: Apps, describer: Describer) -> None:
+        self._apps = apps
+        self._describer = describer
+
+    def __call__(self, intent: Intent) -> None:
+        self._store_alone([intent])
+
+    def _check(self, intent: Intent, nested: bool) -> None:
+        self._describer.check(intent, nested)
+
+    def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+        try:
+            duplicates = self._store_alone(intents)
+        except BaseException as error:
+            for intent in intents:
+                report.failed(intent, error)
+            raise
+        for index, intent in enumerate(intents):
+            if index in duplicates:
+                report.dropped([intent], DUPLICATE)
+            else:
+                report.dispatched(intent)
+
+    def _store_alone(self, intents: list[Intent]) -> set[int]:
+        rows = list(map(self._describer.row, intents))
+        store = self._store_for(intents[0])
+        writer = store.writer
+        with store.database.begin() as connection:
+            duplicates = writer.write(connection, rows)
+        store.waker.wake()
+        return duplicates
+
+    def _connection_in(self, session: Session, intent: Intent) -> Connection:
+        return connection_in(session, self._store_for(intent).database.engine, self._apps.table)
+
+    def _store_in(self, connection: Connection, intents: list[Intent]) -> Stored:
+        rows = list(map(self._describer.row, intents))
+        store = self._store_for(intents[0])
+        return Stored(store.writer.write(connection, rows), store.waker.wake)
+
+    def _store_for(self, intent: Intent) -> Store:
+        return self._apps.store(details(intent).host)

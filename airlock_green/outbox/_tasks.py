@@ -1,0 +1,95 @@
+"""The tasks of one outbox, by the names that rows hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from .._core.errors import UsageError, check_count, check_seconds
+from .._core.executor import BatchExecutor, check_executor
+from .._core.intent import Executor
+from .._core.naming import dotted_names
+from ._queues import is_celery_task
+
+
+@dataclass(frozen=True, slots=True)
+class TaskOptions:
+    """Each that is None is left to the relay, or to the outbox."""
+
+    max_attempts: int | None = None
+    timeout: float | None = None
+    concurrency: int | None = None
+    executor: Executor | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_attempts", "concurrency"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if self.timeout is not None:
+            check_seconds("timeout", self.timeout, allow_zero=False)
+        check_forwarding(self.executor)
+
+
+def check_forwarding(executor: Executor | None) -> None:
+    if executor is not None:
+        check_executor(executor)
+    if isinstance(executor, BatchExecutor):
+        raise TypeError(
+            f"The relay cannot send to a {type(executor).__name__}: it would delete a row "
+            f"before its effect had run. Leave executor out, or give it a task queue's."
+        )
+
+
+NO_OPTIONS = TaskOptions()
+
+
+@dataclass(slots=True)
+class Task:
+    """One callable, under however many names."""
+
+    fn: Callable[..., Any]
+    #: Its first name, which new rows get.
+    name: str
+    options: TaskOptions = NO_OPTIONS
+
+
+class Tasks:
+    def __init__(self) -> None:
+        self._by_name: dict[str, Task] = {}
+        self._by_callable: dict[object, Task] = {}
+
+    def add(self, fn: Any, name: str | None, options: TaskOptions) -> None:
+        if not callable(fn):
+            raise TypeError(f"A task must be callable, not {fn!r}. Give a name as name=...")
+        if name is None:
+            name = dotted_names(fn)[0]
+            if "<lambda>" in name or isinstance(fn, partial):
+                raise UsageError("A lambda or a partial has no name of its own: give it name=...")
+        if not (isinstance(name, str) and name and name.isprintable()):
+            raise ValueError(f"A task's name must be printable text, not {name!r}")
+        task = self.of(fn) or Task(fn, name)
+        if self._by_name.get(name, task) is not task:
+            raise UsageError(f"Another task is registered as {name!r}. Give this one name=...")
+        task.fn = fn  # A factory makes its Celery tasks anew for each app.
+        if options != NO_OPTIONS:
+            task.options = options
+        self._by_name[name] = self._by_callable[_key(fn)] = task
+
+    def of(self, fn: object) -> Task | None:
+        return self._by_callable.get(_key(fn))
+
+    def named(self, name: str) -> Task | None:
+        return self._by_name.get(name)
+
+    def names_like(self, name: str) -> list[str]:
+        """All the names of the task that has this one."""
+        task = self.named(name)
+        return [each for each, other in self._by_name.items() if other is task] or [name]
+
+
+def _key(fn: Any) -> object:
+    if is_celery_task(fn):  # `@shared_task` gives a proxy, which is another task in each app.
+        return "celery", fn.name
+    return fn if fn.__hash__ is not None else id(fn)

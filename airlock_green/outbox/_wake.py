@@ -1,0 +1,177 @@
+"""Waking the relays after a commit: those of this process directly, and others by NOTIFY.
+
+All of it may fail, or come late, and nothing is lost: a relay also polls.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+import gevent
+from gevent import monkey
+from gevent.socket import wait_read
+from sqlalchemy.pool import NullPool, QueuePool
+
+from .._core.outcome import logger
+from .._greenlets.hub import hub_will_run, is_patched
+from ..db._sqlalchemy import driver_of
+from ._database import Database
+from ._table import NAME
+
+#: After a NOTIFY the next one waits this many times as long as it took, so that a busy process
+#: spends a twentieth of its time on them at most.
+_REST = 20
+_LONGEST_REST = 0.1
+_CHECK_EVERY = 30.0
+
+_start_thread = monkey.get_original("_thread", "start_new_thread")
+_native_lock = monkey.get_original("_thread", "allocate_lock")
+#: The relays of this process: the watcher that wakes each from any thread, and its database.
+_relays: dict[Any, tuple[object, ...]] = {}
+_sending: set[Waker] = set()
+
+
+class Waker:
+    """Sends NOTIFY after the commit, not in it: there it takes a lock that all commits share."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        # The other pools have one connection for everybody, which is not for us to commit on.
+        self._notifies = database.kind == "postgresql" and isinstance(
+            database.engine.pool, QueuePool | NullPool
+        )
+        self.is_owed = False
+        self._pid = os.getpid()
+        self._sender = _native_lock()  # Held while one runs. Nothing ever waits for it.
+
+    def wake(self) -> None:
+        """Returns at once, and raises nothing."""
+        for watcher, identity in list(_relays.items()):
+            if identity == self._database.identity:
+                watcher.send()
+        if not self._notifies:
+            return
+        if self._pid != os.getpid():
+            self._pid, self._sender = os.getpid(), _native_lock()
+        self.is_owed = True
+        if not self._sender.acquire(False):
+            return
+        _sending.add(self)
+        if is_patched() and hub_will_run():
+            gevent.spawn_raw(self._send_all, self._pid)
+        else:
+            try:
+                _start_thread(self._send_all, (self._pid,))
+            except RuntimeError:  # No thread starts while the interpreter exits.
+                self._send_all(self._pid)
+
+    def _send_all(self, pid: int) -> None:
+        while pid == os.getpid():  # A fork copies greenlets too.
+            started = time.monotonic()
+            self.notify()
+            time.sleep(min((time.monotonic() - started) * _REST, _LONGEST_REST))
+            if not self.is_owed:
+                _sending.discard(self)
+                self._sender.release()
+                # A commit on another thread may have come between the look and the release.
+                if not (self.is_owed and self._sender.acquire(False)):
+                    return
+                _sending.add(self)
+
+    def notify(self) -> None:
+        self.is_owed = False
+        try:
+            with closing(self._database.engine.raw_connection()) as connection:
+                try:
+                    _run_alone(connection.dbapi_connection, f"NOTIFY {NAME}")
+                except BaseException:
+                    connection.invalidate()
+                    raise
+        except Exception as error:
+            logger.info("The relays were not woken, and will find the rows by polling: %s", error)
+
+
+@atexit.register
+def _finish_sending() -> None:
+    """A script ends right after its commit."""
+    deadline = time.monotonic() + 1
+    while _sending and time.monotonic() < deadline:
+        time.sleep(0.002)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_sending.clear)
+
+
+def _run_alone(driver: Any, statement: str) -> None:
+    """Outside a transaction, unprepared, and unseen by the app's listeners."""
+    before, driver.autocommit = driver.autocommit, True
+    with closing(driver.cursor()) as cursor:
+        cursor.execute(statement, **({"prepare": False} if hasattr(driver, "pgconn") else {}))
+    driver.autocommit = before
+
+
+@contextmanager
+def woken(database: Database, wake: Callable[[], None]) -> Iterator[None]:
+    """Call `wake`, in this thread's hub, after commits that store rows."""
+    watcher = gevent.get_hub().loop.async_(ref=False)
+    watcher.start(wake)
+    _relays[watcher] = database.identity
+    can_listen = database.engine.dialect.driver in ("psycopg", "psycopg2")
+    listener = gevent.spawn(_keep_listening, database, wake) if can_listen else None
+    try:
+        yield
+    finally:
+        del _relays[watcher]
+        watcher.stop()
+        if listener is not None:
+            listener.kill(timeout=1)
+
+
+def _keep_listening(database: Database, wake: Callable[[], None]) -> None:
+    while True:
+        try:
+            with database.apart() as connection:
+                try:
+                    return _listen(driver_of(connection), wake)
+                finally:
+                    connection.invalidate()  # It may be broken, so it gets no rollback.
+        except Exception as error:
+            logger.info("The relay cannot listen for commits just now: %s", error)
+            gevent.sleep(1)
+
+
+def _listen(driver: Any, wake: Callable[[], None]) -> None:
+    driver.autocommit = True
+    cursor = driver.cursor()
+    cursor.execute("SELECT pg_backend_pid()")
+    # A pooler makes up the id that it gives at connecting. Behind one, LISTEN would stay with a
+    # server's connection, and the notifications would go to whichever client has it next.
+    if cursor.fetchone()[0] != driver.info.backend_pid:
+        logger.info("The relay is behind a connection pooler, so it finds rows by polling.")
+        return
+    if hasattr(driver, "pgconn"):
+        driver.add_notify_handler(lambda notification: None)  # Else psycopg keeps each one.
+    while True:
+        cursor.execute(f"LISTEN {NAME}")  # Repeated, it shows whether the connection still lives.
+        wake()  # For what was stored while nobody listened.
+        with suppress(TimeoutError):
+            while True:
+                wait_read(driver.fileno(), _CHECK_EVERY, TimeoutError())
+                _read_notifications(driver)
+                wake()
+
+
+def _read_notifications(driver: Any) -> None:
+    if hasattr(driver, "pgconn"):
+        driver.pgconn.consume_input()
+        while driver.pgconn.notifies():
+            pass
+    else:
+        driver.poll()
+        driver.notifies.clear()

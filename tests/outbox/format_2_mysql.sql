@@ -1,0 +1,39 @@
+-- An outbox table of format 2, dumped by mariadb-dump. Every release must open it: never edit it.
+CREATE TABLE `airlock_outbox` (
+  `id` bigint(20) NOT NULL AUTO_INCREMENT,
+  `version` smallint(6) NOT NULL,
+  `delivery_id` varchar(36) NOT NULL,
+  `chain` varchar(36) NOT NULL,
+  `position` int(11) NOT NULL,
+  `task` text NOT NULL,
+  `payload` longtext NOT NULL,
+  `created_at` double NOT NULL,
+  `due_at` double DEFAULT NULL,
+  `attempts` int(11) NOT NULL,
+  `owner` varchar(36) DEFAULT NULL,
+  `lapsed` tinyint(1) NOT NULL,
+  `dead_at` double DEFAULT NULL,
+  `error` text DEFAULT NULL,
+  PRIMARY KEY (`id`),
+  KEY `airlock_outbox_chain` (`chain`,`position`),
+  KEY `airlock_outbox_due` (`due_at`)
+) ENGINE=InnoDB AUTO_INCREMENT=12 DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_bin;
+INSERT INTO `airlock_outbox` VALUES (-6688553628961526807,2,'392b17bb-4a1f-4d10-9ccf-45468a1cc5e0','4d03282744b94e5b8d6a546cbfebc498',1,'shop.send','{\"format\":2,\"args\":[\"dead\"],\"once\":\"dead\"}',1797645725.241489,NULL,1,NULL,0,1797645725.331245,'GiveUp: no such address');
+INSERT INTO `airlock_outbox` VALUES (-3751816768625629817,2,'11525260-4d8c-484d-b6d6-47b4971b845e','11525260-4d8c-484d-b6d6-47b4971b845e',-1,'shop.send','',1797645725.246551,4951245725.328909,1,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (-122466536009697345,2,'c92fc455-e1a2-4283-9f7c-73f4fe233e0d','a234946f40fc4c198202b3a143157205',3,'shop.send','{\"format\":2,\"args\":[\"keyed\"],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"once\":\"pending\"}',1797645725.358223,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (1,1,'4df851e1-e7e0-40d5-92b7-e58d41c60dc0','a234946f40fc4c198202b3a143157205',0,'shop.send','{\"args\":[\"hints only\"],\"options\":{\"$\":\"dict\",\"v\":[],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"}}}',1797645725.360391,1797645725.360391,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (2,1,'bde4caa2-065f-478b-bb2c-76eed2288c1e','a234946f40fc4c198202b3a143157205',1,'dump.known','{\"args\":[\"held, in format 1\"],\"options\":{\"$\":\"dict\",\"v\":[[\"task_id\",\"1\"]],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"held\":{\"by\":\"celery\"}}}',1797645725.360645,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (3,2,'519a8ec9-1b7f-4643-b2e7-d7dbf19049b5','a234946f40fc4c198202b3a143157205',2,'shop.send','{\"format\":2,\"args\":[\"values\",[null,true,0,{\"$\":\"int\",\"v\":\"-0x8000000000000000\"},{\"$\":\"int\",\"v\":\"0x1d6329f1c35ca4bfabb9f5610000000000\"},1.5,-0.0,{\"$\":\"float\",\"v\":\"nan\"},{\"$\":\"float\",\"v\":\"-inf\"},\"\",\"Zo\\u00eb \\u6ce8\\u6587 \\ud83c\\udf89\",\"nul\\u0000here\",\"\'\\\"\\\\;--%s:name\",{\"$\":\"bytes\",\"v\":\"AP8=\"},{\"$\":\"tuple\",\"v\":[]},{\"$\":\"tuple\",\"v\":[1,{\"$\":\"tuple\",\"v\":[2,[3]]}]},{\"$\":\"dict\",\"v\":[[1,\"a\"],[\"1\",\"b\"],[{\"$\":\"tuple\",\"v\":[2,3]},null]]},{\"$\":\"dict\",\"v\":[[\"$\",\"tuple\"],[\"v\",[]]]},{\"$\":\"decimal\",\"v\":\"19.990\"},{\"$\":\"uuid\",\"v\":\"00000000-0000-0000-0000-000000000007\"},{\"$\":\"date\",\"v\":\"2024-02-29\"},{\"$\":\"time\",\"v\":[\"01:02:03\",null,0]},{\"$\":\"timedelta\",\"v\":[-1,2,3]},{\"$\":\"datetime\",\"v\":[\"2024-01-02T03:04:05.000006\",null,0]},{\"$\":\"datetime\",\"v\":[\"2024-01-02T00:00:00+00:00\",null,0]},{\"$\":\"datetime\",\"v\":[\"2024-01-02T00:00:00+05:30\",null,0]},{\"$\":\"datetime\",\"v\":[\"2024-10-27T02:30:00+01:00\",\"Europe/Berlin\",1]}],{\"$\":\"set\",\"v\":[1]},{\"$\":\"frozenset\",\"v\":[{\"$\":\"codec\",\"v\":[\"complex\",\"2j\"]}]}],\"kwargs\":{\"order\":{\"$\":\"model\",\"v\":[\"Order\",\"orders\",[7]]}},\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"}}',1797645725.360876,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (4,1,'6187e2bb-eb2b-4c5a-869c-99e95e55d5f8','5faf52e2d2f64a36875286a9b5663dfe',0,'shop.send','{\"args\":[\"scheduled\"],\"options\":{\"$\":\"dict\",\"v\":[],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"}}}',4951245725.361081,4951245725.361081,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (5,2,'c128e1b0-edd4-4f0e-8398-844521f5db56','a234946f40fc4c198202b3a143157205',4,'dump.step','{\"format\":2,\"args\":[\"celery\"],\"options\":{\"link\":{\"$\":\"queue\",\"v\":[\"celery.Signature\",{\"task\":\"dump.step\",\"args\":{\"$\":\"tuple\",\"v\":[2]},\"kwargs\":{},\"options\":{},\"subtask_type\":null,\"immutable\":false}]},\"task_id\":\"2\"},\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"celery\",\"app\":\"dump\"},\"held\":{\"by\":\"celery\"}}',1797645725.361311,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (6,2,'80e837fe-59f9-48ed-9512-12fe883aa0cd','a234946f40fc4c198202b3a143157205',5,'elsewhere.bill','{\"format\":2,\"args\":[\"send_task\"],\"options\":{\"task_id\":\"3\"},\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"send_task\",\"app\":\"dump\"},\"held\":{\"by\":\"celery\"}}',1797645725.361529,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (7,2,'9c7be317-c896-484b-a265-c3d9ed1f9721','a234946f40fc4c198202b3a143157205',6,'celery.chain','{\"format\":2,\"args\":[\"canvas\"],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"canvas\",\"app\":\"dump\",\"canvas\":{\"$\":\"queue\",\"v\":[\"celery.Signature\",{\"task\":\"celery.chain\",\"args\":{\"$\":\"tuple\",\"v\":[]},\"kwargs\":{\"tasks\":{\"$\":\"tuple\",\"v\":[{\"$\":\"queue\",\"v\":[\"celery.Signature\",{\"task\":\"dump.step\",\"args\":{\"$\":\"tuple\",\"v\":[1]},\"kwargs\":{},\"options\":{},\"subtask_type\":null,\"immutable\":false}]},{\"$\":\"queue\",\"v\":[\"celery.Signature\",{\"task\":\"dump.step\",\"args\":{\"$\":\"tuple\",\"v\":[2]},\"kwargs\":{},\"options\":{},\"subtask_type\":null,\"immutable\":false}]}]}},\"options\":{},\"subtask_type\":\"chain\",\"immutable\":false}]}}}',1797645725.36175,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (8,2,'06cb00a3-c1c4-4dc5-b211-e854f349cd2f','a234946f40fc4c198202b3a143157205',7,'tests.outbox.format_2_app.job','{\"format\":2,\"args\":[\"huey\"],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"huey\",\"app\":\"dump\"}}',1797645725.361926,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (9,2,'d91d10db-1fdb-4424-acc1-433dd23463eb','a234946f40fc4c198202b3a143157205',8,'dump.post','{\"format\":2,\"args\":[\"dramatiq\"],\"options\":{\"on_failure\":\"dump.post\"},\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"dramatiq\",\"app\":null}}',1797645725.362089,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (10,2,'4625eb4f-e9b1-4f1e-a761-540184ede9d3','a234946f40fc4c198202b3a143157205',9,'tests.support.fail','{\"format\":2,\"args\":[\"rq\"],\"options\":{\"job_id\":\"4\",\"retry\":{\"$\":\"queue\",\"v\":[\"rq.Retry\",{\"max\":3,\"intervals\":[1,5],\"enqueue_at_front\":false}]},\"timeout\":180},\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"queue\":{\"kind\":\"rq\"},\"held\":{\"by\":\"rq\",\"queue\":\"dump\",\"server\":\"/nonexistent/dump.sock/0\",\"serializer\":\"DefaultSerializer\"}}',1797645725.362291,NULL,0,NULL,0,NULL,NULL);
+INSERT INTO `airlock_outbox` VALUES (11,2,'708747bc-0dc4-4ee6-9665-f8eb282254ca','a234946f40fc4c198202b3a143157205',10,'shop.send','{\"format\":2,\"args\":[\"carried\"],\"hints\":{\"app\":\"shop\",\"link\":\"https://shop.example/eu\"},\"carried\":{\"g.tenant\":{\"$\":\"tuple\",\"v\":[\"acme\",1]}}}',1797645725.362456,NULL,0,NULL,0,NULL,NULL);
+CREATE TABLE `orders` (
+  `id` int(11) NOT NULL,
+  PRIMARY KEY (`id`)
+) ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_general_ci;
+INSERT INTO `orders` VALUES (7);
