@@ -2,6 +2,7 @@
 
 import http.client
 import itertools
+import json
 import os
 import random
 import signal
@@ -16,21 +17,34 @@ from gevent.pool import Pool
 
 from .ledger import entries
 from .options import Options
-from .servers import Gunicorn, Postgres, Process, wait_until
+from .servers import Gunicorn, MariaDB, PgBouncer, Postgres, Process, wait_until
 from .tally import Tally, compare
 
 APP = "stress.apps.orders"
 CLIENTS = 20
 
 
+def new_database(kind: str, folder: str, stack: ExitStack) -> str:
+    if kind == "sqlite":
+        return f"sqlite:///{folder}/shop.db"
+    if kind == "mariadb":
+        return stack.enter_context(MariaDB()).new_database()
+    postgres = stack.enter_context(Postgres())
+    url = postgres.new_database()
+    return stack.enter_context(PgBouncer(postgres)).in_front_of(url) if kind == "pgbouncer" else url
+
+
 def run(options: Options, database: str, mode: str) -> Tally:
-    kills = options.kills if mode == "kills" else 0
+    kills = 0 if mode == "calm" else options.kills
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        url, ledger = f"sqlite:///{folder}/shop.db", Path(folder, "ledger")
-        if database == "postgresql":
-            url = stack.enter_context(Postgres()).new_database()
+        url, ledger = new_database(database, folder, stack), Path(folder, "ledger")
         env = {"DATABASE_URL": url, "LEDGER": ledger}
+        if (
+            database == "pgbouncer" and "+psycopg:" in url
+        ):  # As any app there does, for its own SQL.
+            engine_options = {"connect_args": {"prepare_threshold": None}}
+            env["CONFIG"] = json.dumps({"SQLALCHEMY_ENGINE_OPTIONS": engine_options})
         setup = [sys.executable, "-c", f"import {APP}; {APP}.create_tables()"]
         with Process(setup, env) as process:
             if process.popen.wait(60):

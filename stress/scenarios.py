@@ -23,9 +23,10 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
     "background-backlog": ("backlog",),
     **{
         f"outbox-{database}-{mode}": ("crash", database, mode)
-        for database in ("sqlite", "postgresql")
+        for database in ("sqlite", "postgresql", "mariadb")
         for mode in ("calm", "kills")
     },
+    "outbox-pgbouncer-kills": ("crash", "pgbouncer", "kills"),
     "workflows": ("workflows",),
 }
 
