@@ -1,78 +1,132 @@
-"""One relay on PostgreSQL, beside a bare loop that claims and deletes the same rows."""
+"""The outbox on PostgreSQL beside pgqueuer: the wait for an effect, the drain, and their costs."""
 
+import json
+import statistics
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 import psycopg
 
 from airlock_green.outbox import Outbox
-from stress.servers import Postgres
+from stress.servers import Postgres, environment
 
-from .harness import header, interleave, median, noop, ratio, row
+from .harness import header, interleave, median, ratio, row
 
-BACKLOG = 20_000
+BACKLOG, SCHEDULED, SAMPLES, COMMITS, ROUNDS = 10_000, 200_000, 80, 1_280, 4
 FILL = """
 INSERT INTO airlock_outbox
     (version, delivery_id, chain, position, task, payload, created_at, due_at, attempts, lapsed)
-SELECT 1, gen_random_uuid(), md5((n / %(each)s)::text), n %% %(each)s, 'noop', '{"args":[7]}', n,
-       CASE WHEN n %% %(each)s = 0 THEN n END, 0, false
+SELECT 1, gen_random_uuid(), md5((%(at)s + n / %(each)s)::text), n %% %(each)s, 'noop',
+       '{"args":[7]}', %(at)s + n, CASE WHEN n %% %(each)s = 0 THEN %(at)s + n END, 0, false
 FROM generate_series(0, %(rows)s - 1) AS n
 """
-CLAIM = """
-UPDATE airlock_outbox SET due_at = 1e12, owner = 'bare' WHERE id = ANY(ARRAY(
-    SELECT id FROM airlock_outbox WHERE due_at < 1e12
-    ORDER BY due_at LIMIT 100 FOR UPDATE SKIP LOCKED))
-RETURNING id, task, payload
-"""
+
+
+class Worker(subprocess.Popen[str]):
+    """A process of `relay_workers`."""
+
+    def __init__(self, kind: str, url: str) -> None:
+        patch = ["gevent.monkey", "--module"] if kind == "ours" else []
+        command = [sys.executable, "-m", *patch, "benchmarks.relay_workers", kind, url]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        super().__init__(command, env=environment(), text=True, **pipes)
+
+    def tell(self, *command: object) -> None:
+        print(json.dumps(command), file=self.stdin, flush=True)
+
+    def answer(self) -> Any:
+        return json.loads(self.stdout.readline())
+
+    def ask(self, *command: object) -> Any:
+        self.tell(*command)
+        return self.answer()
+
+
+def fill(url: str, rows: int, each: int = 1, at: int = 0) -> None:
+    with psycopg.connect(url.replace("+psycopg", ""), autocommit=True) as database:
+        database.execute("DELETE FROM airlock_outbox WHERE created_at < 4e9")
+        database.execute("VACUUM airlock_outbox")
+        database.execute(FILL, {"rows": rows, "each": each, "at": at})
+
+
+def latency(workers: dict[str, tuple[Worker, Worker]]) -> None:
+    waits: dict[str, list[float]] = {name: [] for name in workers}
+
+    def measure(name: str) -> float:
+        writer, worker = workers[name]
+        worker.tell("listen")
+        time.sleep(0.3)
+        commits = writer.ask("send", SAMPLES)
+        found = [(b - a) * 1000 for a, b in zip(commits, worker.answer(), strict=True)]
+        waits[name] += found
+        return statistics.median(found)
+
+    medians = interleave({name: partial(measure, name) for name in workers}, ROUNDS)
+    header("From the start of the transaction to the effect", "Median, ms", "99th", "Ratio")
+    for name, values in medians.items():
+        slowest = statistics.quantiles(waits[name][SAMPLES:], n=100)[-1]  # Less the warm-up.
+        versus = "-" if name == "pgqueuer" else f"{ratio(values, medians['pgqueuer'])} of pgqueuer"
+        row(name, median(values), f"{slowest:.2f}", versus)
+
+
+def drain(url: str, relay: Worker, crowded_url: str, crowded: Worker, peer: Worker) -> None:
+    def ours(url: str, worker: Worker, each: int = 1) -> float:
+        fill(url, BACKLOG, each)
+        return float(worker.ask("drain"))
+
+    def theirs() -> float:
+        peer.ask("fill", BACKLOG)
+        return float(peer.ask("drain"))
+
+    contenders = {
+        "pgqueuer": theirs,
+        "one": partial(ours, url, relay),
+        "three": partial(ours, url, relay, 3),
+        "crowded": partial(ours, crowded_url, crowded),
+    }
+    peers, one, three, beside = interleave(contenders, ROUNDS).values()
+    header(f"Draining {BACKLOG:,} effects", "Effects a second", "Ratio")
+    row("pgqueuer, in batches of 100", median(peers, 0), "-")
+    row("One effect a scope", median(one, 0), f"{ratio(one, peers)} of pgqueuer")
+    row("Three effects a scope", median(three, 0), f"{ratio(three, peers)} of pgqueuer")
+    versus = f"{ratio(beside, one)} of the rate without them"
+    row(f"One a scope, beside {SCHEDULED:,} that are not due", median(beside, 0), versus)
+
+
+def costs(url: str, writer: Worker, crowded: Worker) -> None:
+    with psycopg.connect(url.replace("+psycopg", ""), autocommit=True) as listener:
+        listener.execute("LISTEN airlock_outbox")  # So that each NOTIFY has somebody to signal.
+        contenders = {str(on): partial(writer.ask, "write", COMMITS, on) for on in (True, False)}
+        waking, silent = interleave(contenders, ROUNDS).values()
+    header("Cost", "Figure", "Ratio")
+    versus = f"{ratio(waking, silent)} of the rate with no waking"
+    row("32 writers, commits a second", median(waking, 0), versus)
+    share = crowded.ask("idle", 4)
+    row(f"An idle relay beside {SCHEDULED:,} that are not due", f"{share:.2%} of a core", "-")
 
 
 def main() -> None:
-    with Postgres() as postgres:
-        url = postgres.new_database()
-        outbox = Outbox(url)
-        outbox.create_table()
-        outbox.task(noop, name="noop")
-        database = psycopg.connect(url.replace("+psycopg", ""), autocommit=True)
-        database.execute("SET enable_seqscan = off; SET enable_bitmapscan = off")  # As the relay.
-
-        def bare() -> None:
-            while ids := [id for id, _, _ in database.execute(CLAIM).fetchall()]:
-                database.execute("DELETE FROM airlock_outbox WHERE id = ANY(%s::bigint[])", [ids])
-
-        def rate(deliver: Callable[[], object], rows: int, each: int = 1) -> float:
-            database.execute("TRUNCATE airlock_outbox")
-            database.execute(FILL, {"rows": rows, "each": each})
-            started = time.perf_counter()
-            deliver()
-            seconds = time.perf_counter() - started
-            assert not database.execute("SELECT FROM airlock_outbox LIMIT 1").fetchall()
-            return rows / seconds
-
-        relay = partial(outbox.relay, once=True)
-        contenders = {
-            "bare": partial(rate, bare, BACKLOG),
-            "one": partial(rate, relay, BACKLOG),
-            "three": partial(rate, relay, BACKLOG, 3),
-            "tenfold": partial(rate, relay, 10 * BACKLOG),
+    with ExitStack() as stack:
+        postgres = stack.enter_context(Postgres())
+        url, crowded_url, peer_url = (postgres.new_database() for _ in range(3))
+        for each in (url, crowded_url):
+            Outbox(each).create_table()
+        fill(crowded_url, SCHEDULED, at=5 * 10**9)
+        kinds = [("ours", url)] * 2 + [("ours", crowded_url)] + [("pgqueuer", peer_url)] * 2
+        writer, relay, crowded, *peers = (stack.enter_context(Worker(*each)) for each in kinds)
+        peers[0].ask("install")
+        parts = {
+            "latency": partial(latency, {"pgqueuer": tuple(peers), "The outbox": (writer, relay)}),
+            "drain": partial(drain, url, relay, crowded_url, crowded, peers[1]),
+            "costs": partial(costs, url, writer, crowded),
         }
-        bare_rates, one, three, tenfold = interleave(contenders, 5).values()
-        database.close()
-    header("Backlog", "Effects a second", "Ratio")
-    row(f"{BACKLOG:,} rows, bare SQL loop", median(bare_rates, 0), "-")
-    row(
-        f"{BACKLOG:,} scopes of one effect", median(one, 0), f"{ratio(one, bare_rates)} of the loop"
-    )
-    row(
-        f"{BACKLOG:,} effects, three a scope",
-        median(three, 0),
-        f"{ratio(three, bare_rates)} of the loop",
-    )
-    row(
-        f"{10 * BACKLOG:,} scopes of one effect",
-        median(tenfold, 0),
-        f"{ratio(tenfold, one)} of the rate at {BACKLOG:,}",
-    )
+        for name in sys.argv[1:] or parts:
+            parts[name]()
+            print()
 
 
 if __name__ == "__main__":
