@@ -7,6 +7,7 @@ import pytest
 from stress.test_stress import SHARED_STORE
 from tests.support import child_env
 
+pytestmark = pytest.mark.slow
 OWN, FLASK = ["airlock_green.cli", "doctor"], ["flask", "--app", "shop", "airlock", "doctor"]
 APP = """
 import os, threading
@@ -93,6 +94,64 @@ def test_a_driver_that_would_block_the_hub(doctor, url, flags, expected):
 def test_it_names_what_was_imported_before_patching(doctor):
     patching = doctor(*OWN, "--app", "shop", "--preload")["patching"]
     assert patching.startswith("warning: gevent patched after the app") and "shop" in patching
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_path, flags):
+    source = "import sentry_sdk; sentry_sdk.init(auto_enabling_integrations=False)"
+    (tmp_path / "traced.py").write_text(f"{source}; from shop import app")
+    patching = doctor(*OWN, "--app", "traced:app", *flags, SENTRY_DSN="")["patching"]
+    assert patching.startswith("warning" if flags else "ok") and "profiler" not in patching
+
+
+FACTORY = """
+import os
+from flask import Flask
+from flask_sqlalchemy import SQLAlchemy
+from airlock_green import enqueue
+from airlock_green.outbox import Outbox
+from flask_ext import Airlock
+
+db = SQLAlchemy()
+outbox, airlock = Outbox(db), Airlock()
+outbox.task(print, name="remind")
+
+def create_app():
+    app = Flask(__name__)
+    app.config.update(SQLALCHEMY_DATABASE_URI=os.environ["URL"], AIRLOCK_EXECUTOR=outbox)
+    db.init_app(app)
+    airlock.init_app(app)
+    with app.app_context():
+        db.create_all()
+        with airlock.unit():
+            enqueue(print, _dispatch_options={"not_before": 7 * 86_400})
+        passed = int(os.environ["PASSED"])
+        times = {name: outbox.table.c[name] - passed for name in ("created_at", "due_at")}
+        db.session.execute(outbox.table.update().values(times))
+        db.session.commit()
+    return app
+"""
+
+
+@pytest.mark.parametrize(
+    ("days", "expected"),
+    [
+        (1, "ok: 0 pending, 0 dead, 1 scheduled"),
+        (8, "warning: 1 pending, 0 dead; the oldest has been pending for 1,440 minutes"),
+    ],
+)
+def test_an_effect_is_late_only_after_its_time_has_come(doctor, tmp_path, days, expected):
+    (tmp_path / "factory.py").write_text(FACTORY)
+    report = doctor(
+        *OWN, "--app", "factory", "--outbox", "factory:outbox", PASSED=str(days * 86_400)
+    )
+    assert report["outbox"] == expected
+
+
+def test_an_outbox_that_needs_an_app_says_so(doctor, tmp_path):
+    (tmp_path / "factory.py").write_text(FACTORY)
+    done = doctor(*OWN, "--outbox", "factory:outbox", text=True)
+    assert done.returncode == 1 and "Fix: Name an app with --app" in done.stdout
 
 
 def test_an_app_without_the_extension_is_a_fault(doctor):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import platform
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib import metadata
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from .._core.enqueue import enqueue
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from ..outbox import Outbox
 
 GREENLETS = 3000
+#: An effect that is pending for longer than this is late.
+LATE_SECONDS = 300
 _PACKAGES = (
     *("airlock-green", "gevent", "greenlet", "Flask", "gunicorn"),
     *("SQLAlchemy", "psycopg", "celery", "rq", "huey", "dramatiq"),
@@ -75,7 +79,16 @@ def _holders_of_unpatched_objects(monkey: Any) -> list[str]:
             id(value) in originals or issubclass(type(value), native_local)
             for value in list(getattr(module, "__dict__", {}).values())
         )
+        and not _asks_for_originals(module)
     )
+
+
+def _asks_for_originals(module: ModuleType) -> bool:
+    """As Sentry's profiler does, whenever it is imported, for a thread that must be a real one."""
+    try:
+        return "get_original(" in inspect.getsource(module)
+    except (OSError, TypeError):
+        return False
 
 
 def isolation() -> Finding:
@@ -127,18 +140,32 @@ def app_findings(app: Flask) -> Iterator[Finding]:
         yield Finding(name, "ok", _describe(defaults[name] if value is None else value, unset))
     engines: list[Engine] = []
     with app.app_context():
-        engines += getattr(app.extensions.get("sqlalchemy"), "engines", {}).values()
+        engines += _engines_of(app)
         if settings.session is not None and (bind := settings.session().bind) is not None:
             engines.append(bind.engine)
-    yield from database_findings(engines, settings.outbox)
+        findings = list(database_findings(engines, settings.outbox))
+    yield from findings
+
+
+def _engines_of(app: Flask) -> list[Engine]:
+    extension = app.extensions.get("sqlalchemy")
+    if (db := getattr(extension, "db", None)) is not None:  # Flask-SQLAlchemy 2.
+        binds = app.config.get("SQLALCHEMY_BINDS") or ()
+        return [db.get_engine(app, bind) for bind in (None, *binds)]
+    return list(getattr(extension, "engines", {}).values())
 
 
 def database_findings(engines: Iterable[Engine], outbox: Outbox | None) -> Iterator[Finding]:
-    engines = [*engines, *([outbox.engine] if outbox else [])]
+    engines = list(engines)
+    if outbox is not None:
+        try:
+            engines.append(outbox.engine)
+        except UsageError as error:  # `Outbox(db)`, and no app that has an engine for it.
+            fix = "Name an app with --app, and check that it calls db.init_app()."
+            yield Finding("outbox", "fault", str(error).partition(". ")[0], fix)
+            outbox = None
     if not engines:
         return
-    from sqlalchemy.exc import DBAPIError
-
     from ..db._drivers import how_it_blocks
 
     for engine in {engine.dialect: engine for engine in engines}.values():
@@ -146,19 +173,27 @@ def database_findings(engines: Iterable[Engine], outbox: Outbox | None) -> Itera
             yield Finding("database", "fault", f"{engine.url!r}: {problem[0]}", problem[1])
         else:
             yield Finding("database", "ok", f"{engine.url!r}: nothing is known to block the hub")
-    if outbox is None:
-        return
+    if outbox is not None:
+        yield _outbox_finding(outbox)
+
+
+def _outbox_finding(outbox: Outbox) -> Finding:
+    from sqlalchemy.exc import DBAPIError
+
     try:
         status = outbox.status()
     except UsageError as error:
         message, _, fix = str(error).partition(". ")
-        yield Finding("outbox", "fault", message, fix)
+        return Finding("outbox", "fault", message, fix)
     except DBAPIError as error:
         fix = "Check the database's URL, that it is running, and the table's columns."
-        yield Finding("outbox", "fault", f"cannot be read: {str(error.orig).strip()}", fix)
-    else:
-        message = f"{status.pending} pending, {status.dead} dead"
-        if status.dead:
-            yield Finding("outbox", "warning", message, "See `status`, then `retry` or `purge`.")
-        else:
-            yield Finding("outbox", "ok", message)
+        return Finding("outbox", "fault", f"cannot be read: {str(error.orig).strip()}", fix)
+    message, fixes = f"{status.pending} pending, {status.dead} dead", []
+    if status.scheduled:
+        message += f", {status.scheduled} scheduled"
+    if (age := status.oldest_age or 0) > LATE_SECONDS:
+        message += f"; the oldest has been pending for {age / 60:,.0f} minutes"
+        fixes.append("Check that a relay is running, and whether its log shows retries.")
+    if status.dead:
+        fixes.append("See `status`, then `retry` or `purge`.")
+    return Finding("outbox", "warning" if fixes else "ok", message, " ".join(fixes) or None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pkgutil
 import sys
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -83,5 +84,7 @@ def doctor(app_path: str | None, outbox_path: str | None, preload: bool, as_json
     chosen = _load_outbox(outbox_path) if outbox_path else None
     if preload:
         when = "after the app was loaded" if _patch() else "while the app was loaded"
-    findings = [*(_checks.app_findings(app) if app else ()), *_checks.database_findings((), chosen)]
+    findings = list(_checks.app_findings(app) if app else ())
+    with app.app_context() if app else nullcontext():  # `Outbox(db)` uses the app's engine.
+        findings += [each for each in _checks.database_findings((), chosen) if each not in findings]
     report(when, findings, as_json)
