@@ -22,6 +22,7 @@ def mail(order, to="ada"):
     raise AssertionError("must not run")
 
 
+@pytest.mark.slow
 def test_the_fixture_is_there_without_any_set_up(pytester):
     pytester.makepyfile("""
         import pytest
@@ -85,6 +86,7 @@ def test_it_records_calls_scopes_and_jobs_and_why_the_rest_were_dropped():
         effects.assert_none()
 
 
+@pytest.mark.filterwarnings("ignore:.*would be refused")
 @pytest.mark.parametrize("executor", ["inline", "background", fail, Outbox("sqlite://")])
 def test_it_records_requests_whatever_the_executor(executor, ran):
     app = Flask("shop")
@@ -209,6 +211,30 @@ def test_a_configured_policy_applies_only_where_it_would_in_production(configure
         attempt("bare")
         airlock.spawn(attempt, "job").get()
     assert firsts(effects.intents) == ["request", "own policy"]
+
+
+def test_what_the_outbox_would_refuse_is_recorded_with_a_warning():
+    app = Flask("shop")
+    outbox = app.config["AIRLOCK_EXECUTOR"] = Outbox("sqlite://")
+    outbox.task(mail)
+    Airlock(app)
+
+    @app.route("/")
+    def index():
+        enqueue(mail, 1)
+        enqueue(print, 2)
+        with scope():
+            enqueue(mail, object())
+        with airlock.policy(airlock.DropAll()):
+            enqueue(fail)
+        return ""
+
+    with capture() as effects, pytest.warns(UserWarning, match="would be refused") as caught:
+        assert app.test_client().get("/").status_code == 200
+        with app.app_context():
+            enqueue(int)
+    assert [str(each.message).split()[0] for each in caught] == ["print", "mail", "int"]
+    assert {each.filename for each in caught} == {__file__} and len(effects.intents) == 4
 
 
 @pytest.mark.slow
