@@ -5,22 +5,28 @@ from collections.abc import Callable
 from contextlib import closing
 
 import gevent
+from flask import Flask
 
 from airlock_green import scope
 from airlock_green.testing import find_leaks
+from flask_ext import Airlock
 from stress.servers import Gunicorn, fetch
 
 from . import apps
 from .harness import header, interleave, median, noop, ratio, row, timed
 from .requests import request
 
+Work = Callable[[], object]
 
-def compare(title: str, work: Callable[[], object], calls: int, leaks_each: int = 0) -> None:
-    off = timed(work, calls)
+
+def compare(
+    title: str, work: Work, calls: int, leaks_each: int = 0, twin: Work | None = None
+) -> None:
+    off, watching = timed(work, calls), timed(twin or work, calls)
 
     def on() -> float:
         with find_leaks() as leaks:
-            taken = off()
+            taken = watching()
         assert len(leaks) == leaks_each * calls
         return taken
 
@@ -38,7 +44,11 @@ def in_a_scope(call: Callable[[], object]) -> Callable[[], None]:
 
 def main() -> None:
     header("Work", "Watched", "Not watched", "Ratio")
-    compare("A request with 3 effects", request(apps.ours, "/effects"), 300)
+    with find_leaks():  # The extension keeps the dispatch method that it finds.
+        Airlock(watched := Flask("watched"))
+    watched.get("/effects")(apps.enqueue_them)
+    twin = request(watched, "/effects")
+    compare("A request with 3 effects", request(apps.ours, "/effects"), 300, twin=twin)
     compare("A request of an app without the extension", request(apps.bare, "/effects"), 300)
     compare("Starting and joining a greenlet", in_a_scope(lambda: gevent.spawn(noop).join()), 300)
     with Gunicorn("benchmarks.apps:bare") as server, closing(server.connect()) as connection:
