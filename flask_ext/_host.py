@@ -159,7 +159,8 @@ class Carrying(Watcher):
         more.carried, more.hints = self._save()
         models: list[object] = []
         replace_arguments(intent, partial(self._resolve, models))
-        more.borrowed = models or ()
+        if models and more.runner is None:  # A queue's own call has copied its arguments.
+            more.borrowed = models
 
     def _resolve(self, models: list[object], value: Any) -> Any:
         try:
