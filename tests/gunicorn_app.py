@@ -42,7 +42,7 @@ def index(name):
     elif name == "file":
         return flask.send_file(__file__)
     elif name == "endless":
-        return flask.stream_with_context(endless())
+        return flask.Response(flask.stream_with_context(endless()))
     return "ok"
 
 

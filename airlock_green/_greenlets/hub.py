@@ -86,7 +86,7 @@ def _put_before(module: object, name: str, first: Callable[[], None]) -> None:
 
 
 def _finish_in_turn(turn: RLock) -> None:
-    """uWSGI calls from its last request and again from its loop, and exits when that one returns."""
+    """uWSGI calls from its last request, then from its loop, and exits when that call returns."""
     with turn:
         _finishers.close()
 

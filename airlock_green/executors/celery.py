@@ -141,12 +141,12 @@ class AirlockTask(Task):  # type: ignore[misc]
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         request = self.request
-        is_direct = request.called_directly or request._protected
+        is_direct = request.called_directly or request._protected  # noqa: SLF001
         if is_direct or _has_override_below(self, "__call__"):
             return super().__call__(*args, **kwargs)
         # A worker or `apply()` has pushed the request. The base class would push a blank one
         # over it, outside a worker, and `retry` would take this for a direct call.
-        request._protected = 1
+        request._protected = 1  # noqa: SLF001
         return self.run(*args, **kwargs)
 
     # Both publish a message and then end the body with an exception, which discards its scope.
@@ -184,13 +184,13 @@ class AirlockCelery(Celery):  # type: ignore[misc]
 
     def _task_from_fun(self, fun: Any, name: Any = None, base: Any = None, **options: Any) -> Any:
         # Not `task`, which `shared_task` does not call.
-        base = base if base in (None, Task) else _mixed(base)
+        base = Task if base is Task else _mixed(base or self.Task)  # Apps assign to `self.Task`.
         return super()._task_from_fun(fun, name=name, base=base, **options)
 
     def register_task(self, task: Any, **options: Any) -> Any:
         task = task() if inspect.isclass(task) else task
         if not isinstance(task, AirlockTask):
-            task.__class__ = _mixed(type(task))
+            task.__class__ = _mixed(task.__class__)
         return super().register_task(task, **options)
 
     def send_task(

@@ -97,7 +97,7 @@ def _sibling(queue: Q, name: str) -> Q:
     return type(queue)(
         name,
         connection=queue.connection,
-        default_timeout=queue._default_timeout,
+        default_timeout=queue._default_timeout,  # noqa: SLF001
         is_async=queue.is_async,
         job_class=queue.job_class,
         serializer=queue.serializer,

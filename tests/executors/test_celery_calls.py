@@ -192,6 +192,13 @@ def test_every_way_to_declare_a_task_on_the_app_makes_it_wait(sent, ran):
     assert ran == ["by class"]
 
 
+def test_a_class_that_is_assigned_to_the_app_waits_too(celery, sent):
+    celery.Task = type("ContextTask", (FlaskTask,), {})  # Flask's older recipe.
+    with scope(airlock.DropAll()) as s:
+        declare(celery).delay()
+    assert (len(s.intents), sent) == (1, [])
+
+
 def test_options_can_be_given_by_position(celery, sent):
     task, after = declare(celery), declare(celery, name="after")
     with scope():

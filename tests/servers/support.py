@@ -14,7 +14,8 @@ from gevent import monkey; monkey.patch_all()
 import pkgutil, socket, sys, airlock_green
 from gevent.pywsgi import WSGIServer
 listener = socket.socket(fileno=int(sys.argv[2]))
-WSGIServer(listener, pkgutil.resolve_name(sys.argv[1]), spawn=airlock_green.Pool(50)).serve_forever()
+app = pkgutil.resolve_name(sys.argv[1])
+WSGIServer(listener, app, spawn=airlock_green.Pool(50)).serve_forever()
 """
 WERKZEUG = """
 import pkgutil, sys
