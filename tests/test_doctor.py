@@ -8,7 +8,7 @@ from stress.test_stress import SHARED_STORE
 from tests.support import child_env
 
 pytestmark = pytest.mark.slow
-OWN, FLASK = ["airlock_green.cli", "doctor"], ["flask", "--app", "shop", "airlock", "doctor"]
+OWN, FLASK = ["airlock_green.cli", "doctor"], ["flask", "airlock", "doctor"]
 APP = """
 import os, threading
 from flask import Flask
@@ -39,7 +39,9 @@ def doctor(tmp_path):
         done = subprocess.run(
             [sys.executable, "-m", *command, *([] if text else ["--json"])],
             cwd=tmp_path,
-            env=child_env(tmp_path, **{"URL": f"sqlite:///{tmp_path}/shop.db", **env}),
+            env=child_env(
+                tmp_path, FLASK_APP="shop", **{"URL": f"sqlite:///{tmp_path}/shop.db", **env}
+            ),
             capture_output=True,
             text=True,
         )
