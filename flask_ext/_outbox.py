@@ -17,6 +17,7 @@ from flask import Flask, request_started
 from werkzeug.exceptions import InternalServerError
 
 from airlock_green import UsageError
+from airlock_green.wsgi._exchange import ends_an_upgrade
 
 from ._flask import current_app
 
@@ -56,7 +57,9 @@ def answer_500_if_unstored(app: Flask, inner: WSGIApplication) -> WSGIApplicatio
 
         try:
             body = inner(environ, hold)
-        except Exception:
+        except Exception as error:
+            if ends_an_upgrade(environ, error):
+                raise
             propagate = app.config["PROPAGATE_EXCEPTIONS"]
             if released or (app.testing or app.debug if propagate is None else propagate):
                 raise

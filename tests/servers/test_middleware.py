@@ -12,6 +12,7 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 from werkzeug.test import create_environ, run_wsgi_app
 
 from airlock_green import enqueue
+from airlock_green.outbox import Outbox
 from airlock_green.wsgi import AirlockMiddleware
 from flask_ext import Airlock
 
@@ -99,6 +100,19 @@ def test_only_a_websocket_librarys_sign_ends_an_upgrade_well(ran, error, upgrade
     with pytest.raises(type(error)):
         call(app, **{"HTTP_UPGRADE": "websocket"} if upgrade else {})
     assert ran == expected
+
+
+def test_an_app_with_an_outbox_passes_that_sign_on_to_the_server(tmp_path):
+    class Upgraded(flask.Response):
+        def __call__(self, environ, start_response):
+            raise ConnectionError  # As flask-sock does under Werkzeug's server.
+
+    app = flask.Flask("chat")
+    app.config["AIRLOCK_EXECUTOR"] = Outbox(f"sqlite:///{tmp_path}/outbox.db")
+    Airlock(app)
+    app.add_url_rule("/", "chat", lambda: Upgraded())
+    with pytest.raises(ConnectionError):
+        app.test_client().get(headers={"Upgrade": "websocket"})
 
 
 def lazy(app):
