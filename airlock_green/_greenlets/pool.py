@@ -29,7 +29,7 @@ def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[
     """Start a greenlet whose intents join the current scope's if it succeeds."""
     check_job(fn)
     job = Greenlet.spawn(run_job, place := _place(), fn, args, kwargs)
-    if type(getcurrent().parent) is not Hub or not job.parent.main_hub:  # type: ignore[union-attr]
+    if type(getcurrent().parent) is not Hub:  # Or a hub is at work already.
         if place.parent is None:
             warn_once_without_a_hub()
         else:

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from .._core import add, details
 from .._core.errors import UsageError
-from .._core.intent import Executor, Intent
+from .._core.intent import Intent
 from ._options import check_not_before
 
 _IMMUTABLE = frozenset(
@@ -27,10 +27,6 @@ class Runner:
     def __call__(self, intent: Intent) -> None:
         raise NotImplementedError
 
-    def is_like(self, executor: Executor, intent: Intent) -> bool:
-        """Whether `executor` would do the same with an intent that has no runner."""
-        return False
-
 
 #: By the ``by`` of a note. Each queue's module adds its own.
 finders: dict[str, Callable[[Mapping[str, Any]], Runner | None]] = {}
@@ -39,11 +35,6 @@ finders: dict[str, Callable[[Mapping[str, Any]], Runner | None]] = {}
 def runner_for(note: Mapping[str, Any]) -> Runner | None:
     find = finders.get(note["by"])
     return None if find is None else find(note)
-
-
-def runs_alike(intent: Intent, executor: Executor) -> bool:
-    runner = details(intent).runner
-    return isinstance(runner, Runner) and runner.is_like(executor, intent)
 
 
 def hold(intent: Intent, runner: Runner) -> None:

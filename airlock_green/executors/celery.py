@@ -10,7 +10,7 @@ from typing import Any
 
 from .._core import Unscoped, check_inline, details, holds_back, option_checks, run_inline
 from .._core.errors import needs_extra
-from .._core.intent import Executor, Intent
+from .._core.intent import Intent
 from ._celery_bodies import in_a_scope
 from ._held import NamedTask, Runner, finders, hold
 from ._options import check_not_before, queue_options, take_wait, warn
@@ -99,10 +99,6 @@ class _Resume(Runner):
             _publish(intent, partial(super(AirlockCelery, app).send_task, task.name))
         else:
             _publish(intent, task.apply_async)
-
-    def is_like(self, executor: Executor, intent: Intent) -> bool:
-        method = getattr(getattr(intent.task, "apply_async", None), "__func__", None)
-        return executor is celery_executor and method is AirlockTask.apply_async
 
 
 _RESUME = _Resume()

@@ -112,11 +112,9 @@ def test_a_lock_below_is_not_taken_for_a_call_that_is_dropped(celery):
 
 
 def test_a_call_that_is_rebuilt_from_its_note_skips_the_override_too(celery, sent):
-    task, plain = declare(celery, base=Tenanted), declare(celery, name="plain")
+    task = declare(celery, base=Tenanted)
     with scope(airlock.DropAll()) as s:
         task.delay(7)
-        plain.delay()
-    assert [_held.runs_alike(each, celery_executor) for each in s.intents] == [False, True]
     again = Intent(task, s.intents[0].args, None)
     details(again).runner = _held.runner_for(details(s.intents[0]).runner.note)
     celery_executor(again)
