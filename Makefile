@@ -1,8 +1,9 @@
+SHELL = bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint stress bench
+.PHONY: demo test quick lowest lint stress bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/python -m examples.shop.demo
@@ -12,6 +13,12 @@ test: $(VENV)/.test
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m "not slow"
+
+# Left out: what does not depend on these versions, or needs newer ones to set itself up.
+lowest: VENV = .venv-lowest
+lowest:
+	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
+	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,executors,flask_ext,greenlets,leaks,outbox,page,servers} tests/test_{doctor,gunicorn,testing,wsgi}.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -50,16 +50,15 @@ def check(source: str, folder: Path) -> None:
     install = [sys.executable, "-m", "pip", "--python", scripts / "python", "install", "--quiet"]
     run(*install, f"airlock-green[gunicorn] @ {source}", cwd=folder)
     run(scripts / "python", "-c", TYPED, cwd=folder)
+    run(*install, "Flask-SQLAlchemy", "Flask-Mail", cwd=folder)
     readme = (ROOT / "README.md").read_text()
     (folder / "app.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0])
     assert serve(scripts, folder, "/checkout/7") == "Receipt for order 7\n"
     run(scripts / "airlock-green", "doctor", "--app", "app", cwd=folder)
 
-    run(*install, "Flask-SQLAlchemy", cwd=folder)
-    (shop := folder / "shop").mkdir()
-    shutil.copy(ROOT / "examples/shop/app.py", shop)
-    serve(scripts, shop, "/checkout/1?parcels=2")
-    assert (shop / "instance/effects.jsonl").read_text().count("delivered") == 3
+    shutil.copytree(ROOT / "examples/shop", folder / "shop")
+    for command in (["init-db"], ["orders", "remind"], ["airlock", "status"]):
+        run(scripts / "flask", "--app", "shop", *command, cwd=folder)
     print(f"The install from {folder.name} works.")
 
 

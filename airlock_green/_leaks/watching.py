@@ -129,10 +129,10 @@ def watched() -> tuple[Origin, Stack] | None:
     if NO_ENQUEUE in watchers:  # A policy has no other way.
         return None
     stack = read_stack()
-    if stack.is_housekeeping or (stack.in_effect and not in_scope):
+    if stack.is_housekeeping or stack.in_effect:
         return None
     origin = state.origin
-    if origin is None or stack.in_effect:
+    if origin is None:
         origin = Origin(tuple(listeners), guard, None, None, state.request)
     answers = [_followed_writes(), origin.request and origin.request()]
     if origin.app_line is not None:

@@ -174,12 +174,12 @@ def test_every_way_to_declare_a_task_on_the_app_makes_it_wait(sent, ran):
         def run(self):
             enqueue(ran.append, self.name)
 
-    @shared_task(base=Tenanted, name="tests.shared")
+    @shared_task(base=Tenanted, name="tests.declared")
     def shared(tenant):
         pass
 
     celery = AirlockCelery(broker="memory://", set_as_current=False, task_cls=FlaskTask)
-    tasks = [declare(celery), celery.register_task(ByClass()), celery.tasks["tests.shared"]]
+    tasks = [declare(celery), celery.register_task(ByClass()), celery.tasks["tests.declared"]]
     with scope(airlock.DropAll()) as s:
         for task in tasks:
             task.delay()

@@ -47,10 +47,11 @@ def test_a_call_outside_any_scope_and_an_effect_are_no_leaks(post, web):
     assert (leaks, len(web.seen)) == ([], 6)
 
 
-def test_a_scope_that_an_effect_opens_is_a_scope_again(post):
+def test_an_effect_that_has_a_scope_of_its_own_is_no_leak(post):
     with find_leaks() as leaks, scope():
         enqueue(airlock.scoped(post))
-    assert places(leaks) == [post()]
+        line = post()
+    assert places(leaks) == [line]
 
 
 def test_allow_direct_covers_its_block_and_what_starts_there(post, ran):
