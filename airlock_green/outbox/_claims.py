@@ -16,21 +16,12 @@ from uuid import uuid4
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from ..db._sqlalchemy import driver_of
 from ._table import DELIVERED, NAME, Seconds, clock, raw
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50
 #: The `error` of a row whose effect raised RetryAfter.
 ASKED_FOR_LATER = "The effect asked to run again later"
-
-# A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the planner
-# would read the whole table for each claim. And no commit of a relay has to wait for the disk: one
-# that is lost in a crash only makes an effect run again.
-_SETTINGS = "SELECT " + ", ".join(
-    f"set_config('{name}', 'off', true)"
-    for name in ("enable_seqscan", "enable_bitmapscan", "jit", "synchronous_commit")
-)
 
 
 class Row(NamedTuple):
@@ -86,6 +77,11 @@ class Claim:
         """Whether no more of its effects will run. Its greenlet may still be logging."""
         return self.ended or self.setback is not None or not self.left
 
+    @property
+    def is_only_to_delete(self) -> bool:
+        """Whether its chain is delivered to the end, and leaves no key behind."""
+        return not (self.left or self.setback or self.may_go_on or self.keyed)
+
 
 class Wanted(NamedTuple):
     """Which chains a relay would claim."""
@@ -135,7 +131,7 @@ class Claims:
             (c.lapsed, is_head & c.owner.is_not(None)),
             (c.owner, sa.bindparam("token")),
             (c.attempts, c.attempts + 1),
-            (c.due_at, sa.case((is_head, expiry))),
+            (c.due_at, sa.case((c.position == DELIVERED, c.due_at), (is_head, expiry))),
         )
         self._take = take.where(these)
         self._heads: Any = due.with_only_columns(*row, last.scalar_subquery())
@@ -146,7 +142,7 @@ class Claims:
             # With IN, the planner may run a subquery with a LIMIT more than once.
             found = sa.func.any(sa.func.array(due.correlate(None).scalar_subquery()))
             self._heads = take.where(c.id == found).returning(*row, last.scalar_subquery())
-        self._clear = sa.delete(table).where(these)
+        self._clear = sa.delete(table).where(these, c.position == DELIVERED, c.due_at <= now)
 
         self._lock = _by_index(sa.select(c.id), table, "PRIMARY").where(these).order_by(c.id)
         self._delete = sa.delete(table).where(ours)
@@ -179,7 +175,6 @@ class Claims:
         self._next = live.where(other.c.chain == sa.bindparam("of"))
         self._next = self._next.order_by(other.c.position).limit(1)
         self._advance = update.where(these, waiting).values(due_at=now)
-        self._no_write = sa.delete(table).where(sa.false())
         self.now = sa.select(now)
 
     def _among(self, column: Any, name: str) -> sa.ColumnElement[bool]:
@@ -188,22 +183,13 @@ class Claims:
             return (column == sa.func.any(array)).self_group(against=sa.sql.operators.inv)  # type: ignore[no-any-return]
         return column.in_(sa.bindparam(name, expanding=True))  # type: ignore[no-any-return]
 
-    def prepare(self, connection: Connection) -> None:
-        """Call first in each transaction."""
-        if self._kind == "postgresql":
-            connection.exec_driver_sql(_SETTINGS)
-        elif self._kind == "sqlite":  # It locks no rows, so take its write lock before reading.
-            if driver_of(connection).in_transaction:
-                connection.execute(self._no_write)
-            else:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-
     def take(
         self, connection: Connection, wanted: Wanted, held: Collection[Claim]
     ) -> tuple[list[Claim], int]:
         """Claim chains other than those `held`, whose leases may have lapsed. Waits for no row.
 
         The `once` keys that have expired are due as well. Returns how many of those it cleared.
+        It needs no transaction where the first statement takes the heads.
         """
         token, tokens = uuid4().hex, list({claim.token for claim in held})
         values = {"token": token, "tokens": tokens, **wanted._asdict()}
@@ -280,7 +266,6 @@ class Claims:
         return written
 
     def renew(self, connection: Connection, ids: list[int], tokens: list[str]) -> None:
-        self.prepare(connection)
         if heads := connection.scalars(self._renewable, {"ids": ids, "tokens": tokens}).all():
             connection.execute(self._lead, {"ids": heads, "tokens": tokens})
 

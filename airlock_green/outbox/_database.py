@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import Context
 from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine, make_url
@@ -73,6 +74,11 @@ def is_same(one: Engine, other: Engine) -> bool:
     return len(places) == 1 and identity(one) == identity(other)
 
 
+def is_direct(driver: Any, pid: int) -> bool:
+    """Given the server's `pid`. A pooler makes up the one that it tells at connecting."""
+    return bool(driver.info.backend_pid == pid)
+
+
 @contextmanager
 def unprepared(connection: Connection) -> Iterator[None]:
     """Keep psycopg from preparing statements, which fails behind PgBouncer in transaction mode."""
@@ -94,6 +100,8 @@ class Database:
         self.kind = _check_kind(engine.dialect.name)
         self.engine = cooperative_sqlite(engine)
         self.identity = identity(engine)
+        #: Whether it is a driver of PostgreSQL's whose own API the outbox can use.
+        self.knows_driver = engine.dialect.driver in ("psycopg", "psycopg2")
         if self.kind != "sqlite":  # SKIP LOCKED needs this level, whatever the app has chosen.
             engine = engine.execution_options(isolation_level="READ COMMITTED")
         self._engine = engine

@@ -9,6 +9,7 @@ from gevent import monkey
 from gevent.threadpool import ThreadPool
 
 from ..db._sqlite import is_in_memory
+from ._channel import open_channel
 from ._claims import Claim, Claims
 from ._database import Database
 
@@ -36,7 +37,7 @@ def renewing(
             ids += [claim.setback.id for claim in now_held if claim.setback]
             try:
                 if ids:
-                    with database.apart() as connection, connection.begin():
+                    with open_channel(database) as channel, channel.transaction() as connection:
                         claims.renew(connection, ids, list({c.token for c in now_held}))
             except Exception as error:
                 errors.append(error)  # Logging's locks belong to the other thread's hub.

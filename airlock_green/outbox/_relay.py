@@ -6,20 +6,25 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from typing import TypeVar
 
 import gevent
 import sqlalchemy as sa
 from gevent.event import Event
-from sqlalchemy.engine import Connection
 
 from .._core.outcome import logger
 from ._apps import Store
+from ._channel import Channel, open_channel
 from ._claims import Claim, Claims, Wanted
 from ._courier import Courier, RelayOptions
+from ._crew import Crew
 from ._leases import renewing
 from ._places import SLOW, Places
 from ._table import code_of, explained
 from ._wake import woken
+
+T = TypeVar("T")
 
 MEND_EVERY = 60.0
 LONGEST_PAUSE = 5.0
@@ -29,6 +34,8 @@ GENERATIONS = 100
 #: generation of more than `LARGE` attempts, once the generations have grown `GROWTHS` times.
 LARGE, GROWTHS = 1000, 4
 
+#: No claim is cut below this many chains for the sake of overlap.
+_SMALLEST_HALF = 50
 _NEVER = 1e18  # MySQL has no infinity.
 _LOOK_AT_STOP = 0.5
 _DEADLOCKS = (1213, "40P01")
@@ -54,8 +61,11 @@ class Relay:
         self._unwritten: set[Claim] = set()
         self._wake = Event()
         self._places = Places(options.concurrency, self._wake.set)
-        self._workers: dict[Claim, gevent.Greenlet[..., None]] = {}
+        work = partial(courier.work, places=self._places, progressed=self._progressed)
+        self._crew = Crew(work, self._ended)
         self._stored_by = _NEVER
+        #: Whether the last claim left rows aside for want of a place.
+        self._was_limited = False
         self._mend_at = -math.inf
         self._deadline = math.inf
         self._pause = 0.1
@@ -81,12 +91,11 @@ class Relay:
             stack.callback(self._abandon_the_rest)
             while self._goes_on():
                 try:
-                    # A connection of its own, since the effects may take all of the pool's.
-                    with explained(), database.apart() as connection:
+                    with explained(), open_channel(database) as channel:
                         if once:
-                            self._drain(connection)
+                            self._drain(channel)
                         else:
-                            self._loop(connection, False)
+                            self._loop(channel, False)
                         return
                 except sa.exc.SQLAlchemyError as error:
                     if once:
@@ -106,32 +115,31 @@ class Relay:
             bool(self._held) and time.monotonic() < self._deadline
         )
 
-    def _drain(self, connection: Connection) -> None:
+    def _drain(self, channel: Channel) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
             before = self._courier.attempts
-            with connection.begin():
+            with channel.statements() as connection:
                 self._stored_by = connection.execute(self._claims.now).scalar_one()
-            self._loop(connection, True)
+            self._loop(channel, True)
             size = self._courier.attempts - before
             growths, last = growths + (size > last), size
             if not size or (size > LARGE and growths > GROWTHS):
                 return
 
-    def _loop(self, connection: Connection, once: bool) -> None:
+    def _loop(self, channel: Channel, once: bool) -> None:
         while self._goes_on():
             while self._errors:
-                logger.warning(
-                    "The relay could not renew its leases: %s", _brief(self._errors.pop())
-                )
+                error = self._errors.pop()
+                logger.warning("The relay could not renew its leases: %s", _brief(error))
             self._wake.clear()
-            found_work = self._exchange_patiently(connection)
+            has_more = self._exchange(channel)
             self._pause = 0.1
-            if self._held or not (found_work or once):
+            if not has_more:
+                if once and not self._held:
+                    return
                 self._wait()
-            elif not found_work:
-                return
 
     def _wait(self) -> None:
         seconds = self._options.poll_interval
@@ -140,97 +148,91 @@ class Relay:
             if self._wake.wait(min(left, _LOOK_AT_STOP)):
                 return
 
-    def _exchange_patiently(self, connection: Connection) -> bool:
+    def _exchange(self, channel: Channel) -> bool:
+        """Returns whether there may be more to claim at once.
+
+        The effects of the last exchange run while this one waits for its claims. Those start only
+        once the others are recorded, since one of them may kill the relay.
+        """
+        claims, has_more = self._patiently(self._take, channel)
+        self._held.update(claims)
+        try:
+            has_more |= self._patiently(self._write, channel)
+        finally:
+            self._crew.start(claims)
+        return has_more
+
+    def _patiently(self, step: Callable[[Channel], T], channel: Channel) -> T:
         while True:
             try:
-                return self._exchange(connection)
+                return step(channel)
             except (sa.exc.StatementError, UnicodeError) as error:
-                if code_of(error) not in _DEADLOCKS and not self._escape_errors(connection):
+                is_lost = getattr(error, "connection_invalidated", False)
+                if is_lost or not (code_of(error) in _DEADLOCKS or self._escape_errors()):
                     raise
 
-    def _escape_errors(self, connection: Connection) -> bool:
+    def _escape_errors(self) -> bool:
         """The database's encoding, or the connection's, may lack a character of an error's text."""
         changed = False
-        for claim in () if connection.invalidated else self._unwritten:
+        for claim in self._unwritten:
             if claim.setback and not claim.setback.error.isascii():
                 text = claim.setback.error.encode("ascii", "backslashreplace").decode()
                 claim.setback, changed = claim.setback._replace(error=text), True
         return changed
 
-    def _exchange(self, connection: Connection) -> bool:
-        """Returns whether there may be more to claim at once."""
-        if self._database.kind == "mysql":
-            # A claim keeps locks on index entries that it has passed. Two relays that wrote in the
-            # same transaction would deadlock on them.
-            self._transact(connection, writes=True, takes=False)
-            return self._transact(connection, writes=False, takes=True)
-        return self._transact(connection, writes=True, takes=True)
+    def _take(self, channel: Channel) -> tuple[list[Claim], bool]:
+        """Also returns whether there may be more."""
+        room, without = self._places.room(len(self._held))
+        self._was_limited = not room or bool(without)
+        if not room or self._courier.stopping:
+            return [], False
+        if channel.is_direct:  # The server finds one half while the other runs here.
+            room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
+        names = [name for task in without for name in self._courier.effects.tasks.names_like(task)]
+        with channel.statements() as connection:
+            wanted = Wanted(room, names, self._stored_by)
+            claims, tidied = self._claims.take(connection, wanted, self._held)
+            if not (claims or tidied) and time.monotonic() >= self._mend_at:
+                tidied = self._claims.mend(connection)
+                if not tidied:
+                    self._mend_at = time.monotonic() + MEND_EVERY
+        return claims, bool(tidied) or len(claims) == room
 
-    def _transact(self, connection: Connection, writes: bool, takes: bool) -> bool:
-        unwritten: set[Claim] = set()
-        if writes:
-            unwritten, self._unwritten = self._unwritten & self._held, set()
-        takes = takes and not self._courier.stopping
-        if not (unwritten or (takes and self._places.room(len(self._held))[0])):
+    def _write(self, channel: Channel) -> bool:
+        """Returns whether that may let the relay claim what it could not before."""
+        unwritten, self._unwritten = self._unwritten & self._held, set()
+        if not unwritten:
             return False
+        is_simple = all(claim.is_only_to_delete for claim in unwritten)
         try:
-            with connection.begin():
-                self._claims.prepare(connection)
+            with channel.statements() if is_simple else channel.transaction() as connection:
                 written = self._claims.write(connection, unwritten)
-                ended = {claim for claim, _, has_ended in written if has_ended}
-                claims, tidied = self._take(connection, ended) if takes else ([], 0)
         except BaseException:
             self._unwritten |= unwritten
             raise
-        for claim, delivered, _ in written:
+        for claim, delivered, is_over in written:
             del claim.done[:delivered]
-        self._held -= ended
-        self._held.update(claims)
-        for claim in claims:
-            self._workers[claim] = gevent.spawn(self._work, claim)
-        if tidied:
-            self._wake.set()
-        return bool(claims or tidied)
-
-    def _take(self, connection: Connection, ended: set[Claim]) -> tuple[list[Claim], int]:
-        """Also returns how many keys it cleared and chains it mended."""
-        held = self._held - ended
-        room, without = self._places.room(len(held))
-        if not room:
-            return [], 0
-        names = [name for task in without for name in self._courier.effects.tasks.names_like(task)]
-        wanted = Wanted(room, names, self._stored_by)
-        claims, tidied = self._claims.take(connection, wanted, held)
-        if not (claims or tidied) and time.monotonic() >= self._mend_at:
-            tidied = self._claims.mend(connection)
-            if not tidied:
-                self._mend_at = time.monotonic() + MEND_EVERY
-        return claims, tidied
-
-    def _work(self, claim: Claim) -> None:
-        try:
-            self._courier.work(claim, self._places, self._progressed)
-        finally:
-            del self._workers[claim]
-            claim.ended = True
-            self._unwritten.add(claim)
-            self._wake.set()
+            if is_over:
+                self._held.remove(claim)
+        return self._was_limited or not is_simple
 
     def _progressed(self, claim: Claim) -> None:
         if claim.left:  # Else it is about to end.
             self._unwritten.add(claim)
             self._wake.set()
 
+    def _ended(self, claim: Claim) -> None:
+        claim.ended = True
+        self._unwritten.add(claim)
+        self._wake.set()
+
     def _abandon_the_rest(self) -> None:
         self._courier.stopping = True
-        gevent.sleep(0)  # A worker that had yet to start ends by itself.
-        workers = list(self._workers.values())
-        gevent.killall(workers, block=False)
-        gevent.joinall(workers, timeout=1)
+        self._crew.kill()
         if self._held:
             try:
-                with self._database.apart() as connection:
-                    self._exchange_patiently(connection)
+                with open_channel(self._database) as channel:
+                    self._patiently(self._write, channel)
             except Exception as error:
                 logger.warning("The relay's claims will lapse with their leases: %s", _brief(error))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import atexit
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -20,10 +21,10 @@ from sqlalchemy.pool import NullPool, QueuePool
 from .._core.outcome import logger
 from .._greenlets.hub import hub_will_run, is_patched
 from ..db._sqlalchemy import driver_of
-from ._database import Database
+from ._database import Database, is_direct
 from ._table import NAME
 
-#: After a NOTIFY the next one waits this many times as long as it took, so that a busy process
+#: After a NOTIFY the next one waits this many times as long as one takes, so that a busy process
 #: spends a twentieth of its time on them at most.
 _REST = 20
 _LONGEST_REST = 0.1
@@ -46,6 +47,8 @@ class Waker:
             database.engine.pool, QueuePool | NullPool
         )
         self.is_owed = False
+        #: What the last few took. The shortest counts, so that one hiccup delays no later commit.
+        self._times = deque([0.0], maxlen=4)
         self._pid = os.getpid()
         self._sender = _native_lock()  # Held while one runs. Nothing ever waits for it.
 
@@ -74,7 +77,8 @@ class Waker:
         while pid == os.getpid():  # A fork copies greenlets too.
             started = time.monotonic()
             self.notify()
-            time.sleep(min((time.monotonic() - started) * _REST, _LONGEST_REST))
+            self._times.append(time.monotonic() - started)
+            time.sleep(min(min(self._times) * _REST, _LONGEST_REST))
             if not self.is_owed:
                 _sending.discard(self)
                 self._sender.release()
@@ -122,8 +126,7 @@ def woken(database: Database, wake: Callable[[], None]) -> Iterator[None]:
     watcher = gevent.get_hub().loop.async_(ref=False)
     watcher.start(wake)
     _relays[watcher] = database.identity
-    can_listen = database.engine.dialect.driver in ("psycopg", "psycopg2")
-    listener = gevent.spawn(_keep_listening, database, wake) if can_listen else None
+    listener = gevent.spawn(_keep_listening, database, wake) if database.knows_driver else None
     try:
         yield
     finally:
@@ -150,9 +153,9 @@ def _listen(driver: Any, wake: Callable[[], None]) -> None:
     driver.autocommit = True
     cursor = driver.cursor()
     cursor.execute("SELECT pg_backend_pid()")
-    # A pooler makes up the id that it gives at connecting. Behind one, LISTEN would stay with a
-    # server's connection, and the notifications would go to whichever client has it next.
-    if cursor.fetchone()[0] != driver.info.backend_pid:
+    # Behind a pooler, LISTEN would stay with a server's connection, and the notifications would go
+    # to whichever client has it next.
+    if not is_direct(driver, cursor.fetchone()[0]):
         logger.info("The relay is behind a connection pooler, so it finds rows by polling.")
         return
     if hasattr(driver, "pgconn"):

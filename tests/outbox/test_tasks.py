@@ -1,8 +1,11 @@
 """What a task's options, and its effect, can ask of the relay."""
 
+from contextvars import ContextVar
 from datetime import timedelta
+from weakref import WeakSet
 
 import gevent
+import gevent.local
 import pytest
 from gevent.event import Event
 
@@ -228,3 +231,30 @@ def test_once_ends_though_each_effect_enqueues_two(outbox, store, monkeypatch):
 
     store((twice,))
     assert (outbox.relay(once=True), outbox.status().pending) == (31, 32)
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize("place", ["variable", "thread-local", "registry", "weak", "timeout"])
+def test_what_an_effect_leaves_on_its_greenlet_reaches_no_other_scope(outbox, store, ran, place):
+    variable, local = ContextVar("left"), gevent.local.local()
+    registry = WeakSet() if place == "weak" else set()
+
+    @outbox.task
+    def leave():
+        if place == "variable":
+            variable.set(True)
+        elif place == "thread-local":
+            local.left = True
+        elif place == "timeout":
+            gevent.Timeout.start_new(0.02)
+        else:
+            registry.add(gevent.getcurrent())
+
+    @outbox.task
+    def look():
+        gevent.sleep(0.05 * (place == "timeout"))
+        ran.append(variable.get(False) or hasattr(local, "left") or gevent.getcurrent() in registry)
+
+    store((leave,)), store((look,))
+    outbox.relay(once=True, concurrency=1)
+    assert ran == [False]
