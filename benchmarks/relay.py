@@ -5,8 +5,10 @@ import statistics
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import psycopg
@@ -54,23 +56,28 @@ def fill(url: str, rows: int, each: int = 1, at: int = 0) -> None:
 
 
 def latency(workers: dict[str, tuple[Worker, Worker]]) -> None:
-    waits: dict[str, list[float]] = {name: [] for name in workers}
+    spans = ("From the start of the transaction to the effect", "From the commit to the effect")
+    waits: dict[tuple[str, str], list[list[float]]] = defaultdict(list)
 
     def measure(name: str) -> float:
         writer, worker = workers[name]
         worker.tell("listen")
         time.sleep(0.3)
-        commits = writer.ask("send", SAMPLES)
-        found = [(b - a) * 1000 for a, b in zip(commits, worker.answer(), strict=True)]
-        waits[name] += found
-        return statistics.median(found)
+        pairs = list(zip(writer.ask("send", SAMPLES), worker.answer(), strict=True))
+        for which, span in enumerate(spans):
+            waits[span, name].append([(start - sent[which]) * 1000 for sent, start in pairs])
+        return 0
 
-    medians = interleave({name: partial(measure, name) for name in workers}, ROUNDS)
-    header("From the start of the transaction to the effect", "Median, ms", "99th", "Ratio")
-    for name, values in medians.items():
-        slowest = statistics.quantiles(waits[name][SAMPLES:], n=100)[-1]  # Less the warm-up.
-        versus = "-" if name == "pgqueuer" else f"{ratio(values, medians['pgqueuer'])} of pgqueuer"
-        row(name, median(values), f"{slowest:.2f}", versus)
+    interleave({name: partial(measure, name) for name in workers}, ROUNDS)
+    for span in spans:
+        header(span, "Median, ms", "99th percentile, ms", "Ratio")
+        rounds = {name: waits[span, name][1:] for name in workers}  # Less the warm-up.
+        medians = {name: list(map(statistics.median, each)) for name, each in rounds.items()}
+        for name, values in medians.items():
+            slowest = statistics.quantiles(chain(*rounds[name]), n=100)[-1]
+            versus = f"{ratio(values, medians['pgqueuer'])} of pgqueuer"
+            row(name, median(values), f"{slowest:.2f}", "-" if name == "pgqueuer" else versus)
+        print()
 
 
 def drain(url: str, relay: Worker, crowded_url: str, crowded: Worker, peer: Worker) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 GAP = 0.02
 WRITERS = 32
+#: When a transaction began, and when its commit returned.
+Times = tuple[float, float]
 
 
 def serve(commands: dict[str, Callable[..., Any]]) -> None:
@@ -48,14 +50,15 @@ def ours(url: str) -> None:
         outbox.relay(stop=stop)
         return starts
 
-    def send(count: int) -> list[float]:
-        commits: list[float] = []
+    def send(count: int) -> list[Times]:
+        commits: list[Times] = []
         for number in range(1, count + 1):
             time.sleep(GAP)
             with Session(engine) as session:
-                commits.append(time.monotonic())
+                began = time.monotonic()
                 with transaction(session, executor=outbox):
                     enqueue(stamp, number == count)
+                commits.append((began, time.monotonic()))
         time.sleep(GAP)
         return commits
 
@@ -134,13 +137,14 @@ def pgqueuer(url: str) -> None:
         await manager.run(batch_size=100)
         return starts
 
-    async def send(count: int) -> list[float]:
+    async def send(count: int) -> list[Times]:
         commits, writer = [], await queries()
         for number in range(1, count + 1):
             await asyncio.sleep(GAP)
-            commits.append(time.monotonic())
+            began = time.monotonic()
             async with connection.transaction():
                 await writer.enqueue("stamp", b"last" if number == count else b"")
+            commits.append((began, time.monotonic()))
         return commits
 
     commands = (install, fill, drain, listen, send)
