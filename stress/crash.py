@@ -34,15 +34,18 @@ def new_database(kind: str, folder: str, stack: ExitStack) -> str:
     return stack.enter_context(PgBouncer(postgres)).in_front_of(url) if kind == "pgbouncer" else url
 
 
+def answer_to(order: int, is_own: bool) -> int:
+    return 409 if order % 7 == 0 else 502 if is_own and order % 3 == 0 else 200
+
+
 def run(options: Options, database: str, mode: str) -> Tally:
-    kills = 0 if mode == "calm" else options.kills
+    """`mode` is "calm", "kills", or "own-commits": kills, of views that commit by themselves."""
+    kills, is_own = 0 if mode == "calm" else options.kills, mode == "own-commits"
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         url, ledger = new_database(database, folder, stack), Path(folder, "ledger")
-        env = {"DATABASE_URL": url, "LEDGER": ledger}
-        if (
-            database == "pgbouncer" and "+psycopg:" in url
-        ):  # As any app there does, for its own SQL.
+        env = {"DATABASE_URL": url, "LEDGER": ledger, **({"OWN_COMMITS": 1} if is_own else {})}
+        if database == "pgbouncer" and "+psycopg:" in url:  # As any app does there.
             engine_options = {"connect_args": {"prepare_threshold": None}}
             env["CONFIG"] = json.dumps({"SQLALCHEMY_ENGINE_OPTIONS": engine_options})
         setup = [sys.executable, "-c", f"import {APP}; {APP}.create_tables()"]
@@ -74,7 +77,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
             rng = random.Random(options.seed)
             for _ in range(kills):
                 gevent.sleep(rng.uniform(0.4, 1.2))
-                if rng.random() < 0.5:
+                if rng.random() < (0.2 if is_own else 0.5):
                     victim = relays.pop(rng.randrange(2))
                     victim.stop(signal.SIGKILL)
                     relays.append(start_relay())
@@ -91,14 +94,14 @@ def run(options: Options, database: str, mode: str) -> Tally:
             while len(answers) < options.orders or not killer.ready():
                 order = next(numbers)
                 with suppress(OSError, http.client.HTTPException):  # Its worker was killed.
-                    answers[order] = server.get(f"/{order}")[0]
+                    answers[order] = server.get(f"/own/{order}" if is_own else f"/{order}")[0]
                 gevent.sleep(0.1 if kills else 0)  # Spreads the orders over the kills.
 
         with gevent.Timeout(600 + options.orders / 10 + kills * 2):
             Pool(CLIENTS).map(shop, range(CLIENTS))
         killer.get()
 
-        engine = sa.create_engine(url, poolclass=sa.NullPool)
+        engine = sa.create_engine(url, poolclass=sa.pool.NullPool)
 
         def column(query: str) -> list[int]:
             with engine.connect() as connection:
@@ -115,8 +118,9 @@ def run(options: Options, database: str, mode: str) -> Tally:
     errors = [
         f"order {order} answered {status}"
         for order, status in answers.items()
-        if status != (409 if order % 7 == 0 else 200) or (status == 200) != (order in committed)
+        if status != answer_to(order, is_own) or (status != 409) != (order in committed)
     ]
+    errors += [f"order {order} was committed" for order in committed if order < 0]
     ids, effects = {id for _, _, id in ran}, {(order, number) for order, number, _ in ran}
     if not len(ids) == len(effects) == len(set(map(tuple, ran))):
         errors.append("delivery ids and effects do not match one to one")

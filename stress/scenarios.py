@@ -24,7 +24,7 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
     **{
         f"outbox-{database}-{mode}": ("crash", database, mode)
         for database in ("sqlite", "postgresql", "mariadb")
-        for mode in ("calm", "kills")
+        for mode in ("calm", "kills", "own-commits")
     },
     "outbox-pgbouncer-kills": ("crash", "pgbouncer", "kills"),
     "workflows": ("workflows",),
