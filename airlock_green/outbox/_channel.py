@@ -29,8 +29,7 @@ class Channel:
         self.is_direct = False
         if database.knows_driver:
             with connection.begin():
-                pid = connection.exec_driver_sql("SELECT pg_backend_pid()").scalar_one()
-                if is_direct(driver, pid):
+                if is_direct(connection):
                     connection.exec_driver_sql(_settings(is_local=False))
                     self.is_direct = True
         if self.is_direct and hasattr(driver, "prepare_threshold"):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext
 from contextvars import Context
 from functools import partial
 from typing import Any
@@ -17,9 +19,14 @@ from .._core.errors import needs_extra
 from ..db._drivers import warn_if_blocking
 from ..db._sqlalchemy import driver_of
 from ..db._sqlite import cooperative_sqlite, is_in_memory
+from ._flask import current_app
 from ._table import KINDS, NAME, code_of, explained, kind_of, make_table
 
 _DEFAULT_DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "mariadb": "pymysql"}
+#: Keys of a pooled connection's `info`.
+_USES, _IS_DIRECT = "airlock_green.uses", "airlock_green.is_direct"
+#: A connection that has been used this often lasts long enough to gain from prepared statements.
+_WORTH_ASKING = 5
 _FIND_SCHEMA = f"""
 SELECT current_schema(), (
     SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
@@ -74,23 +81,47 @@ def is_same(one: Engine, other: Engine) -> bool:
     return len(places) == 1 and identity(one) == identity(other)
 
 
-def is_direct(driver: Any, pid: int) -> bool:
-    """Given the server's `pid`. A pooler makes up the one that it tells at connecting."""
-    return bool(driver.info.backend_pid == pid)
+def is_direct(connection: Connection) -> bool:
+    """Whether no pooler is between psycopg and PostgreSQL. One makes up the process id."""
+    pid = connection.exec_driver_sql("SELECT pg_backend_pid()").scalar_one()
+    return bool(pid == driver_of(connection).info.backend_pid)
 
 
 @contextmanager
 def unprepared(connection: Connection) -> Iterator[None]:
     """Keep psycopg from preparing statements, which fails behind PgBouncer in transaction mode."""
-    driver = driver_of(connection)
+    driver, known = driver_of(connection), connection.info
     threshold = getattr(driver, "prepare_threshold", None)
-    if threshold is not None:
-        driver.prepare_threshold = None
+    if threshold is None or known.get(_IS_DIRECT):
+        yield
+        return
+    driver.prepare_threshold = None
     try:
         yield
+        known[_USES] = known.get(_USES, 0) + 1
+        if known[_USES] == _WORTH_ASKING:
+            known[_IS_DIRECT] = is_direct(connection)
     finally:
-        if threshold is not None:
-            driver.prepare_threshold = threshold
+        driver.prepare_threshold = threshold
+
+
+def _as_no_tenant(call: Callable[[], Any]) -> Any:
+    """Call where a listener of the app's finds no tenant: not in `g`, nor in a thread-local."""
+    app, outcome = current_app(), Future[Any]()
+
+    def run() -> None:
+        try:
+            with nullcontext() if app is None else app.app_context():
+                result = call()
+            outcome.set_result(result)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=Context().run, args=[run], daemon=True).start()
+    except RuntimeError:  # No thread starts while the interpreter exits.
+        return call()
+    return outcome.result()
 
 
 class Database:
@@ -113,8 +144,7 @@ class Database:
     def table(self) -> sa.Table:
         if self._table is not None:
             return self._table
-        # In an empty Context, a listener that would choose the request's tenant finds none.
-        schema, is_settled = Context().run(self._find_schema)
+        schema, is_settled = self._find_schema()
         table = make_table(sa.MetaData(), schema)
         if is_settled:
             self._table = table
@@ -124,9 +154,12 @@ class Database:
         if self._schema or self.kind != "postgresql":
             default = "main" if self.kind == "sqlite" else self.engine.url.database
             return self._schema or default, True
-        with self.apart() as connection, connection.begin():
-            current, found = connection.exec_driver_sql(_FIND_SCHEMA).one()
+        current, found = _as_no_tenant(self._ask_for_schema)
         return found or current, found is not None
+
+    def _ask_for_schema(self) -> Any:
+        with self.apart() as connection, connection.begin():
+            return connection.exec_driver_sql(_FIND_SCHEMA).one()
 
     def create_table(self) -> None:
         table = self.table

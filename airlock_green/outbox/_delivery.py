@@ -10,7 +10,7 @@ from .._core.errors import AirlockError, check_seconds
 class Delivery(NamedTuple):
     #: The same for every delivery of one effect, and for no other effect.
     id: str
-    #: From 1. After a crash it may count a try that never began, but it misses none.
+    #: From 1. After a relay's crash it may count a try that never began, but it misses none.
     attempt: int
 
 

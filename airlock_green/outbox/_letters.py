@@ -92,6 +92,8 @@ def status(database: Database) -> Status:
 def dead_letters(
     database: Database, limit: int | None, after: str | None, task: str | None, arguments: bool
 ) -> list[DeadLetter]:
+    if task is not None and not task.isprintable():  # No task has such a name.
+        return []
     c = database.table.c
     texts = [raw(database.kind, column) for column in (c.delivery_id, c.task, c.error)]
     payload = raw(database.kind, c.payload) if arguments else sa.null()

@@ -16,6 +16,7 @@ from typing import Any
 import gevent
 from gevent import monkey
 from gevent.socket import wait_read
+from sqlalchemy.engine import Connection
 from sqlalchemy.pool import NullPool, QueuePool
 
 from .._core.outcome import logger
@@ -141,7 +142,7 @@ def _keep_listening(database: Database, wake: Callable[[], None]) -> None:
         try:
             with database.apart() as connection:
                 try:
-                    return _listen(driver_of(connection), wake)
+                    return _listen(connection, wake)
                 finally:
                     connection.invalidate()  # It may be broken, so it gets no rollback.
         except Exception as error:
@@ -149,15 +150,16 @@ def _keep_listening(database: Database, wake: Callable[[], None]) -> None:
             gevent.sleep(1)
 
 
-def _listen(driver: Any, wake: Callable[[], None]) -> None:
+def _listen(connection: Connection, wake: Callable[[], None]) -> None:
+    with connection.begin():
+        # Behind a pooler, LISTEN would stay with a server's connection, and the notifications
+        # would go to whichever client has it next.
+        if not is_direct(connection):
+            logger.info("The relay is behind a connection pooler, so it finds rows by polling.")
+            return
+    driver = driver_of(connection)
     driver.autocommit = True
     cursor = driver.cursor()
-    cursor.execute("SELECT pg_backend_pid()")
-    # Behind a pooler, LISTEN would stay with a server's connection, and the notifications would go
-    # to whichever client has it next.
-    if not is_direct(driver, cursor.fetchone()[0]):
-        logger.info("The relay is behind a connection pooler, so it finds rows by polling.")
-        return
     if hasattr(driver, "pgconn"):
         driver.add_notify_handler(lambda notification: None)  # Else psycopg keeps each one.
     while True:

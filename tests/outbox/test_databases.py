@@ -2,7 +2,9 @@
 
 import contextlib
 import sys
+import threading
 
+import flask
 import gevent
 import pytest
 import sqlalchemy as sa
@@ -68,6 +70,25 @@ def test_a_row_never_lands_in_a_tenants_schema(engine, outbox, sql, ran, how, ha
     with scope(executor=fresh):  # On the pooled connection, which may still be the tenant's.
         enqueue(note, 2)
     assert len(sql("SELECT id FROM public.airlock_outbox")) == fresh.relay(once=True) == 2
+
+
+@only_on("postgresql")
+@pytest.mark.parametrize("place", ["g", "thread-local"])
+def test_a_listener_that_chooses_the_tenant_diverts_no_row(engine, outbox, sql, place):
+    sql("CREATE SCHEMA acme")
+    sql("CREATE TABLE acme.airlock_outbox (LIKE airlock_outbox INCLUDING ALL)")
+    holder, fresh = flask.g if place == "g" else threading.local(), Outbox(engine)
+
+    @sa.event.listens_for(engine, "checkout")
+    def choose(connection, record, proxy):
+        connection.cursor().execute(f"SET search_path TO {getattr(holder, 'tenant', 'public')}")
+        connection.commit()
+
+    with flask.Flask("shop").app_context():
+        holder.tenant = "acme"
+        with scope(executor=fresh):
+            enqueue(fresh.task(print))
+        assert len(sql("SELECT id FROM public.airlock_outbox")) == 1
 
 
 @only_on("mariadb")
