@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import InitVar, dataclass
 from typing import TYPE_CHECKING, Any
@@ -63,15 +62,18 @@ def status_by_task(database: Database) -> dict[str, Status]:
     c, now = database.table.c, clock(database.kind)
     live, is_ahead = c.dead_at.is_(None), (c.created_at > now) & (c.due_at > now)
     since = sa.case((is_ahead, None), (live, c.created_at))
+    name: Any = c.task
+    if database.kind == "mysql":  # It would group a TEXT column on disk.
+        name = sa.func.left(name, sa.literal_column("500"))
     query = sa.select(
-        raw(database.kind, c.task),
+        raw(database.kind, name),
         sa.func.count(),
         sa.func.count(since),
         sa.func.count(c.dead_at),
         now - sa.func.min(since),
     )
     with database.begin() as connection:
-        rows = connection.execute(query.where(c.position != DELIVERED).group_by(c.task)).all()
+        rows = connection.execute(query.where(c.position != DELIVERED).group_by(name)).all()
     found = {
         as_text(task): Status(pending, dead, age and max(age, 0.0), total - pending - dead)
         for task, total, pending, dead, age in rows
@@ -148,35 +150,29 @@ def _is_plain(text: str) -> bool:
     return text.isascii() and text.isprintable()
 
 
-def _each_dead(table: sa.Table) -> sa.ColumnElement[bool]:
-    return (table.c.id == sa.bindparam("row")) & table.c.dead_at.is_not(None)
+def _change(connection: Connection, statement: Any, ids: list[int]) -> None:
+    c = statement.table.c
+    statement = statement.where(c.id.in_(sa.bindparam("ids")), c.dead_at.is_not(None))
+    for start in range(0, len(ids), _FEW):
+        connection.execute(statement, {"ids": ids[start : start + _FEW]})
 
 
 def retry(database: Database, ids: Collection[str] | None) -> int:
-    table, position = database.table, sa.bindparam("place", type_=sa.Integer)
-    revive = sa.update(table).where(_each_dead(table))
-    revive = revive.values(chain=sa.bindparam("new_chain"), position=position, attempts=0)
-    revive = revive.values(due_at=sa.case((position == 0, clock(database.kind))))
+    table = database.table
+    # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
+    new_chain = sa.literal(uuid4().hex[:8]).concat(sa.func.substr(table.c.chain, 9))
+    revive = sa.update(table).values(chain=new_chain, attempts=0, dead_at=None, error=None)
     with database.begin() as connection:
-        # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
-        chains: dict[str, list[int]] = defaultdict(list)
-        for row in _choose(database, connection, ids):
-            chains[row.chain].append(row.id)
-        changes = [
-            {"row": id, "new_chain": chain, "place": place}
-            for rows, chain in ((rows, uuid4().hex) for rows in chains.values())
-            for place, id in enumerate(rows)
-        ]
-        if changes:
-            connection.execute(revive.values(dead_at=None, error=None), changes)
-    return len(changes)
+        heads: dict[str, int] = {}
+        rows = _choose(database, connection, ids)
+        behind = [id for id, chain, _ in rows if heads.setdefault(chain, id) != id]
+        _change(connection, revive.values(due_at=clock(database.kind)), list(heads.values()))
+        _change(connection, revive, behind)
+    return len(rows)
 
 
 def purge(database: Database, ids: Collection[str] | None) -> int:
-    table = database.table
     with database.begin() as connection:
         chosen = [row.id for row in _choose(database, connection, ids)]
-        for start in range(0, len(chosen), _FEW):
-            some = table.c.id.in_(chosen[start : start + _FEW])
-            connection.execute(sa.delete(table).where(some, table.c.dead_at.is_not(None)))
+        _change(connection, sa.delete(database.table), chosen)
     return len(chosen)

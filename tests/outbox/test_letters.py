@@ -2,6 +2,7 @@
 
 from dataclasses import astuple
 
+import gevent
 import pytest
 
 from airlock_green import enqueue, scope
@@ -25,6 +26,18 @@ def test_the_records_have_the_fields_of_the_first_release():
     status = Status(1, 2, None, scheduled=3)
     assert (astuple(status), status.scheduled) == ((1, 2, None), 3) and status == Status(1, 2, None)
     assert astuple(DeadLetter("id", "task", 1, "error", cursor="c")) == ("id", "task", 1, "error")
+
+
+def test_letters_that_were_not_neighbours_are_retried_in_their_order(outbox, store, note, ran):
+    @outbox.task
+    def flaky(n):
+        assert "mended" in ran
+        gevent.sleep(0.01 * (n == 1))
+        ran.append(n)
+
+    store((note, 0), (flaky, 1), (note, 2), (flaky, 3), (flaky, 4), (note, "mended"))
+    outbox.relay(once=True, max_attempts=1)
+    assert outbox.retry() == outbox.relay(once=True) == 3 and ran[3:] == [1, 3, 4]
 
 
 def test_paging_gives_each_dead_letter_once_and_oldest_first(outbox, store, sql):
@@ -71,3 +84,4 @@ def test_a_bad_cursor_is_refused(outbox, cursor):
 def test_an_id_that_the_database_could_not_hold_is_just_unknown(outbox):
     with pytest.raises(LookupError):
         outbox.purge(["nul\0"])
+    assert outbox.dead_letters(task="nul\0") == []
