@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import WSGIEnvironment
@@ -20,14 +20,13 @@ from airlock_green._core import (
     Standby,
     Watcher,
     add_note,
-    call_watched,
     call_within,
     copy_of,
     details,
     logger,
     refuse_unstarted,
+    standby_here,
     watchers_here,
-    watchers_of,
 )
 
 from ._arguments import replace_arguments
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
 
 #: Where an app keeps its `AppHost`, in ``app.extensions``.
 HOST = "airlock.host"
+_NOTHING = nullcontext()
 
 
 class AppHost:
@@ -64,8 +64,11 @@ class AppHost:
             self.followers = (_follower.Follower(self.sessions, owes=not commit),)
 
     def carrying_here(self) -> Carrying:
-        found = (each for each in watchers_here() if isinstance(each, Carrying))
-        return next((each for each in found if each.host is self), None) or Carrying(self)
+        standby = standby_here()
+        for each in watchers_here() if standby is None else standby.watchers:
+            if isinstance(each, Carrying) and each.host is self:
+                return each
+        return Carrying(self)
 
     def stand_by(self, work: object, *watchers: Watcher, effect: Intent | None = None) -> Standby:
         return self.boundaries.stand_by((*watchers, *self.followers), work, effect)
@@ -89,7 +92,9 @@ class AppHost:
         def execute() -> None:
             nonlocal stage
             stage = "running"
-            call_watched(watchers_of(standby.scope), self._execute, (executor, intent), {})
+            with carrying.around() or _NOTHING:
+                self._execute(executor, intent)
+                standby.worked()
             stage = "leaving"
 
         with standby:  # Outside the context, whose teardown may still commit.

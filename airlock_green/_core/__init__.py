@@ -43,7 +43,6 @@ from .intent import Host, JobContext, copy_of, details, fate, is_owed, is_waitin
 from .jobs import (
     Connection,
     Place,
-    call_watched,
     check_at_dispatch,
     open_group,
     open_job,
@@ -79,7 +78,6 @@ __all__ = [
     "add_note",
     "allowed",
     "attempt",
-    "call_watched",
     "call_within",
     "check_at_dispatch",
     "check_executor",

@@ -55,6 +55,9 @@ class Watcher:
         """What to enter around that work, inside its job context."""
         return None
 
+    def worked(self) -> None:
+        """That work has returned, and its job context is about to end."""
+
     def end(self, scope: Any, flushing: bool) -> None:
         """A scope that it watches is about to settle. If this raises, it is called once more."""
 

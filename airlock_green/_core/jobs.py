@@ -6,6 +6,7 @@ import atexit
 import logging
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from .buffer import Slot, new_slot
@@ -132,7 +133,7 @@ def run_job(place: Place, fn: Callable[..., R], args: tuple[Any, ...], kwargs: d
         if job.job_context is None and not job._watchers:
             result = fn(*args, **kwargs)
         else:
-            result = call_within(job.job_context, call_watched, job._watchers, fn, args, kwargs)
+            result = call_within(job.job_context, _call_watched, job._watchers, fn, args, kwargs)
     except BaseException as error:
         job.__exit__(type(error), error, None)
         raise
@@ -146,13 +147,16 @@ def run_job(place: Place, fn: Callable[..., R], args: tuple[Any, ...], kwargs: d
         del place, job
 
 
-def call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any, kwargs: Any) -> R:
+def _call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any, kwargs: Any) -> R:
     """Call `fn` inside what a scope's watchers put around its work."""
-    for number, watcher in enumerate(watchers, 1):
-        if (context := watcher.around()) is not None:
-            with context:
-                return call_watched(watchers[number:], fn, args, kwargs)
-    return fn(*args, **kwargs)
+    with ExitStack() as stack:
+        for watcher in watchers:
+            if (context := watcher.around()) is not None:
+                stack.enter_context(context)
+        result = fn(*args, **kwargs)
+        for watcher in watchers:
+            watcher.worked()
+    return result
 
 
 @atexit.register

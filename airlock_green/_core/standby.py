@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias, cast
 
 from .errors import UsageError
 from .frames import Block, Frame, Watcher
@@ -12,6 +13,11 @@ from .intent import Intent, details
 from .scope import Scope
 
 GENERATIONS = 100
+#: Makes a scope that is nested in a frame, with these watchers started for this work.
+Opener: TypeAlias = Callable[[Frame, tuple[Watcher, ...], object], Scope]
+#: What a block that has ended unused has in place of a scope.
+_ENDED = Scope()
+_ENDED.flush()
 
 
 class Standby(Block):
@@ -20,12 +26,21 @@ class Standby(Block):
     `scope` is never current, so a scope that is opened in the block is not nested in it.
     """
 
-    def __init__(self, scope: Scope, effect: Intent | None = None) -> None:
-        self.scope, self.effect = scope, effect
-        self._generation = None
-        if effect is not None:
-            self._generation = _Generation(effect)
-            scope._watchers = (self._generation, *scope._watchers)
+    def __init__(
+        self, opener: Opener, watchers: tuple[Watcher, ...], work: object, effect: Intent | None
+    ) -> None:
+        self._opener, self._work = opener, work
+        self.watchers, self.effect = watchers, effect
+        #: Only the first counts, so that threads agree.
+        self._scopes: list[Scope] = []
+
+    @property
+    def scope(self) -> Scope:
+        """Made at its first use, which most blocks never come to."""
+        if not self._scopes:
+            first = () if self.effect is None else (_Generation(self.effect),)
+            self._scopes.append(self._opener(self._previous, first + self.watchers, self._work))
+        return self._scopes[0]
 
     def seen_from(self, frame: Frame) -> Frame:
         """The scope's policies and watchers, inside those of the blocks up to `frame`."""
@@ -36,15 +51,21 @@ class Standby(Block):
         both._watchers = (*inner, *scope._watchers)
         return both
 
+    def worked(self) -> None:
+        for watcher in self._scopes[0]._watchers if self._scopes else ():
+            watcher.worked()
+
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        settle = partial(self.scope.__exit__, None, error, None)
         try:
-            super().__exit__(kind, error, traceback)
+            Block.__exit__(self, kind, error, traceback)
         finally:
-            if self._generation is None or not self.scope._buffer:
-                settle()
-            else:
-                self._generation.line.settle(settle)
+            self._scopes.append(_ENDED)
+            if (scope := self._scopes[0]) is not _ENDED:
+                settle = partial(scope.__exit__, None, error, None)
+                if self.effect is None or not scope._buffer:
+                    settle()
+                else:
+                    cast(_Generation, scope._watchers[0]).line.settle(settle)
 
 
 class _Line:

@@ -79,13 +79,7 @@ class Follower(Watcher):
         follower._outer = self if self._scope is not None else None
         return follower
 
-    def around(self) -> Follower:
-        return self
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *exc_info: object) -> None:
+    def worked(self) -> None:
         # Before the teardown, whose close() forgets unflushed changes without an event.
         self._has_left_writes |= any(ledger.holds_writes() for ledger in self._ledgers)
 
