@@ -18,7 +18,7 @@ from stress.servers import Postgres, environment
 
 from .harness import header, interleave, median, ratio, row
 
-BACKLOG, SCHEDULED, SAMPLES, COMMITS, ROUNDS = 10_000, 200_000, 80, 1_280, 4
+BACKLOG, SCHEDULED, SAMPLES, COMMITS, ROUNDS = 10_000, 200_000, 100, 640, 7
 FILL = """
 INSERT INTO airlock_outbox
     (version, delivery_id, chain, position, task, payload, created_at, due_at, attempts, lapsed)
@@ -108,7 +108,7 @@ def costs(url: str, writer: Worker, crowded: Worker) -> None:
     with psycopg.connect(url.replace("+psycopg", ""), autocommit=True) as listener:
         listener.execute("LISTEN airlock_outbox")  # So that each NOTIFY has somebody to signal.
         contenders = {str(on): partial(writer.ask, "write", COMMITS, on) for on in (True, False)}
-        waking, silent = interleave(contenders, ROUNDS).values()
+        waking, silent = interleave(contenders, 31).values()
     header("Cost", "Figure", "Ratio")
     versus = f"{ratio(waking, silent)} of the rate with no waking"
     row("32 writers, commits a second", median(waking, 0), versus)

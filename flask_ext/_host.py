@@ -75,8 +75,8 @@ class AppHost:
 
     def own_context(self) -> AbstractContextManager[Any]:
         """An app context whose session nothing else uses."""
-        context, sessions = self.app.app_context, self.sessions
-        return context() if sessions is None else sessions.apart(context)
+        context = self.app.app_context()
+        return context if self.sessions is None else self.sessions.apart(context)
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         if has_request_context():  # A unit's effects run while its request goes on.

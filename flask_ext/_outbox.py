@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import logging
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -36,36 +35,45 @@ def serve(outbox: Outbox, host: Any) -> None:
     outbox._serve(host.app, host, host.sessions.get if host.sessions else None)  # noqa: SLF001
 
 
+class _HeldStatus:
+    def __init__(self, start_response: Callable[..., Any]) -> None:
+        self._start_response = start_response
+        self._held: tuple[Any, ...] = ()
+        self.is_released = False
+
+    def hold(self, *args: Any) -> Any:
+        if self.is_released:
+            return self._start_response(*args)
+        self._held = args
+        return self._write
+
+    def release(self) -> None:
+        if not self.is_released:
+            self.is_released = True
+            if self._held:
+                self._server_write = self._start_response(*self._held)
+
+    def _write(self, data: bytes) -> Any:
+        self.release()
+        return self._server_write(data)
+
+
 def answer_500_if_unstored(app: Flask, inner: WSGIApplication) -> WSGIApplication:
     """Hold the status back until the flush, which comes after Flask has chosen it."""
 
     def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        held: list[Any] = []
-        released = False
-
-        @functools.cache
-        def release() -> Any:
-            nonlocal released
-            released = True
-            return start_response(*held) if held else None
-
-        def hold(*args: Any) -> Any:
-            if released:
-                return start_response(*args)
-            held[:] = args
-            return lambda data: release()(data)
-
+        status = _HeldStatus(start_response)
         try:
-            body = inner(environ, hold)
+            body = inner(environ, status.hold)
         except Exception as error:
             if ends_an_upgrade(environ, error):
                 raise
             propagate = app.config["PROPAGATE_EXCEPTIONS"]
-            if released or (app.testing or app.debug if propagate is None else propagate):
+            if status.is_released or (app.testing or app.debug if propagate is None else propagate):
                 raise
             app.logger.exception("Exception on %r after its response", environ.get("PATH_INFO"))
             return InternalServerError()(environ, start_response)
-        release()
+        status.release()
         return body
 
     return wsgi_app

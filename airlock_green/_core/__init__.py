@@ -5,6 +5,7 @@ Other packages use these named operations, and never the private attributes of a
 
 from .adapters import (
     Turns,
+    before_end,
     clean_up_after,
     decide,
     executor_of,
@@ -78,6 +79,7 @@ __all__ = [
     "add_note",
     "allowed",
     "attempt",
+    "before_end",
     "call_within",
     "check_at_dispatch",
     "check_executor",

@@ -42,6 +42,11 @@ def watch(scope: Scope, watcher: Watcher) -> None:
         each._watchers = (*each._watchers, watcher)
 
 
+def before_end(scope: Scope, call: Callable[[Scope, bool], None]) -> None:
+    """Tell `call` whether `scope` is about to flush. If that raises, it is called once more."""
+    scope._before_end += (call,)
+
+
 def let_units_through(scope: Scope) -> None:
     """Make `scope` like a request in one thing: it does not capture a unit that is opened in it."""
     scope._role = "boundary"

@@ -58,9 +58,6 @@ class Watcher:
     def worked(self) -> None:
         """That work has returned, and its job context is about to end."""
 
-    def end(self, scope: Any, flushing: bool) -> None:
-        """A scope that it watches is about to settle. If this raises, it is called once more."""
-
 
 class Frame:
     #: Every enclosing policy and watcher, innermost first.

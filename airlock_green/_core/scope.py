@@ -80,7 +80,7 @@ class Scope(Frame):
     # What every scope reads on its way is a slot. The rest costs nothing until it is set.
     __slots__ = (
         *("_state", "_previous", "_parent", "_buffer", "_room", "_verdict", "_settings"),
-        *("_policies", "_watchers"),
+        *("_policies", "_watchers", "_before_end"),
     )
 
     #: Makes the context manager that is entered around each job and each background effect.
@@ -114,7 +114,9 @@ class Scope(Frame):
         self._buffer: Buffer = []
         #: The length that the buffer may reach: the limit, less what it holds in inner lists.
         self._room = MAX_INTENTS
-        self._policies = self._watchers = ()
+        #: See `before_end`.
+        self._before_end: tuple[Callable[[Scope, bool], None], ...]
+        self._policies = self._watchers = self._before_end = ()
         if policy is not None:
             add_policy(self, policy)
         if executor is not None:
@@ -218,7 +220,7 @@ class Scope(Frame):
 
     def flush(self) -> list[Intent]:
         """Dispatch the intents or hand them to the enclosing scope; return those dispatched."""
-        if self._state is not EXITED or self._watchers:
+        if self._state is not EXITED or self._before_end:
             self._prepare("flush")
         self._state = FLUSHED
         buffer = self._buffer
@@ -345,8 +347,8 @@ class Scope(Frame):
         if self._state is not EXITED and self._state is not NEW:
             raise self._wrong_state(action, "A scope settles once, and not while it is active.")
         try:
-            for watcher in self._watchers:
-                watcher.end(self, action == "flush")
+            for call in self._before_end:
+                call(self, action == "flush")
         except BaseException as error:
             abort(self, error)
             raise

@@ -6,8 +6,6 @@ request. They go first, so that a listener which raises after a commit cannot hi
 
 from __future__ import annotations
 
-from typing import Any
-
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
@@ -16,6 +14,7 @@ from ._drivers import is_aborted, warn_if_blocking
 from ._follower import store_rows
 from ._following import followers_here
 from ._ledger import ledger_of, ledger_using
+from ._sqlalchemy import call_last_before_commit
 from ._sqlite import begin_before_savepoint
 
 
@@ -54,10 +53,8 @@ def _committing(session: Session) -> None:
         follower.meet(session)
     ledger = ledger_of(session)
     ledger.levels[-1].is_failing = True
-    listeners: Any = session.dispatch.before_commit
-    if ledger.stores and list(listeners)[-1] is not store_rows:
-        event.remove(session, "before_commit", store_rows)
-        event.listen(session, "before_commit", store_rows)
+    if ledger.stores:  # The app may have added a listener to this session since.
+        call_last_before_commit(session, store_rows)
 
 
 @event.listens_for(Session, "after_commit", insert=True)

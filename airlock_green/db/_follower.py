@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import logging
+from itertools import chain
 from typing import Any, NamedTuple
 
-from sqlalchemy import event
 from sqlalchemy.orm import Session
 
 from .._core import (
     Slot,
     Watcher,
+    before_end,
     executor_of,
     has_reached,
     intents_in,
@@ -28,7 +29,7 @@ from .._core.naming import short_name
 from .._core.scope import Scope
 from ._ledger import CLOSED, LOST, Ending, Ledger, Work, ledger_of, sequence
 from ._sessions import Sessions
-from ._sqlalchemy import commit_others, has_changes
+from ._sqlalchemy import call_last_before_commit, commit_others, has_changes
 from ._storing import Rows, TransactionalExecutor
 
 _UNCOMMITTED = Ending("rollback: the writes before it were never committed", logging.WARNING)
@@ -77,16 +78,18 @@ class Follower(Watcher):
         follower = Follower(self.sessions, self.owes)
         follower._scope, follower._work = scope, work
         follower._outer = self if self._scope is not None else None
+        before_end(scope, follower._end)
         return follower
 
     def worked(self) -> None:
         # Before the teardown, whose close() forgets unflushed changes without an event.
-        self._has_left_writes |= any(ledger.holds_writes() for ledger in self._ledgers)
+        self._has_left_writes |= any(map(Ledger.holds_writes, self._ledgers))
 
     def begin(self, scope: Scope) -> None:
         """Follow in `scope`, which is open already."""
         self._scope = scope
         watch(scope, self)
+        before_end(scope, self._end)
         self.meet(self.sessions.get())
 
     def meet(self, session: Session) -> None:
@@ -98,7 +101,7 @@ class Follower(Watcher):
             ledger.listen(self)
             if not ledger.stores and self._has_outbox():
                 ledger.stores = True
-                event.listen(session, "before_commit", store_rows)
+                call_last_before_commit(session, store_rows)
 
     def uses(self, session: Session) -> bool:
         self.meet(session)
@@ -124,8 +127,9 @@ class Follower(Watcher):
     def _ledger_here(self) -> Ledger | None:
         if (session := self.sessions.peek()) is None:
             return self._ledgers[-1] if self._ledgers else None
-        self.meet(session)
-        return ledger_of(session)
+        if (ledger := ledger_of(session)) not in self._ledgers:
+            self.meet(session)
+        return ledger
 
     def _has_outbox(self) -> bool:
         scope = self._scope
@@ -161,8 +165,11 @@ class Follower(Watcher):
         return ledger.current_work()
 
     def _make_owed(self, entries: list[Entry]) -> None:
-        seal([each.item for each in entries if isinstance(each.item, Intent)])
-        self._owed_jobs += [each.item for each in entries if isinstance(each.item, Slot)]
+        for each in entries:
+            if isinstance(each.item, Slot):
+                self._owed_jobs.append(each.item)
+            else:
+                seal([each.item])
 
     def _drop(self, entries: list[Entry], ending: Ending) -> None:
         if entries and self._scope is not None:
@@ -226,33 +233,38 @@ class Follower(Watcher):
             ]
         )
 
-    def end(self, scope: Scope, flushing: bool) -> None:
-        if scope is self._scope:
-            ledgers = self._ledgers if self._has_outbox() and root_of(scope) is scope else []
-            self.stop(flushing)
-            if ledgers and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents):
-                for ledger in ledgers:
-                    ledger.free_sqlite()
+    def _end(self, scope: Scope, flushing: bool) -> None:
+        ledgers = self._ledgers
+        self.stop(flushing)
+        for ledger in ledgers:
+            if (
+                ledger.locks_sqlite()
+                and root_of(scope) is scope
+                and isinstance(executor_of(scope), TransactionalExecutor)
+                and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents)
+            ):
+                ledger.free_sqlite()
 
     def stop(self, succeeded: bool) -> None:
         scope, work, ledgers = self._scope, self._work, self._ledgers
         if scope is None:
             return
-        left = sorted(self._stranded + [each for tied in self._tied.values() for each in tied])
-        items = [each.item for each in left]
+        left = sorted(chain(self._stranded, *self._tied.values()))
         self._scope = self._work = self._rows = None
         self._ledgers, self._tied = [], {}
         self._free = self._set_aside = self._stranded = self._unstored = []
         for ledger in ledgers:
             ledger.listeners.remove(self)
-        seal(self._owed_jobs)
-        self._owed_jobs = []
-        if not succeeded:  # The verdict drops the rest. Another session has made these owed.
-            items = [each for each in items if isinstance(each, Intent) and is_owed(each)]
-        if items:
+        if self._owed_jobs:
+            seal(self._owed_jobs)
+            self._owed_jobs = []
+        if left:
+            items = [each.item for each in left]
+            if not succeeded:  # The verdict drops the rest. Another session has made these owed.
+                items = [each for each in items if isinstance(each, Intent) and is_owed(each)]
             undo(scope, items, *_UNCOMMITTED)
-        has_left_writes = self._has_left_writes or any(each.holds_writes() for each in ledgers)
-        if succeeded and has_left_writes and (callable(work) or isinstance(work, Intent)):
+        is_named = succeeded and (callable(work) or isinstance(work, Intent))
+        if is_named and (self._has_left_writes or any(map(Ledger.holds_writes, ledgers))):
             self._warn(work)
 
     def _warn(self, work: Any) -> None:

@@ -51,6 +51,15 @@ def commit_others(session: Session, last: Connection) -> None:
                 root._connections[key] = connection, transaction, False, closes
 
 
+def call_last_before_commit(session: Session, listener: Callable[[Session], None]) -> None:
+    """Add `listener` to this one session, or move it. ``event.listen`` takes ten times as long."""
+    dispatch: Any = session.dispatch
+    listeners = dispatch.before_commit.for_modify(dispatch).listeners
+    if listener in listeners:
+        listeners.remove(listener)
+    listeners.append(listener)
+
+
 def notice_raw_use(connection: Connection, notice: Callable[[Connection], None]) -> None:
     """Call `notice` whenever the app takes the DBAPI connection, whose use fires no event."""
     if not hasattr(connection, "_notices_raw_use"):

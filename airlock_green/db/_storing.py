@@ -15,6 +15,8 @@ from ._ledger import ROLLED_BACK, Work, ledger_of
 
 
 class Stored(NamedTuple):
+    #: The session's connection that holds the rows.
+    connection: Connection
     #: The indexes of the intents that were left out, because their keys were taken.
     duplicates: Collection[int]
     #: Called once the commit has happened.
@@ -24,11 +26,7 @@ class Stored(NamedTuple):
 class TransactionalExecutor(BatchExecutor):
     """An executor that can take its intents as part of the commit."""
 
-    def _connection_in(self, session: Session, intent: Intent) -> Connection:
-        """The session's connection to the database that `intent` is to be stored in."""
-        raise NotImplementedError
-
-    def _store_in(self, connection: Connection, intents: list[Intent]) -> Stored:
+    def _store_in(self, session: Session, intents: list[Intent]) -> Stored:
         raise NotImplementedError
 
 
@@ -45,12 +43,12 @@ class Rows:
         written = {id(intent) for intents, _ in self._batches for intent in intents}
         if intents := allowed([i for i in due if is_waiting(i) and id(i) not in written]):
             ledger = ledger_of(session)
-            self.connection = executor._connection_in(session, intents[0])  # noqa: SLF001
             ledger.is_muted = True
             try:
-                stored = executor._store_in(self.connection, intents)  # noqa: SLF001
+                stored = executor._store_in(session, intents)  # noqa: SLF001
             finally:
                 ledger.is_muted = False
+            self.connection = stored.connection
             self._batches.append((intents, stored))
 
     def confirm(self, scope: Scope) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session
 
 from .._core import JobContext, Report, details
@@ -48,13 +47,11 @@ class Storing(TransactionalExecutor):
         store.waker.wake()
         return duplicates
 
-    def _connection_in(self, session: Session, intent: Intent) -> Connection:
-        return connection_in(session, self._store_for(intent).database.engine, self._apps.table)
-
-    def _store_in(self, connection: Connection, intents: list[Intent]) -> Stored:
-        rows = list(map(self._describer.row, intents))
+    def _store_in(self, session: Session, intents: list[Intent]) -> Stored:
         store = self._store_for(intents[0])
-        return Stored(store.writer.write(connection, rows), store.waker.wake)
+        connection = connection_in(session, store.database.engine, self._apps.table)
+        rows = list(map(self._describer.row, intents))
+        return Stored(connection, store.writer.write(connection, rows), store.waker.wake)
 
     def _store_for(self, intent: Intent) -> Store:
         return self._apps.store(details(intent).host)

@@ -6,9 +6,9 @@ All of it may fail, or come late, and nothing is lost: a relay also polls.
 from __future__ import annotations
 
 import atexit
+import math
 import os
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -25,10 +25,8 @@ from ..db._sqlalchemy import driver_of
 from ._database import Database, is_direct
 from ._table import NAME
 
-#: After a NOTIFY the next one waits this many times as long as one takes, so that a busy process
-#: spends a twentieth of its time on them at most.
-_REST = 20
-_LONGEST_REST = 0.1
+#: A process may send `_BURST` notifications at once, and from then on one in `_PERIOD` seconds.
+_BURST, _PERIOD = 10, 0.008
 _CHECK_EVERY = 30.0
 
 _start_thread = monkey.get_original("_thread", "start_new_thread")
@@ -48,8 +46,8 @@ class Waker:
             database.engine.pool, QueuePool | NullPool
         )
         self.is_owed = False
-        #: What the last few took. The shortest counts, so that one hiccup delays no later commit.
-        self._times = deque([0.0], maxlen=4)
+        #: When the next one may go.
+        self._turn = -math.inf
         self._pid = os.getpid()
         self._sender = _native_lock()  # Held while one runs. Nothing ever waits for it.
 
@@ -76,10 +74,9 @@ class Waker:
 
     def _send_all(self, pid: int) -> None:
         while pid == os.getpid():  # A fork copies greenlets too.
-            started = time.monotonic()
+            self._turn = max(self._turn, time.monotonic() - _BURST * _PERIOD) + _PERIOD
             self.notify()
-            self._times.append(time.monotonic() - started)
-            time.sleep(min(min(self._times) * _REST, _LONGEST_REST))
+            time.sleep(max(0, self._turn - time.monotonic()))
             if not self.is_owed:
                 _sending.discard(self)
                 self._sender.release()
