@@ -9,8 +9,7 @@ from flask import Flask, abort
 import airlock_green
 from flask_ext import Airlock
 
-from .harness import header, interleave, median, noop, ratio, row, timed
-from .requests import request
+from .harness import header, interleave, median, noop, ratio, request, row, timed
 from .scopes import flat, jobs
 
 

@@ -4,6 +4,10 @@ import gc
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from flask import Flask
+from werkzeug.test import create_environ
 
 Samples = dict[str, list[float]]
 
@@ -30,6 +34,22 @@ def timed(work: Callable[[], object], calls: int = 1, units: int = 1) -> Callabl
         return (time.perf_counter() - started) * 1e6 / calls / units
 
     return measure
+
+
+def request(app: Flask, path: str) -> Callable[[], None]:
+    """A call of the app as a server would make it."""
+    environ = create_environ(path)
+
+    def start_response(*args: Any) -> Any:
+        pass
+
+    def work() -> None:
+        body: Any = app(environ.copy(), start_response)
+        for _ in body:
+            pass
+        body.close()
+
+    return work
 
 
 def median(values: Sequence[float], digits: int = 2) -> str:

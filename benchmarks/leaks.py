@@ -13,8 +13,7 @@ from flask_ext import Airlock
 from stress.servers import Gunicorn, fetch
 
 from . import apps
-from .harness import header, interleave, median, noop, ratio, row, timed
-from .requests import request
+from .harness import header, interleave, median, noop, ratio, request, row, timed
 
 Work = Callable[[], object]
 

@@ -1,22 +1,20 @@
 """The outbox on PostgreSQL beside pgqueuer: the wait for an effect, the drain, and their costs."""
 
-import json
 import statistics
-import subprocess
 import sys
 import time
 from collections import defaultdict
 from contextlib import ExitStack
 from functools import partial
 from itertools import chain
-from typing import Any
 
 import psycopg
 
 from airlock_green.outbox import Outbox
-from stress.servers import Postgres, environment
+from stress.servers import Postgres
 
 from .harness import header, interleave, median, ratio, row
+from .workers import Worker
 
 BACKLOG, SCHEDULED, SAMPLES, COMMITS, ROUNDS = 10_000, 200_000, 100, 640, 7
 FILL = """
@@ -26,26 +24,6 @@ SELECT 1, gen_random_uuid(), md5((%(at)s + n / %(each)s)::text), n %% %(each)s, 
        '{"args":[7]}', %(at)s + n, CASE WHEN n %% %(each)s = 0 THEN %(at)s + n END, 0, false
 FROM generate_series(0, %(rows)s - 1) AS n
 """
-
-
-class Worker(subprocess.Popen[str]):
-    """A process of `relay_workers`."""
-
-    def __init__(self, kind: str, url: str) -> None:
-        patch = ["gevent.monkey", "--module"] if kind == "ours" else []
-        command = [sys.executable, "-m", *patch, "benchmarks.relay_workers", kind, url]
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        super().__init__(command, env=environment(), text=True, **pipes)
-
-    def tell(self, *command: object) -> None:
-        print(json.dumps(command), file=self.stdin, flush=True)
-
-    def answer(self) -> Any:
-        return json.loads(self.stdout.readline())
-
-    def ask(self, *command: object) -> Any:
-        self.tell(*command)
-        return self.answer()
 
 
 def fill(url: str, rows: int, each: int = 1, at: int = 0) -> None:
@@ -124,7 +102,10 @@ def main() -> None:
             Outbox(each).create_table()
         fill(crowded_url, SCHEDULED, at=5 * 10**9)
         kinds = [("ours", url)] * 2 + [("ours", crowded_url)] + [("pgqueuer", peer_url)] * 2
-        writer, relay, crowded, *peers = (stack.enter_context(Worker(*each)) for each in kinds)
+        writer, relay, crowded, *peers = (
+            stack.enter_context(Worker("relay_workers", kind, url, patched=kind == "ours"))
+            for kind, url in kinds
+        )
         peers[0].ask("install")
         parts = {
             "latency": partial(latency, {"pgqueuer": tuple(peers), "The outbox": (writer, relay)}),

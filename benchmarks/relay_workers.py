@@ -1,24 +1,15 @@
-"""The processes of the relay's benchmark: ours under gevent, and pgqueuer's under uvloop.
+"""The processes of the relay's benchmark: ours under gevent, and pgqueuer's under uvloop."""
 
-Each reads a command from a line of its input, and prints the answer as a line of JSON.
-"""
-
-import json
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
+
+from .workers import serve
 
 GAP = 0.02
 WRITERS = 32
 #: When a transaction began, and when its commit returned.
 Times = tuple[float, float]
-
-
-def serve(commands: dict[str, Callable[..., Any]]) -> None:
-    for line in sys.stdin:
-        name, *arguments = json.loads(line)
-        print(json.dumps(commands[name](*arguments)), flush=True)
 
 
 def ours(url: str) -> None:

@@ -4,32 +4,12 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable
 from functools import partial
-from typing import Any
-
-from flask import Flask
-from werkzeug.test import create_environ
 
 from stress.servers import HOST, Gunicorn
 
 from . import apps
-from .harness import header, interleave, median, ratio, row, timed
-
-
-def request(app: Flask, path: str) -> Callable[[], None]:
-    environ = create_environ(path)
-
-    def start_response(*args: Any) -> Any:
-        pass
-
-    def work() -> None:
-        body: Any = app(environ.copy(), start_response)
-        for _ in body:
-            pass
-        body.close()
-
-    return work
+from .harness import header, interleave, median, ratio, request, row, timed
 
 
 def requests_a_second(server: Gunicorn) -> float:
@@ -42,8 +22,8 @@ def requests_a_second(server: Gunicorn) -> float:
 def main() -> None:
     header("Work", "airlock-green", "Bare Flask", "Ratio")
     for title, path in (("no effects", "/"), ("3 effects", "/effects")):
-        works = {app.name: timed(request(app, path), 300) for app in (apps.ours, apps.bare)}
-        ours, bare = interleave(works, 101).values()
+        works = {app.name: timed(request(app, path), 100) for app in (apps.ours, apps.bare)}
+        ours, bare = interleave(works, 301).values()
         row(
             f"A request in process, {title}",
             f"{median(ours, 1)} µs",

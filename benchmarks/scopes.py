@@ -19,7 +19,7 @@ from . import chart
 from .harness import header, interleave, median, noop, ratio, row, timed
 
 LIBRARIES = {"airlock-green": airlock_green, "airlock-py": peer}
-ROUNDS = 41
+ROUNDS = 101
 _floor: ContextVar[list[Any]] = ContextVar("floor")
 
 
@@ -149,7 +149,7 @@ def main() -> None:
         contenders = {name: shape(library, effects) for name, library in LIBRARIES.items()}
         if shape is flat:
             contenders |= {"Django": on_commit(effects), "floor": floor(effects)}
-        times = interleave({name: timed(work, 1000) for name, work in contenders.items()}, ROUNDS)
+        times = interleave({name: timed(work, 500) for name, work in contenders.items()}, ROUNDS)
         ours, charted[title] = times["airlock-green"], times
         others = (
             [ratio(times["Django"], ours), ratio(ours, times["floor"])]
