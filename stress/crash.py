@@ -105,7 +105,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
 
         def column(query: str) -> list[int]:
             with engine.connect() as connection:
-                return list(connection.scalars(sa.text(query)))
+                return list(connection.execute(sa.text(query)).scalars())
 
         with suppress(TimeoutError):  # What is left then counts as lost.
             wait_until(lambda: not column("SELECT id FROM airlock_outbox LIMIT 1"), "relays", 120)

@@ -84,8 +84,13 @@ def test_a_missing_table_is_a_fault_with_a_fix(doctor, command):
     [
         ("sqlite:////tmp/never-opened.db", [], "fault"),
         ("postgresql+psycopg2://user:secret@/shop", [], "fault"),
-        ("postgresql+psycopg://user:secret@/shop", [], "ok"),
-        ("postgresql+psycopg://user:secret@/shop", ["--preload"], "fault"),
+        pytest.param("postgresql+psycopg://user:secret@/shop", [], "ok", marks=pytest.mark.newest),
+        pytest.param(
+            "postgresql+psycopg://user:secret@/shop",
+            ["--preload"],
+            "fault",
+            marks=pytest.mark.newest,
+        ),
     ],
 )
 def test_a_driver_that_would_block_the_hub(doctor, url, flags, expected):

@@ -14,8 +14,13 @@ from ._drivers import is_aborted, warn_if_blocking
 from ._follower import store_rows
 from ._following import followers_here
 from ._ledger import ledger_of, ledger_using
-from ._sqlalchemy import call_last_before_commit
+from ._sqlalchemy import call_last_before_commit, keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
+
+keep_listeners_in_subclasses(
+    *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
+    *("after_commit", "after_rollback", "after_transaction_end"),
+)
 
 
 @event.listens_for(Session, "after_transaction_create", insert=True)

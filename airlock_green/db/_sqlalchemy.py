@@ -8,6 +8,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import sqlalchemy
+from packaging.version import Version
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session
 
@@ -49,6 +51,18 @@ def commit_others(session: Session, last: Connection) -> None:
             transaction.commit()
             for key in [key for key, each in root._connections.items() if each is entry]:
                 root._connections[key] = connection, transaction, False, closes
+
+
+def keep_listeners_in_subclasses(*events: str) -> None:
+    """Before 1.4.41, a sessionmaker that gets a listener loses those of Session for that event."""
+
+    def inherit(cls: Any, /, **keywords: Any) -> None:
+        super(Session, cls).__init_subclass__(**keywords)
+        for name in events:
+            getattr(Session.dispatch, name).update_subclass(cls)
+
+    if Version(sqlalchemy.__version__) < Version("1.4.41"):
+        Session.__init_subclass__ = classmethod(inherit)  # type: ignore[method-assign,assignment]
 
 
 def call_last_before_commit(session: Session, listener: Callable[[Session], None]) -> None:

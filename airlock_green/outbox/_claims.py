@@ -261,17 +261,18 @@ class Claims:
                 connection.execute(statement, {"ids": ids, "tokens": tokens})
         if setbacks:
             connection.execute(self._set_back, setbacks)
-        if firsts := [id for of in chains for id in connection.scalars(self._next, {"of": of})]:
+        if firsts := [id for of in chains for (id,) in connection.execute(self._next, {"of": of})]:
             connection.execute(self._advance, {"ids": firsts})
         return written
 
     def renew(self, connection: Connection, ids: list[int], tokens: list[str]) -> None:
-        if heads := connection.scalars(self._renewable, {"ids": ids, "tokens": tokens}).all():
+        found = connection.execute(self._renewable, {"ids": ids, "tokens": tokens})
+        if heads := found.scalars().all():
             connection.execute(self._lead, {"ids": heads, "tokens": tokens})
 
     def mend(self, connection: Connection) -> int:
         """Give a head to each chain that has lost its own, as to a DELETE by hand."""
-        if ids := connection.scalars(self._headless.limit(10_000)).all():
+        if ids := connection.execute(self._headless.limit(10_000)).scalars().all():
             connection.execute(self._advance, {"ids": ids})
         return len(ids)
 

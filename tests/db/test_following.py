@@ -108,6 +108,15 @@ def test_an_app_that_commits_in_a_teardown_is_followed(make_shop):
     assert shop.rows() == shop.sent == [1]
 
 
+@both
+@pytest.mark.parametrize("name", ["after_transaction_create", "after_flush", "after_commit"])
+def test_a_listener_of_the_apps_takes_the_place_of_none_of_ours(make_shop, outbox, name):
+    shop = make_shop(outbox=outbox, commit=False)
+    event.listen(shop.session, name, lambda *args: None)
+    shop.get(lambda: play(shop, "w1 e1 c w2 e2 x"))
+    assert shop.rows() == shop.deliver() == [1]
+
+
 def test_each_commit_stores_what_it_makes_owed(make_shop, caplog):
     shop, pending = make_shop(outbox=True, commit=False), []
     event.listen(shop.Order, "after_insert", lambda *args: enqueue(shop.mail, "hook"))

@@ -148,7 +148,7 @@ def test_the_codes_own_commit_of_an_aborted_transaction_counts_as_a_rollback(sho
 
 
 def test_read_only_work_dispatches(succeeds, ran):
-    assert succeeds(lambda session: enqueue(ran.append, session.get(Order, 1)))
+    assert succeeds(lambda session: enqueue(ran.append, session.query(Order).first()))
     assert ran == [None]
 
 
@@ -214,7 +214,8 @@ def test_an_inner_transaction_that_commits_by_itself_and_then_fails(shop, succee
             shop.place(session, 2)
             fail()
 
-    assert succeeds(work) and ran == shop.stored() == [1]
+    # In SQLAlchemy 1.4, that commit ends only the savepoint.
+    assert succeeds(work) and ran == shop.stored() == ([] if sa.__version__ < "2" else [1])
 
 
 def test_orm_events_of_the_final_flush_can_enqueue(succeeds, ran):
@@ -292,7 +293,7 @@ def test_pool_jobs_have_their_own_sessions_and_return_their_connections(shop):
 
     def job(_=None):
         sessions.append(shop.db.session())
-        shop.db.session.get(Order, 1)
+        shop.db.session().get(Order, 1)
 
     def view(session):
         sessions.append(session())

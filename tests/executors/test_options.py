@@ -29,7 +29,12 @@ def test_a_plain_callable_runs_inline(executor, ran):
         *[(f"executors.{name}", name, name) for name in ("celery", "rq", "huey", "dramatiq")],
         ("db", "sqlalchemy", "sqlalchemy"),
         ("outbox", "sqlalchemy", "sqlalchemy"),
-        ("outbox as o; o.Outbox('postgresql:///x')", "psycopg", "postgresql"),
+        pytest.param(
+            "outbox as o; o.Outbox('postgresql:///x')",
+            "psycopg",
+            "postgresql",
+            marks=pytest.mark.newest,
+        ),
     ],
 )
 def test_a_missing_extra_is_named(module, missing, extra):

@@ -266,7 +266,7 @@ def test_a_delay_that_waits_for_the_flush_is_no_leak(eager, ran):
 
 
 def test_database_traffic_is_no_leak(any_database_url):
-    engine = sa.create_engine(any_database_url, poolclass=sa.NullPool)
+    engine = sa.create_engine(any_database_url, poolclass=sa.pool.NullPool)
     with find_leaks() as leaks, scope(), engine.begin() as connection:
         connection.exec_driver_sql("CREATE TABLE orders (id INTEGER)")
         enqueue(int)

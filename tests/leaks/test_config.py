@@ -1,12 +1,11 @@
 """``AIRLOCK_LEAKS``, and leaks in an app that has the extension."""
 
 import contextlib
+import importlib
 import inspect
 import subprocess
 
 import flask
-import flask_sqlalchemy
-import flask_sqlalchemy_lite
 import gevent
 import pytest
 import requests
@@ -128,14 +127,17 @@ def test_under_the_recorder_a_request_leaks_and_its_effects_do_not(web):
     assert ([leak.target[:3] for leak in leaks], web.seen) == (["PUT"], ["PUT", "POST"])
 
 
-@pytest.mark.parametrize("extension", [flask_sqlalchemy, flask_sqlalchemy_lite])
+@pytest.mark.parametrize(
+    "extension",
+    ["flask_sqlalchemy", pytest.param("flask_sqlalchemy_lite", marks=pytest.mark.newest)],
+)
 @pytest.mark.parametrize("mode", ["not adopted", "commit=False", "no session"])
 def test_uncommitted_says_what_the_session_held(extension, mode):
     app = flask.Flask("shop")
     app.config.update(
         SQLALCHEMY_DATABASE_URI="sqlite://", SQLALCHEMY_ENGINES={"default": "sqlite://"}
     )
-    db = extension.SQLAlchemy(app)
+    db = importlib.import_module(extension).SQLAlchemy(app)
     with app.app_context(), db.engine.begin() as connection:
         connection.exec_driver_sql("CREATE TABLE orders (id INTEGER)")
     if mode != "not adopted":

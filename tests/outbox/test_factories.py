@@ -155,9 +155,11 @@ class Parcel(orm.declarative_base()):
     id = sa.Column(sa.Integer, primary_key=True)
 
 
+@pytest.mark.newest
 def test_flask_sqlalchemy_lite(database_url, ran):
-    lite = pytest.importorskip("flask_sqlalchemy_lite", reason="It needs Flask 3 and SQLAlchemy 2")
-    db = lite.SQLAlchemy()
+    import flask_sqlalchemy_lite
+
+    db = flask_sqlalchemy_lite.SQLAlchemy()
     outbox, app = Outbox(db), Flask("shop")
 
     send = outbox.task(lambda parcel: ran.append(parcel in db.session), name="send")

@@ -38,7 +38,8 @@ if "relay" in sys.argv:
 print(json.dumps(ran))
 """
 
-pytestmark = [pytest.mark.slow, only_on("sqlite", "postgresql")]  # It had no MySQL.
+# That release needs SQLAlchemy 2, and has no MySQL.
+pytestmark = [pytest.mark.slow, pytest.mark.newest, only_on("sqlite", "postgresql")]
 
 
 @pytest.fixture(scope="session")
