@@ -16,7 +16,10 @@ from sqlalchemy.orm import Session
 
 def driver_of(connection: Connection) -> Any:
     """The DBAPI connection."""
-    pooled: Any = connection.connection
+    return unpooled(connection.connection)
+
+
+def unpooled(pooled: Any) -> Any:
     return getattr(pooled, "dbapi_connection", None) or pooled.connection  # New in 1.4.24.
 
 

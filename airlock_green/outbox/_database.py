@@ -133,9 +133,6 @@ class Database:
         self.identity = identity(engine)
         #: Whether it is a driver of PostgreSQL's whose own API the outbox can use.
         self.knows_driver = engine.dialect.driver in ("psycopg", "psycopg2")
-        if self.kind != "sqlite":  # SKIP LOCKED needs this level, whatever the app has chosen.
-            engine = engine.execution_options(isolation_level="READ COMMITTED")
-        self._engine = engine
         translated = engine.get_execution_options().get("schema_translate_map") or {}
         self._schema = schema or translated.get(None)
         self._table: sa.Table | None = None
@@ -185,23 +182,33 @@ class Database:
     def begin(self) -> Iterator[Connection]:
         """A transaction on a connection of the app's pool."""
         warn_if_blocking(self.engine)
-        with explained(), self._engine.begin() as connection, unprepared(connection):
-            yield connection
+        with explained(), self.engine.connect() as taken:
+            connection = self._read_committed(taken)
+            with connection.begin(), unprepared(connection):
+                yield connection
 
     @contextmanager
     def apart(self) -> Iterator[Connection]:
         """A new connection that takes no place in the app's pool, and waits for none."""
         warn_if_blocking(self.engine)
         if is_in_memory(self.engine):  # A second connection would be a second database.
-            with self._engine.connect() as connection:
+            with self.engine.connect() as connection:
                 yield connection
             return
         pool = self.engine.pool.recreate()
         try:
             # Only an Engine turns the driver's failure to connect into a SQLAlchemy error.
             with Engine(pool, self.engine.dialect, self.engine.url).connect() as bare:
-                with Connection(self._engine, bare.connection) as connection:
+                with Connection(self.engine, bare.connection) as connection:
                     with unprepared(connection):
-                        yield connection
+                        yield self._read_committed(connection)
         finally:
             pool.dispose()
+
+    def _read_committed(self, connection: Connection) -> Connection:
+        """SKIP LOCKED needs this level, whatever the app has chosen."""
+        if self.kind == "sqlite":
+            return connection
+        if self.kind == "postgresql":  # A ``checkout`` listener may have begun a transaction.
+            driver_of(connection).rollback()
+        return connection.execution_options(isolation_level="READ COMMITTED")

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import mysql
 
 from .._core.errors import UsageError
 
@@ -19,7 +20,18 @@ NAME = "airlock_outbox"
 DELIVERED = -1
 
 _MYSQL = ("mysql", "mariadb")
-Seconds = sa.Double() if hasattr(sa, "Double") else sa.Float(53)  # SQLAlchemy 1.4 has no Double.
+
+
+def _double() -> Any:
+    if hasattr(sa, "Double"):  # New in SQLAlchemy 2.
+        return sa.Double()
+    double: Any = sa.Float(53)
+    for name in _MYSQL:  # Which makes a DOUBLE of it too, and Alembic would see a change.
+        double = double.with_variant(mysql.DOUBLE(asdecimal=False), name)
+    return double
+
+
+Seconds = _double()
 
 
 class Text(sa.Text):

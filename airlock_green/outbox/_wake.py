@@ -21,7 +21,7 @@ from sqlalchemy.pool import NullPool, QueuePool
 
 from .._core.outcome import logger
 from .._greenlets.hub import hub_will_run, is_patched
-from ..db._sqlalchemy import driver_of
+from ..db._sqlalchemy import driver_of, unpooled
 from ._database import Database, is_direct
 from ._table import NAME
 
@@ -90,7 +90,7 @@ class Waker:
         try:
             with closing(self._database.engine.raw_connection()) as connection:
                 try:
-                    _run_alone(connection.dbapi_connection, f"NOTIFY {NAME}")
+                    _run_alone(unpooled(connection), f"NOTIFY {NAME}")
                 except BaseException:
                     connection.invalidate()
                     raise
@@ -112,6 +112,7 @@ if hasattr(os, "register_at_fork"):
 
 def _run_alone(driver: Any, statement: str) -> None:
     """Outside a transaction, unprepared, and unseen by the app's listeners."""
+    driver.rollback()  # The pool's ping, or a listener of the app's, may have begun one.
     before, driver.autocommit = driver.autocommit, True
     with closing(driver.cursor()) as cursor:
         cursor.execute(statement, **({"prepare": False} if hasattr(driver, "pgconn") else {}))

@@ -197,8 +197,16 @@ def test_a_commit_wakes_a_relay_in_another_process(
 
 
 @only_on("postgresql")
-def test_notifications_come_after_the_commit_and_are_coalesced(database_url, outbox, store, note):
+def test_notifications_come_after_the_commit_and_are_coalesced(
+    database_url, outbox, store, note, monkeypatch
+):
     import psycopg2
+
+    monkeypatch.setattr("airlock_green.outbox._wake._PERIOD", 0.25)
+
+    @sa.event.listens_for(outbox.engine, "checkout")
+    def leave_a_transaction_open(driver, *_):
+        driver.cursor().execute("SELECT 1")
 
     url = sa.engine.make_url(database_url).set(drivername="postgresql")
     with contextlib.closing(psycopg2.connect(str(url))) as listener:
@@ -207,7 +215,8 @@ def test_notifications_come_after_the_commit_and_are_coalesced(database_url, out
         for n in range(200):
             store((note, n))
         until(lambda: listener.poll() or listener.notifies)
-        assert len(listener.notifies) < 150
+        assert len(listener.notifies) < 100
+    assert outbox.relay(once=True) == 200
 
 
 WORKER = """

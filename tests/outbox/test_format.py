@@ -12,6 +12,7 @@ from flask import g, url_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import Column, Integer, orm
+from sqlalchemy.dialects import mysql
 
 from airlock_green import Intent, UsageError, enqueue, scope
 from airlock_green._core import details
@@ -90,7 +91,7 @@ def load_dump(engine, version):
     script = Path(__file__).with_name(f"format_{version}_{engine.name}.sql").read_text()
     connection = engine.raw_connection()
     if engine.name == "sqlite":
-        connection.driver_connection.executescript(script)
+        connection.executescript(script)
     else:
         for statement in script.split(";\n")[:-1]:
             connection.cursor().execute(statement)
@@ -169,7 +170,7 @@ def test_alembic_generates_a_migration_that_works(engine, ran):
         context = MigrationContext.configure(connection)
         steps = produce_migrations(context, [Base.metadata, outbox.table.metadata]).upgrade_ops
         source = "import sqlalchemy as sa\nif True:\n    " + render_python_code(steps)
-        exec(source, {"op": Operations(context)})
+        exec(source, {"op": Operations(context), "mysql": mysql})  # Alembic imports dialects.
     with scope(executor=outbox):
         enqueue(outbox.task(lambda: ran.append(1), name="note"))
     assert (outbox.relay(once=True), ran) == (1, [1])

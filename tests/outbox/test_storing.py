@@ -168,8 +168,8 @@ def test_a_request_whose_effects_cannot_be_stored_is_a_500(
 @pytest.mark.parametrize(
     ("driver", "import_first", "warning"),
     [
-        ("psycopg", False, ""),
-        ("psycopg", True, "psycopg was imported before gevent patched"),
+        pytest.param("psycopg", False, "", marks=pytest.mark.newest),
+        pytest.param("psycopg", True, "psycopg was imported before", marks=pytest.mark.newest),
         ("psycopg2", False, "psycopg2 blocks the gevent hub"),
     ],
 )
@@ -179,7 +179,7 @@ def test_a_driver_that_blocks_the_hub_gets_one_warning(postgres, driver, import_
         {"import psycopg" if import_first else ""}
         from gevent import monkey; monkey.patch_all()
         from airlock_green.outbox import Outbox
-        outbox = Outbox({postgres.new_database().replace("psycopg", driver)!r})
+        outbox = Outbox({postgres.new_database().replace("psycopg:", driver + ":")!r})
         outbox.create_table()
         outbox.task(print)
         from airlock_green import Intent
