@@ -14,24 +14,8 @@ from airlock_green.outbox import Outbox, current_delivery
 from airlock_green.outbox._claims import FOLLOWERS
 from stress.ledger import entries
 from stress.servers import Process
+from tests.outbox.helpers import relaying, until
 from tests.support import fail
-
-
-def until(condition):
-    with gevent.Timeout(30):
-        while not condition():
-            gevent.sleep(0.01)
-
-
-@contextlib.contextmanager
-def relaying(outbox, **options):
-    stop = Event()
-    relay = gevent.spawn(outbox.relay, stop=stop, poll_interval=0.01, **options)
-    try:
-        yield relay
-    finally:
-        stop.set()
-        relay.get(timeout=30)
 
 
 def test_a_long_scope_runs_in_order_and_leaves_no_row(outbox, store, note, ran, sql):
