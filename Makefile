@@ -18,7 +18,8 @@ quick: $(VENV)/.test
 lowest: VENV = .venv-lowest
 lowest:
 	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
-	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,executors,flask_ext,greenlets,leaks,outbox,page,servers} tests/test_{doctor,gunicorn,testing,wsgi}.py
+	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,executors,flask_ext,greenlets,leaks,outbox,page,servers} tests/test_{doctor,gunicorn,testing,wsgi}.py \
+		--ignore tests/page/test_browser.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """A bare `enqueue` in an effect, a command, a teardown or a close function."""
 
+import contextvars
 import sys
 
 import click
@@ -156,6 +157,13 @@ def test_a_teardown_that_always_enqueues_is_stopped(caplog, ran):
     with app.app_context():
         pass
     assert len(ran) == 100 and "100 generations" in caplog.text
+
+
+def test_a_copied_context_cannot_enqueue_once_the_effect_has_ended(make_shop):
+    shop, copies = make_shop(), []
+    in_an_effect(shop, lambda: copies.append(contextvars.copy_context()))
+    with pytest.raises(airlock.ScopeStateError, match="flushed already"):
+        copies[0].run(enqueue, shop.mail, 1)
 
 
 def test_an_effect_of_a_plain_scope_still_has_no_scope(make_shop):
