@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lowest lint stress bench
+.PHONY: demo test quick lowest middle lint stress bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/python -m examples.shop.demo
@@ -20,6 +20,12 @@ lowest:
 	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
 	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,executors,flask_ext,greenlets,leaks,outbox,page,servers} tests/test_{doctor,gunicorn,testing,wsgi}.py \
 		--ignore tests/page/test_browser.py
+
+middle: VENV = .venv-middle
+middle:
+	$(MAKE) VENV=$(VENV) $(VENV)/.middle
+	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,flask_ext} tests/test_doctor.py \
+		tests/outbox/test_{commits,factories,format,once}.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

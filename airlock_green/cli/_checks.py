@@ -148,11 +148,11 @@ def app_findings(app: Flask) -> Iterator[Finding]:
 
 
 def _engines_of(app: Flask) -> list[Engine]:
-    extension = app.extensions.get("sqlalchemy")
-    if (db := getattr(extension, "db", None)) is not None:  # Flask-SQLAlchemy 2.
-        binds = app.config.get("SQLALCHEMY_BINDS") or ()
-        return [db.get_engine(app, bind) for bind in (None, *binds)]
-    return list(getattr(extension, "engines", {}).values())
+    if "sqlalchemy" not in app.extensions:
+        return []
+    from ..outbox._flask import engines_of, extension_of
+
+    return list(engines_of(extension_of(app), app).values())
 
 
 def database_findings(engines: Iterable[Engine], outbox: Outbox | None) -> Iterator[Finding]:

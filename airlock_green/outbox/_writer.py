@@ -61,8 +61,10 @@ class Writer:
         this = c.id == sa.bindparam("row")
         if kind == "mysql":
             self._offer = insert.on_duplicate_key_update(id=c.id)
-        else:
-            self._offer = insert.on_conflict_do_nothing().execution_options(preserve_rowcount=True)
+        elif kind == "sqlite":
+            self._offer = insert.on_conflict_do_nothing()
+        else:  # Before SQLAlchemy 2.0.28, psycopg's count of an INSERT is lost.
+            self._offer = insert.on_conflict_do_nothing().returning(c.id)
         self._holder = sa.select(c.delivery_id).where(this).with_for_update()
         self._free = sa.delete(table).where(this, c.position == DELIVERED, c.due_at <= now)
         self._lead = sa.update(table).where(this).values(due_at=c.created_at)
@@ -148,9 +150,10 @@ class Writer:
         return self._is_admitted(connection, row)
 
     def _is_admitted(self, connection: Connection, row: dict[str, Any]) -> bool:
+        result = connection.execute(self._offer, row)
         if self._kind != "mysql":
-            return bool(connection.execute(self._offer, row).rowcount)
-        connection.execute(self._offer, row)  # Its count is 1 for a row that was there, too.
+            return bool(result.rowcount if self._kind == "sqlite" else result.all())
+        # Its count is 1 for a row that was there, too.
         return bool(connection.scalar(self._holder, {"row": row["id"]}) == row["delivery_id"])
 
     def _store_past_snapshot(self, connection: Connection, row: dict[str, Any]) -> bool:
