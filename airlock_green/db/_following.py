@@ -8,10 +8,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session, scoped_session
 
-from .._core import (
-    watchers_here,
-    watchers_of,
-)
+from .._core import watchers_here, watchers_of
 from .._core.factory import scope as make_scope
 from .._core.intent import Policy
 from .._core.scope import Scope

@@ -72,6 +72,8 @@ def call_last_before_commit(session: Session, listener: Callable[[Session], None
     """Add `listener` to this one session, or move it. ``event.listen`` takes ten times as long."""
     dispatch: Any = session.dispatch
     listeners = dispatch.before_commit.for_modify(dispatch).listeners
+    if listeners and listeners[-1] is listener:
+        return  # And must not change them: this may be a savepoint's commit in one of them.
     if listener in listeners:
         listeners.remove(listener)
     listeners.append(listener)

@@ -26,9 +26,7 @@ class Journal(Watcher):
 
     def write(self) -> None:
         intents, self._intents = self._intents, None
-        groups = {
-            name: Counter[str]() for name in ("dropped", "dispatched", "failed", "handed over")
-        }
+        groups = {name: Counter[str]() for name in _ORDER}
         for intent in intents or ():
             kind, why = details(intent).fate or ("owed", "")
             # One that has no end yet is in the background, or with a scope further out.

@@ -117,6 +117,22 @@ def test_a_listener_of_the_apps_takes_the_place_of_none_of_ours(make_shop, outbo
     assert shop.rows() == shop.deliver() == [1]
 
 
+def test_a_listener_of_one_session_may_use_a_savepoint_during_the_commit(make_shop):
+    shop = make_shop(outbox=True, commit=False)
+
+    def audit(session):
+        if not session.in_nested_transaction():
+            with session.begin_nested():
+                shop.place(2)
+
+    def view():
+        shop.place(1)
+        event.listen(shop.session(), "before_commit", audit)
+        shop.session.commit()
+
+    assert shop.get(view).status_code == 200 and shop.rows() == shop.deliver() == [1, 2]
+
+
 def test_each_commit_stores_what_it_makes_owed(make_shop, caplog):
     shop, pending = make_shop(outbox=True, commit=False), []
     event.listen(shop.Order, "after_insert", lambda *args: enqueue(shop.mail, "hook"))
