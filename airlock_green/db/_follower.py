@@ -238,7 +238,8 @@ class Follower(Watcher):
         self.stop(flushing)
         for ledger in ledgers:
             if (
-                ledger.locks_sqlite()
+                ledger.stores
+                and ledger.locks_sqlite()
                 and root_of(scope) is scope
                 and isinstance(executor_of(scope), TransactionalExecutor)
                 and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents)

@@ -106,7 +106,7 @@ class Ledger:
         return any(map(_drivers.is_aborted, self.connections))
 
     def locks_sqlite(self) -> bool:
-        return any(map(is_in_transaction, self.connections)) and self.holds_writes()
+        return self.holds_writes() and any(map(is_in_transaction, self.connections))
 
     def free_sqlite(self) -> None:
         """Give up writes that were left uncommitted, since the outbox would wait for their lock."""
