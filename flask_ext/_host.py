@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 
 #: Where an app keeps its `AppHost`, in ``app.extensions``.
 HOST = "airlock.host"
-_NOTHING = nullcontext()
 
 
 class AppHost:
@@ -75,8 +74,8 @@ class AppHost:
 
     def own_context(self) -> AbstractContextManager[Any]:
         """An app context whose session nothing else uses."""
-        context = self.app.app_context()
-        return context if self.sessions is None else self.sessions.apart(context)
+        context, sessions = self.app.app_context, self.sessions
+        return context() if sessions is None else sessions.apart(context)
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         if has_request_context():  # A unit's effects run while its request goes on.
@@ -92,7 +91,7 @@ class AppHost:
         def execute() -> None:
             nonlocal stage
             stage = "running"
-            with carrying.around() or _NOTHING:
+            with carrying.around() or nullcontext():
                 self._execute(executor, intent)
                 standby.worked()
             stage = "leaving"

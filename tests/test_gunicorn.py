@@ -1,7 +1,6 @@
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
-from http.client import RemoteDisconnected
+from contextlib import closing
 
 import pytest
 
@@ -30,9 +29,7 @@ def test_a_disconnect_discards_the_stream_and_a_timeout_the_request(ledger):
             with connection.getresponse() as response:
                 response.read(10)
         server.wait_until(lambda: len(entries(ledger)) == 2, "the drop")
-        with suppress(RemoteDisconnected):  # gunicorn 20 sends no page for a Timeout.
-            assert server.get("/timeout")[0] == 500
-        assert server.get("/next")[0] == 200
+        assert [server.get(path)[0] for path in ("/timeout", "/next")] == [500, 200]
     assert entries(ledger) == [
         ["endless"],
         ["dropped", "streamed"],

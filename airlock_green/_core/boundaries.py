@@ -34,12 +34,12 @@ class Boundaries:
 
     @property
     def executor(self) -> Executor:
-        return self._new(Scope)._settings.executor
+        return self._new(plain=True)._settings.executor
 
     def _read_defaults(self) -> None:
         sample = make_scope(**self._options)
         self._stamp = defaults.get("stamp")
-        self._class = type(sample)
+        self._is_plain = type(sample) is Scope
         self._policy = sample._policies[0] if sample._policies else None
         self._context = sample.job_context if self._job_context is None else self._job_context
         self._settings = self._settings_for(sample)
@@ -48,10 +48,10 @@ class Boundaries:
         given = scope._settings
         return Settings(given.executor, self._on_error, given.max_intents, in_context=True)
 
-    def _new(self, cls: type[Scope] | None = None) -> Scope:
+    def _new(self, plain: bool) -> Scope:
         if self._stamp is not defaults.get("stamp"):
             self._read_defaults()
-        if (cls or self._class) is Scope:
+        if plain or self._is_plain:
             scope = Scope(self._policy)
             scope._settings, scope._room = self._settings, self._settings.max_intents
         else:
@@ -63,7 +63,7 @@ class Boundaries:
 
     def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
         """Enter a new scope. With `through`, no boundary around it captures its intents."""
-        scope = self._new()
+        scope = self._new(plain=False)
         scope._role = "boundary"
         scope.__enter__()
         _set_apart(scope, watchers + self.watchers, work, through)
@@ -75,7 +75,7 @@ class Boundaries:
         return Standby(self._open_aside, watchers, work, effect)
 
     def _open_aside(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
-        scope = self._new(Scope)
+        scope = self._new(plain=True)
         scope._nest(frame)
         scope._state = ACTIVE
         _set_apart(scope, watchers + self.watchers, work, through=True)

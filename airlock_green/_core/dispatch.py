@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator, Iterator
-from types import FunctionType
 from typing import Final, Literal, TypeAlias, cast
 
 import greenlet
@@ -55,7 +54,7 @@ class Settings:
         in_context: bool = False,
     ) -> None:
         self.executor: Final = executor
-        self.is_batch: Final = type(executor) is not FunctionType and is_batch(executor)
+        self.is_batch: Final = is_batch(executor)
         self.on_error: Final = on_error
         self.max_intents: Final = max_intents
         #: Whether effects get the job context: a request's do, and those of a batch executor.

@@ -44,6 +44,8 @@ def check_executor(executor: object) -> None:
 
 def is_batch(executor: object) -> bool:
     """Whether it takes a whole flush at once. Raises for what is no executor."""
+    if type(executor) is FunctionType:
+        return False
     check_executor(executor)
     return isinstance(executor, BatchExecutor)
 

@@ -57,7 +57,7 @@ class Standby(Block):
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
-            Block.__exit__(self, kind, error, traceback)
+            super().__exit__(kind, error, traceback)
         finally:
             self._scopes.append(_ENDED)
             if (scope := self._scopes[0]) is not _ENDED:

@@ -127,9 +127,8 @@ class Follower(Watcher):
     def _ledger_here(self) -> Ledger | None:
         if (session := self.sessions.peek()) is None:
             return self._ledgers[-1] if self._ledgers else None
-        if (ledger := ledger_of(session)) not in self._ledgers:
-            self.meet(session)
-        return ledger
+        self.meet(session)
+        return ledger_of(session)
 
     def _has_outbox(self) -> bool:
         scope = self._scope
@@ -234,16 +233,11 @@ class Follower(Watcher):
         )
 
     def _end(self, scope: Scope, flushing: bool) -> None:
-        ledgers = self._ledgers
+        is_storing = self._ledgers and self._has_outbox() and root_of(scope) is scope
+        ledgers = self._ledgers if is_storing else []
         self.stop(flushing)
-        for ledger in ledgers:
-            if (
-                ledger.stores
-                and ledger.locks_sqlite()
-                and root_of(scope) is scope
-                and isinstance(executor_of(scope), TransactionalExecutor)
-                and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents)
-            ):
+        if ledgers and any(is_waiting(i) and (flushing or is_owed(i)) for i in scope.intents):
+            for ledger in ledgers:
                 ledger.free_sqlite()
 
     def stop(self, succeeded: bool) -> None:

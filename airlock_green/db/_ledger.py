@@ -87,10 +87,7 @@ class Ledger:
 
     def current_work(self) -> Work | None:
         """The work that the latest uncommitted writes belong to."""
-        written = None
-        for work in self.levels:
-            if work.wrote:
-                written = work
+        written = next((work for work in reversed(self.levels) if work.wrote), None)
         if self._has_changes():
             return self.unflushed if written is None else self.levels[-1]
         return written
@@ -105,12 +102,10 @@ class Ledger:
     def is_aborted(self) -> bool:
         return any(map(_drivers.is_aborted, self.connections))
 
-    def locks_sqlite(self) -> bool:
-        return self.holds_writes() and any(map(is_in_transaction, self.connections))
-
     def free_sqlite(self) -> None:
-        """Give up writes that were left uncommitted, since the outbox would wait for their lock."""
-        if (session := self._session()) is not None:
+        """Give up writes that were left uncommitted, if the outbox would wait for their lock."""
+        is_locked = self.holds_writes() and any(map(is_in_transaction, self.connections))
+        if is_locked and (session := self._session()) is not None:
             logger.warning("Uncommitted writes are rolled back, so that SQLite can store effects")
             roll_back_all(session)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any
 
 from sqlalchemy import inspect
@@ -20,13 +21,12 @@ class Sessions:
         ):
             raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {source!r}")
         self._source = source
-        self._is_scoped = isinstance(source, scoped_session)
         #: The app that they belong to.
         self.host = host
 
     def _here(self) -> Any:
         source = self._source
-        return source if self._is_scoped or isinstance(source, Session) else source()
+        return source if isinstance(source, Session | scoped_session) else source()
 
     def get(self) -> Session:
         found = self._here()
@@ -46,7 +46,7 @@ class Sessions:
         return found if isinstance(found, Session) else None
 
     def is_replaced(self, session: Session) -> bool:
-        return self._is_scoped and self.peek() not in (None, session)
+        return isinstance(self._source, scoped_session) and self.peek() not in (None, session)
 
     def can_load(self, value: object) -> bool:
         """Whether it is a model instance, and not one of another database's session."""
@@ -67,29 +67,20 @@ class Sessions:
                 vars(loaded).setdefault(name, value)
         return loaded
 
-    def apart(self, context: AbstractContextManager[Any]) -> AbstractContextManager[Any]:
-        """`context`, with a session of its own even if sessions go by thread or greenlet."""
-        return _Apart(self, self._source, context) if self._is_scoped else context
+    def apart(self, context: Callable[[], AbstractContextManager[Any]]) -> ExitStack:
+        """Enter `context`, with a session of its own even if sessions go by thread or greenlet."""
+        outer = self.peek() if isinstance(self._source, scoped_session) else None
+        with ExitStack() as stack:
+            if isinstance(self._source, scoped_session):
+                stack.callback(self._put_back, outer)
+            stack.enter_context(context())
+            if outer is not None and self.peek() is outer:
+                self._source.registry.clear()
+            return stack.pop_all()
 
-
-class _Apart:
-    def __init__(
-        self, sessions: Sessions, source: scoped_session[Any], context: AbstractContextManager[Any]
-    ) -> None:
-        self._peek, self._source, self._context = sessions.peek, source, context
-
-    def __enter__(self) -> None:
-        self._outer = outer = self._peek()
-        self._context.__enter__()
-        if outer is not None and self._peek() is outer:
-            self._source.registry.clear()
-
-    def __exit__(self, *exc_info: Any) -> None:
-        try:
-            self._context.__exit__(*exc_info)
-        finally:
-            if self._peek() is not self._outer:
-                with suppress(RuntimeError):
-                    self._source.remove()  # No teardown function has.
-                if self._outer is not None:
-                    self._source.registry.set(self._outer)
+    def _put_back(self, outer: Session | None) -> None:
+        if self.peek() is not outer:
+            with suppress(RuntimeError):
+                self._source.remove()  # No teardown function has.
+            if outer is not None:
+                self._source.registry.set(outer)

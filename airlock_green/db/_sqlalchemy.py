@@ -69,7 +69,7 @@ def keep_listeners_in_subclasses(*events: str) -> None:
 
 
 def call_last_before_commit(session: Session, listener: Callable[[Session], None]) -> None:
-    """Add `listener` to this one session, or move it. ``event.listen`` takes ten times as long."""
+    """Add `listener` to this one session, or move it. ``event.listen`` would slow each request."""
     dispatch: Any = session.dispatch
     listeners = dispatch.before_commit.for_modify(dispatch).listeners
     if listeners and listeners[-1] is listener:

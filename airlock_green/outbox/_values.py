@@ -13,7 +13,6 @@ from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from enum import Enum
-from itertools import chain
 from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -91,18 +90,12 @@ class Packer:
         return self._pack(_plain(value), depth + 1)
 
     def _pack_dict(self, value: dict[Any, Any], depth: int) -> Any:
-        if all(map(_is_plain_text, chain(value, value.values()))):  # As the hints of most rows are.
-            return dict(value)
         pairs = [
             [self.pack(" (a key)", key, depth), self.pack(_step(key), item, depth)]
             for key, item in value.items()
         ]
         is_plain = all(type(key) is str and key != "$" for key, _ in pairs)
         return dict(pairs) if is_plain else tagged("dict", pairs)
-
-
-def _is_plain_text(value: object) -> bool:
-    return type(value) is str and value.isascii() and value != "$"
 
 
 def is_built_in(kind: type) -> bool:
