@@ -49,6 +49,7 @@ def enqueue_among(count: int) -> float:
     with app.app_context(), follow(db.session, DropAll()):
         db.session.add_all(Order() for _ in range(count))
         orders = db.session.scalars(sa.select(Order).limit(count)).all()
+        assert len(orders) == count
         for order in orders:
             order.note = "changed"
         started = time.perf_counter()

@@ -22,6 +22,7 @@ def test_nothing_passes_to_the_next_request_on_a_connection(ledger):
     assert entries(ledger) == [["dropped", "left open"], ["careless"], ["endless"], ["file"]]
 
 
+@pytest.mark.newest  # gunicorn 20 sends no page for a Timeout.
 def test_a_disconnect_discards_the_stream_and_a_timeout_the_request(ledger):
     with Gunicorn(APP, LEDGER=ledger) as server:
         with closing(server.connect()) as connection:

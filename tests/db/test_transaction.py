@@ -147,8 +147,9 @@ def test_the_codes_own_commit_of_an_aborted_transaction_counts_as_a_rollback(sho
     assert succeeds(work) and ran == shop.stored() == [2]
 
 
+@pytest.mark.newest  # SQLAlchemy 1.4.0 has no scoped_session.get().
 def test_read_only_work_dispatches(succeeds, ran):
-    assert succeeds(lambda session: enqueue(ran.append, session.query(Order).first()))
+    assert succeeds(lambda session: enqueue(ran.append, session.get(Order, 1)))
     assert ran == [None]
 
 
@@ -206,6 +207,7 @@ def test_a_job_belongs_to_the_work_that_submitted_it(succeeds, ran):
     assert succeeds(work) and ran == ["before"]
 
 
+@pytest.mark.newest  # In SQLAlchemy 1.4, that commit ends only the savepoint.
 def test_an_inner_transaction_that_commits_by_itself_and_then_fails(shop, succeeds, ran):
     def work(session):
         shop.place(session, 1)
@@ -214,8 +216,7 @@ def test_an_inner_transaction_that_commits_by_itself_and_then_fails(shop, succee
             shop.place(session, 2)
             fail()
 
-    # In SQLAlchemy 1.4, that commit ends only the savepoint.
-    assert succeeds(work) and ran == shop.stored() == ([] if sa.__version__ < "2" else [1])
+    assert succeeds(work) and ran == shop.stored() == [1]
 
 
 def test_orm_events_of_the_final_flush_can_enqueue(succeeds, ran):
@@ -288,12 +289,13 @@ def test_a_session_replaced_during_the_request_fails_it(shop, ran):
     assert ran == shop.stored() == []
 
 
+@pytest.mark.newest  # SQLAlchemy 1.4.0 has no scoped_session.get().
 def test_pool_jobs_have_their_own_sessions_and_return_their_connections(shop):
     sessions, late = [], []
 
     def job(_=None):
         sessions.append(shop.db.session())
-        shop.db.session().get(Order, 1)
+        shop.db.session.get(Order, 1)
 
     def view(session):
         sessions.append(session())

@@ -8,7 +8,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import sqlalchemy as sa
 from flask import Flask, g
 
 from airlock_green import Intent
@@ -20,7 +19,7 @@ from tests.support import fail, python
 
 APP = "stress.apps.orders"
 COMMANDS = {
-    "flask": [sys.executable, "-m", "flask", "airlock"],
+    "flask": [sys.executable, "-m", "flask", "--app", APP, "airlock"],
     "own": [sys.executable, "-m", "airlock_green.cli", "outbox", "--outbox", f"{APP}:outbox"],
 }
 
@@ -98,10 +97,11 @@ def test_a_bad_relay_key_fails_at_init_app(executor, value, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.newest  # It needs `flask --app` and psycopg 3.
 def test_the_relay_rides_out_a_database_restart_and_stops_on_sigterm(command, ledger):
     with Postgres(durable=False) as postgres:
         env = prepare(url := postgres.new_database(), ledger)
-        with Process([*COMMANDS[command], "relay"], env | {"FLASK_APP": APP}) as relay:
+        with Process([*COMMANDS[command], "relay"], env) as relay:
             outbox = stored(url, 1)
             relay.wait_until(lambda: not outbox.status().pending, "the first effect")
             postgres.stop()
@@ -111,7 +111,7 @@ def test_the_relay_rides_out_a_database_restart_and_stops_on_sigterm(command, le
             relay.wait_until(lambda: len(entries(ledger)) == 2, "the second effect")
             assert relay.stop() == 0
             assert "Delivered 2" in relay.log and outbox.status().pending == 0
-            assert ("hub" in relay.log) == ("psycopg2" in url)
+            assert "hub" not in relay.log
 
 
 @pytest.mark.slow
@@ -144,11 +144,10 @@ def test_a_worker_relays_with_no_request_and_after_a_kill(database_url, ledger, 
 
 
 @pytest.mark.slow
+@pytest.mark.newest  # SQLAlchemy 1.4 takes no pool_size for a file of SQLite's.
 def test_two_hundred_writers_and_a_relay_share_sqlite(tmp_path, ledger):
     env = prepare(f"sqlite:///{tmp_path}/shop.db", ledger)
     config = {"AIRLOCK_RELAY": True, "SQLALCHEMY_ENGINE_OPTIONS": {"pool_size": 210}}
-    if sa.__version__ < "2":  # It has no pool for a file of SQLite's.
-        del config["SQLALCHEMY_ENGINE_OPTIONS"]
     with Gunicorn(f"{APP}:app", CONFIG=json.dumps(config), **env) as server:
         with ThreadPoolExecutor(200) as clients:
             answers = list(clients.map(server.get, [f"/{7 * n + 1}" for n in range(200)]))

@@ -12,7 +12,6 @@ from flask import g, url_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import Column, Integer, orm
-from sqlalchemy.dialects import mysql
 
 from airlock_green import Intent, UsageError, enqueue, scope
 from airlock_green._core import details
@@ -164,13 +163,14 @@ def test_a_dump_of_format_2_opens_whole(engine, database_url, ends):
     assert held == ["held, in format 1", "celery", "send_task", "rq"]
 
 
+@pytest.mark.newest  # With SQLAlchemy 1.4 a migration imports a dialect. See test_factories.py.
 def test_alembic_generates_a_migration_that_works(engine, ran):
     outbox = Outbox(engine)
     with engine.begin() as connection:
         context = MigrationContext.configure(connection)
         steps = produce_migrations(context, [Base.metadata, outbox.table.metadata]).upgrade_ops
         source = "import sqlalchemy as sa\nif True:\n    " + render_python_code(steps)
-        exec(source, {"op": Operations(context), "mysql": mysql})  # Alembic imports dialects.
+        exec(source, {"op": Operations(context)})
     with scope(executor=outbox):
         enqueue(outbox.task(lambda: ran.append(1), name="note"))
     assert (outbox.relay(once=True), ran) == (1, [1])

@@ -169,7 +169,9 @@ def test_a_request_whose_effects_cannot_be_stored_is_a_500(
     ("driver", "import_first", "warning"),
     [
         pytest.param("psycopg", False, "", marks=pytest.mark.newest),
-        pytest.param("psycopg", True, "psycopg was imported before", marks=pytest.mark.newest),
+        pytest.param(
+            "psycopg", True, "psycopg was imported before gevent patched", marks=pytest.mark.newest
+        ),
         ("psycopg2", False, "psycopg2 blocks the gevent hub"),
     ],
 )
