@@ -94,7 +94,7 @@ class Waker:
                 except BaseException:
                     connection.invalidate()
                     raise
-        except Exception as error:
+        except (Exception, gevent.Timeout, gevent.GreenletExit) as error:  # The sender must go on.
             logger.info("The relays were not woken, and will find the rows by polling: %s", error)
 
 

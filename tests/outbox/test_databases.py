@@ -219,6 +219,21 @@ def test_notifications_come_after_the_commit_and_are_coalesced(
     assert outbox.relay(once=True) == 200
 
 
+@only_on("postgresql")
+def test_a_timeout_in_one_notification_does_not_end_the_waking(store, note, monkeypatch):
+    sent = []
+
+    def send(driver, statement):
+        sent.append(statement)
+        if len(sent) == 1:
+            raise gevent.Timeout
+
+    monkeypatch.setattr("airlock_green.outbox._wake._run_alone", send)
+    for count in (1, 2):
+        store((note, count))
+        until(lambda count=count: len(sent) == count)
+
+
 WORKER = """
 import sys, gevent, sqlalchemy as sa
 from gevent.event import Event
