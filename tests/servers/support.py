@@ -6,9 +6,13 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+
 from stress.ledger import entries
 from stress.servers import HOST, Gunicorn, Process, Unavailable, fetch
 
+APP = "tests.servers.app:application"
+GEVENT = ["gunicorn-gevent", "pywsgi", "uwsgi"]
 PYWSGI = """
 from gevent import monkey; monkey.patch_all()
 import pkgutil, socket, sys, airlock_green
@@ -24,6 +28,12 @@ app = pkgutil.resolve_name(sys.argv[1])
 make_server("127.0.0.1", 0, app, threaded=True, fd=int(sys.argv[2])).serve_forever()
 """
 UWSGI_GEVENT = ("--gevent=50", "--gevent-early-monkey-patch")
+
+any_app = pytest.mark.parametrize("app", ["shop", "admin", "debugged"])
+
+
+def path(app, rest):
+    return rest if app == "shop" else f"/{app}{rest}"
 
 
 class Listening(Process):
@@ -50,10 +60,12 @@ def uwsgi(app, *options, **env):
     return Listening(lambda fd: [*fixed, f"--http-socket=fd://{fd}", *options], **env)
 
 
-def start(name, app, **env):
+def start(name, app, *options, **env):
+    """The options are for gunicorn."""
     if name.startswith("gunicorn"):
         kind = name.split("-")[1]
-        return Gunicorn(app, f"--threads={8 if kind == 'gthread' else 1}", kind=kind, **env)
+        threads = f"--threads={8 if kind == 'gthread' else 1}"
+        return Gunicorn(app, threads, *options, kind=kind, **env)
     if name == "uwsgi":
         return uwsgi(app, *UWSGI_GEVENT, **env)
     code = {"pywsgi": PYWSGI, "werkzeug": WERKZEUG}[name]

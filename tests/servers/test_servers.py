@@ -2,55 +2,19 @@
 
 import signal
 from contextlib import closing
-from functools import partial
 
 import pytest
-import socketio
-import websocket
 
 from stress.ledger import entries
-from stress.servers import HOST, fetch
-from tests.servers.support import UWSGI_GEVENT, recorded, start, uwsgi
+from stress.servers import fetch
+from tests.servers.support import APP, GEVENT, UWSGI_GEVENT, any_app, path, recorded, start, uwsgi
 
 pytestmark = pytest.mark.slow
 
-APP = "tests.servers.app:application"
-GEVENT = ["gunicorn-gevent", "pywsgi", "uwsgi"]
-SERVERS = [*GEVENT, "gunicorn-gthread", "gunicorn-sync", "werkzeug"]
-WITH_SOCKETS = ["gunicorn-gevent", "pywsgi", "gunicorn-gthread", "werkzeug"]
 
-
-@pytest.fixture(scope="module")
-def servers():
-    """Each is started once, when a test first asks for it."""
-    started = {}
-    yield started
-    for server in started.values():
-        server.close()
-
-
-@pytest.fixture(params=SERVERS)
-def server(request, servers, tmp_path_factory):
-    name = request.param
-    if name not in servers:
-        ledger = tmp_path_factory.mktemp(name) / "ledger"
-        mode = "gevent" if name in GEVENT else "threading"
-        servers[name] = server = start(name, APP, LEDGER=ledger, ASYNC_MODE=mode)
-        server.name, server.ledger, server.recorded = (
-            name,
-            ledger,
-            partial(recorded, server, ledger),
-        )
-    servers[name].ledger.unlink(missing_ok=True)
-    return servers[name]
-
-
-with_sockets = pytest.mark.parametrize("server", WITH_SOCKETS, indirect=True)
-any_app = pytest.mark.parametrize("app", ["shop", "admin", "debugged"])
-
-
-def path(app, rest):
-    return rest if app == "shop" else f"/{app}{rest}"
+@pytest.fixture(params=[*GEVENT, "gunicorn-gthread", "gunicorn-sync", "werkzeug"])
+def server(request, site):
+    return site(request.param)
 
 
 @any_app
@@ -101,40 +65,6 @@ def test_a_job_that_nobody_joins_runs_or_is_a_warning(server):
     if server.name in GEVENT:
         assert server.recorded(1) == ["shop job"]
     assert ("may never run" in server.log) == (server.name not in GEVENT)
-
-
-@with_sockets
-@any_app
-@pytest.mark.parametrize("ending", ["the handler returns", "the client closes", "an error"])
-def test_a_websocket_has_a_unit_for_each_message_and_succeeds_if_it_ends_well(server, app, ending):
-    url = f"ws://{HOST}:{server.port}{path(app, '/ws')}"
-    with closing(websocket.create_connection(url, timeout=30)) as ws:
-        ws.send("hello")
-        assert server.recorded(1) == [f"{app} hello"]
-        if ending == "the client closes":
-            ws.send_close()
-        else:
-            ws.send("fail" if ending == "an error" else "bye")
-        assert server.recorded(1) == [f"{'dropped' if ending == 'an error' else app} connection"]
-        ws.shutdown()
-
-
-@with_sockets
-@pytest.mark.parametrize("transport", ["websocket", "polling"])
-@pytest.mark.parametrize("app", ["around", "inside"])
-def test_a_socket_io_handler_has_its_effects(server, app, transport):
-    client = socketio.Client(reconnection=False, handle_sigint=False)
-    url = f"http://{HOST}:{server.port}"
-    client.connect(url, transports=[transport], socketio_path=f"{app}/socket.io", wait_timeout=30)
-    try:
-        assert client.call("say", "hello") == "hello"
-        assert server.recorded(1) == [f"{app} hello"]
-        if app == "inside":  # Its handlers run in the request that carries the connection.
-            client.call("bare", "later")
-    finally:
-        client.disconnect()
-    if app == "inside":
-        assert server.recorded(1) == ["inside later"]
 
 
 @pytest.mark.parametrize(
