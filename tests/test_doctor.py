@@ -111,6 +111,26 @@ def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_pat
     assert patching.startswith("warning" if flags else "ok") and "profiler" not in patching
 
 
+LAZY = """
+from shop import app
+
+class Settings:
+    @property
+    def __class__(self):
+        raise LookupError("not configured")
+
+settings = Settings()
+"""
+
+
+@pytest.mark.newest
+def test_an_app_that_gevent_cannot_patch_after_is_a_fault(doctor, tmp_path):
+    (tmp_path / "lazy.py").write_text(LAZY)
+    report = doctor(*OWN, "--app", "lazy:app", "--preload")
+    assert report["patching"].startswith("fault") and "not configured" in report["patching"]
+    assert doctor(*OWN, "--app", "lazy:app")["patching"].startswith("ok")
+
+
 FACTORY = """
 import os
 from flask import Flask

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 GREENLETS = 3000
 #: An effect that is pending for longer than this is late.
 LATE_SECONDS = 300
+_PATCH_FIRST = "Drop --preload, or call gevent.monkey.patch_all() before any other import."
 _PACKAGES = (
     *("airlock-green", "gevent", "greenlet", "Flask", "gunicorn"),
     *("SQLAlchemy", "psycopg", "celery", "rq", "huey", "dramatiq"),
@@ -58,9 +59,14 @@ def patching(when: str) -> Finding:
             "warning",
             f"gevent patched {when}, after these had taken blocking sockets, sleeps or "
             f"thread-locals: {', '.join(stale)}",
-            "Drop --preload, or call gevent.monkey.patch_all() before any other import.",
+            _PATCH_FIRST,
         )
     return Finding("patching", "ok", f"gevent patched {when}, and no module holds what it replaced")
+
+
+def failed_patching(error: Exception) -> Finding:
+    message = "gevent cannot patch once the app is loaded, so no worker would start"
+    return Finding("patching", "fault", f"{message}: {type(error).__name__}: {error}", _PATCH_FIRST)
 
 
 def _holders_of_unpatched_objects(monkey: Any) -> list[str]:

@@ -23,14 +23,14 @@ def doctor_command(app: Flask) -> click.Command:
     @json_option
     def doctor(as_json: bool) -> None:
         """Check this app's deployment. Exits with 1 on a fault."""
-        report("while the app was loaded", _checks.app_findings(app), as_json)
+        report(_checks.patching("while the app was loaded"), _checks.app_findings(app), as_json)
 
     return doctor
 
 
-def report(patched_when: str, more: Iterable[_checks.Finding], as_json: bool) -> None:
+def report(patching: _checks.Finding, more: Iterable[_checks.Finding], as_json: bool) -> None:
     versions = _checks.versions()
-    findings = [_checks.patching(patched_when), _checks.isolation(), *more]
+    findings = [patching, _checks.isolation(), *more]
     healthy = all(finding.status != "fault" for finding in findings)
     if as_json:
         listed = [finding._asdict() for finding in findings]

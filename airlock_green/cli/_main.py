@@ -82,9 +82,13 @@ def doctor(app_path: str | None, outbox_path: str | None, preload: bool, as_json
 
         app = ScriptInfo(app_import_path=app_path).load_app()
     chosen = _load_outbox(outbox_path) if outbox_path else None
+    failure = None
     if preload:
-        when = "after the app was loaded" if _patch() else "while the app was loaded"
+        try:
+            when = "after the app was loaded" if _patch() else "while the app was loaded"
+        except Exception as error:  # gevent looks at every object, and a lazy one may raise.
+            failure = _checks.failed_patching(error)
     findings = list(_checks.app_findings(app) if app else ())
     with app.app_context() if app else nullcontext():  # `Outbox(db)` uses the app's engine.
         findings += [each for each in _checks.database_findings((), chosen) if each not in findings]
-    report(when, findings, as_json)
+    report(failure or _checks.patching(when), findings, as_json)
