@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from types import TracebackType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 from flask import g, has_request_context
 
 from airlock_green import Scope, ScopeStateError
+from airlock_green._core import each_call_in
 
 from ._flask import current_app, unproxied
 from ._host import AppHost, Carrying
@@ -31,23 +30,11 @@ class Unit:
         self._stack: ExitStack | None = None
 
     def __call__(self, function: F) -> F:
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise TypeError(
-                f"@airlock.unit() cannot wrap the generator function {function.__name__}: the "
-                f"unit would end before its body starts. Use `with airlock.unit():` inside it."
-            )
-
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            with Unit(self._find_host):
-                return function(*args, **kwargs)
-
-        @functools.wraps(function)
-        async def call_async(*args: Any, **kwargs: Any) -> Any:
-            with Unit(self._find_host):
-                return await function(*args, **kwargs)
-
-        return cast(F, call_async if inspect.iscoroutinefunction(function) else call)
+        refusal = (
+            "@airlock.unit() cannot wrap the generator function {}: the unit would end before "
+            "its body starts. Use `with airlock.unit():` inside it."
+        )
+        return each_call_in(lambda: Unit(self._find_host), function, refusal)
 
     def __enter__(self) -> Scope:
         if self._stack is not None:

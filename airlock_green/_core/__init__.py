@@ -40,6 +40,7 @@ from .executor import (
     run_effect,
     run_inline,
 )
+from .factory import each_call_in
 from .frames import Block, Unscoped, Watcher
 from .intent import Host, JobContext, copy_of, details, fate, is_owed, is_waiting, set_arguments
 from .jobs import (

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, overload
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast, overload
 
 from .dispatch import OnError
 from .executor import check_executor
@@ -118,23 +119,27 @@ def scoped(policy: Any = None, **options: Any) -> Any:
     return lambda function: _in_scope(function, policy, options)
 
 
-def _in_scope(
-    function: Callable[..., Any], policy: Policy | None, options: dict[str, Any]
-) -> Callable[..., Any]:
+def _in_scope(function: F, policy: Policy | None, options: dict[str, Any]) -> F:
+    refusal = (
+        "@scoped cannot wrap the generator function {}: the scope would end before its body "
+        "starts. Open a scope around the loop that consumes it."
+    )
+    return each_call_in(functools.partial(scope, policy, **options), function, refusal)
+
+
+def each_call_in(block: Callable[[], AbstractContextManager[Any]], function: F, refusal: str) -> F:
+    """Run each call in a new `block`. A generator function gets `refusal`, with its name."""
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-        raise TypeError(
-            f"@scoped cannot wrap the generator function {short_name(function)}: the scope would "
-            f"end before its body starts. Open a scope around the loop that consumes it."
-        )
+        raise TypeError(refusal.format(short_name(function)))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with scope(policy, **options):
+        with block():
             return function(*args, **kwargs)
 
     @functools.wraps(function)
     async def call_async(*args: Any, **kwargs: Any) -> Any:
-        with scope(policy, **options):
+        with block():
             return await function(*args, **kwargs)
 
-    return call_async if inspect.iscoroutinefunction(function) else call
+    return cast(F, call_async if inspect.iscoroutinefunction(function) else call)
