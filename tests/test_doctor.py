@@ -123,7 +123,6 @@ settings = Settings()
 """
 
 
-@pytest.mark.newest
 def test_an_app_that_gevent_cannot_patch_after_is_a_fault(doctor, tmp_path):
     (tmp_path / "lazy.py").write_text(LAZY)
     report = doctor(*OWN, "--app", "lazy:app", "--preload")
