@@ -11,17 +11,17 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from ._core import (
+    AppScopeFactory,
     Block,
-    Boundaries,
     JobContext,
     Slot,
     Watcher,
     allowed,
-    details,
     executor_of,
-    fate,
+    metadata_of,
     run_effect,
     run_inline,
+    status_of,
     watch,
 )
 from ._core.errors import NoScopeError
@@ -73,13 +73,13 @@ class _Journal(Watcher):
         root = root_without(self._recorder, scope)
         return None if root is not self._recorder and isinstance(root, _Recorder) else root
 
-    def see(self, intent: Intent, scope: Scope) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         # Any other root has taken the configured policy already, or has one in its place.
         policy = get_configuration()["policy"]
         if policy is not None and self._root(scope) is self._recorder:
             put_under(policy, intent)
 
-    def took(self, entry: Intent | Slot, scope: Scope) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: Scope) -> None:
         if not isinstance(entry, Intent):
             return
         self.intents.append(entry)
@@ -110,9 +110,9 @@ class _NoScope(Watcher):
     def __init__(self, recorder: Scope) -> None:
         self._recorder = recorder
 
-    def see(self, intent: Intent, scope: Scope) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         # With no scope, a queue's own call would publish at once.
-        if scope is self._recorder and details(intent).runner is None:
+        if scope is self._recorder and metadata_of(intent).runner is None:
             raise NoScopeError(
                 f"Cannot enqueue {intent.name} from an effect without a scope of its own. Decorate "
                 f"the effect with @scoped."
@@ -149,7 +149,7 @@ class Effects:
     def dropped(self) -> list[Dropped]:
         """What was enqueued and would not have run, each with its reason."""
         allowed(self._recorder.intents)
-        fates = [(intent, fate(intent)) for intent in self._recorder.journal.intents]
+        fates = [(intent, status_of(intent)) for intent in self._recorder.journal.intents]
         return [
             Dropped(intent, end.why)
             for kinds in (("dropped", "undone"), ("refused",))  # Policies judge at the very end.
@@ -166,7 +166,7 @@ class Effects:
             if _is_task(intent, task) and _has_arguments(intent, args, kwargs):
                 return intent
         wanted = Intent(print if isinstance(task, str) else task, args, kwargs)
-        details(wanted).name = task if isinstance(task, str) else None
+        metadata_of(wanted).name = task if isinstance(task, str) else None
         raise AssertionError(f"Expected {wanted} to be enqueued.\n{self._listing()}")
 
     def assert_none(self) -> None:
@@ -188,9 +188,9 @@ class Effects:
 
     def _run(self, intent: Intent, context: JobContext | None, executor: Executor) -> None:
         with _AsEffect(self._recorder), ExitStack() as stack:
-            if details(intent).host is None and _is_outbox(executor):  # As its relay would.
-                relay = Boundaries(None, executor, "raise", None)
-                stack.enter_context(relay.stand_by((), intent, intent))
+            if metadata_of(intent).host is None and _is_outbox(executor):  # As its relay would.
+                relay = AppScopeFactory(None, executor, "raise", None)
+                stack.enter_context(relay.open_fallback((), intent, intent))
             run_effect(_call, intent, context)
 
     def _listing(self) -> str:

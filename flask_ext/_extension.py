@@ -59,7 +59,7 @@ class Airlock:
         if settings.leaks is not None:
             from airlock_green._leaks.finder import guard
 
-            host.boundaries.watchers += (guard(host, refuses=settings.leaks == "raise"),)
+            host.scope_factory.watchers += (guard(host, refuses=settings.leaks == "raise"),)
         wsgi_app: WSGIApplication = Requests(host, self._rules).wsgi_app
         if (outbox := settings.outbox) is not None:
             serve(outbox, host)

@@ -14,18 +14,18 @@ from werkzeug.local import LocalProxy
 
 from airlock_green import Executor, Intent, Scope
 from airlock_green._core import (
-    Boundaries,
+    AppScopeFactory,
+    FallbackScope,
     JobContext,
     NotStarted,
-    Standby,
     Watcher,
     add_note,
     call_within,
     copy_of,
-    details,
+    fallback_here,
     logger,
+    metadata_of,
     refuse_unstarted,
-    standby_here,
     watchers_here,
 )
 
@@ -48,7 +48,7 @@ class AppHost:
         self.app = app
         self.carriers = Carriers(app, settings.carry, carriers)
         limit = {} if settings.max_intents is None else {"max_intents": settings.max_intents}
-        self.boundaries = Boundaries(
+        self.scope_factory = AppScopeFactory(
             settings.policy, settings.executor, settings.on_error, app.app_context, **limit
         )
         self.sessions: Sessions | None = None
@@ -60,17 +60,19 @@ class AppHost:
             from airlock_green.db import _follower, _sessions
 
             self.sessions = _sessions.Sessions(settings.session, self)
-            self.followers = (_follower.Follower(self.sessions, owes=not commit),)
+            self.followers = (_follower.CommitBinding(self.sessions, owes=not commit),)
 
-    def carrying_here(self) -> Carrying:
-        standby = standby_here()
-        for each in watchers_here() if standby is None else standby.watchers:
-            if isinstance(each, Carrying) and each.host is self:
+    def capture_here(self) -> ContextCapture:
+        fallback = fallback_here()
+        for each in watchers_here() if fallback is None else fallback.watchers:
+            if isinstance(each, ContextCapture) and each.host is self:
                 return each
-        return Carrying(self)
+        return ContextCapture(self)
 
-    def stand_by(self, work: object, *watchers: Watcher, effect: Intent | None = None) -> Standby:
-        return self.boundaries.stand_by((*watchers, *self.followers), work, effect)
+    def open_fallback(
+        self, work: object, *watchers: Watcher, effect: Intent | None = None
+    ) -> FallbackScope:
+        return self.scope_factory.open_fallback((*watchers, *self.followers), work, effect)
 
     def own_context(self) -> AbstractContextManager[Any]:
         """An app context whose session nothing else uses."""
@@ -84,19 +86,19 @@ class AppHost:
             self._run(executor, intent, context)
 
     def _run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
-        more, stage = details(intent), "entering"
-        carrying = Carrying(self, None, more.carried, more.hints)
-        standby = self.stand_by(intent, carrying, effect=intent)
+        more, stage = metadata_of(intent), "entering"
+        capture = ContextCapture(self, None, more.carried, more.hints)
+        fallback = self.open_fallback(intent, capture, effect=intent)
 
         def execute() -> None:
             nonlocal stage
             stage = "running"
-            with carrying.around() or nullcontext():
+            with capture.around() or nullcontext():
                 self._execute(executor, intent)
-                standby.worked()
+                fallback.after_job()
             stage = "leaving"
 
-        with standby:  # Outside the context, whose teardown may still commit.
+        with fallback:  # Outside the context, whose teardown may still commit.
             try:
                 with self.own_context():
                     call_within(None if context == self.app.app_context else context, execute)
@@ -108,7 +110,7 @@ class AppHost:
                 raise
 
     def _execute(self, executor: Executor, intent: Intent) -> None:
-        if (borrowed := details(intent).borrowed) and self.sessions is not None:
+        if (borrowed := metadata_of(intent).borrowed) and self.sessions is not None:
             own = {id(each): self.sessions.load_again(each) for each in borrowed}
             intent = copy_of(intent)
             replace_arguments(intent, lambda value: own.get(id(value), value))
@@ -124,7 +126,7 @@ class AppHost:
                 logger.handle(record)
 
 
-class Carrying(Watcher):
+class ContextCapture(Watcher):
     """Gives each intent, at its ``enqueue`` line, what its effect will need of the app."""
 
     sees_into_boundaries = False
@@ -157,8 +159,8 @@ class Carrying(Watcher):
         """For a request's code that runs once its context is gone."""
         self._values, self._hints = self._save()
 
-    def see(self, intent: Intent, scope: Scope) -> None:
-        more = details(intent)
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
+        more = metadata_of(intent)
         more.host = self.host
         more.carried, more.hints = self._save()
         models: list[object] = []
@@ -176,8 +178,8 @@ class Carrying(Watcher):
             models.append(value)
         return value
 
-    def for_jobs(self) -> Carrying:
-        return Carrying(self.host, None, *self._save())
+    def for_jobs(self) -> ContextCapture:
+        return ContextCapture(self.host, None, *self._save())
 
     def around(self) -> ExitStack | None:
         if not has_app_context():  # A job context of the app's own may push none.

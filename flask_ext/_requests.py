@@ -15,19 +15,19 @@ from werkzeug.wsgi import ClosingIterator
 
 from airlock_green import get_current_scope
 from airlock_green._core import is_decided, watchers_of
-from airlock_green.wsgi._exchange import KEY, Visit
+from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._journal import logger as request_logger
 from airlock_green.wsgi._middleware import serve
 
 from ._flask import close_functions, current_request
-from ._host import AppHost, Carrying
-from ._standby import call_with_standby
+from ._host import AppHost, ContextCapture
+from ._standby import call_with_fallback
 
 Rule = Callable[[Response], bool]
 
 
-class _FlaskVisit(Visit):
-    carrying: Carrying
+class _FlaskRequestState(RequestState):
+    capture: ContextCapture
     is_dispatching = was_dispatched = False
     #: The name of the exception that an error handler has answered.
     handled: str | None = None
@@ -62,15 +62,19 @@ class Requests:
             vars(app).update(preprocess_request=self._run_before_functions)
 
     def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        host, visit = self._host, _FlaskVisit(environ, start_response)
-        visit.carrying = carrying = Carrying(host, environ)
+        host, visit = self._host, _FlaskRequestState(environ, start_response)
+        visit.capture = capture = ContextCapture(host, environ)
         if debug := self._app.config["DEBUG"]:  # `app.run(debug=True)` sets it after init_app.
             _show_request_log()
-        return serve(self._inner, visit, host.boundaries, (carrying, *self._followers), debug)
+        return serve(self._inner, visit, host.scope_factory, (capture, *self._followers), debug)
 
-    def _visit(self) -> _FlaskVisit | None:
+    def _visit(self) -> _FlaskRequestState | None:
         visit = current_request().environ.get(KEY)
-        return visit if type(visit) is _FlaskVisit and visit.carrying.host is self._host else None
+        return (
+            visit
+            if type(visit) is _FlaskRequestState and visit.capture.host is self._host
+            else None
+        )
 
     def _dispatch(self, *args: Any) -> Response:
         visit = self._visit()
@@ -81,15 +85,15 @@ class Requests:
             self._handle = partial(self._note_error, self._app.handle_user_exception)
             vars(self._app)["handle_user_exception"] = self._handle
         if visit.was_dispatched:  # Middleware that retries, for one.
-            watchers = (visit.carrying, *self._followers)
-            visit.start_again(partial(self._host.boundaries.open, watchers, "a request", True))
+            watchers = (visit.capture, *self._followers)
+            visit.start_again(partial(self._host.scope_factory.open, watchers, "a request", True))
             visit.handled = None
-        if visit.turns is None:
+        if visit.suspended is None:
             return self._judge(visit, args)
-        with visit.turns:  # Generator middleware calls the app as its body is read.
+        with visit.suspended:  # Generator middleware calls the app as its body is read.
             return self._judge(visit, args)
 
-    def _judge(self, visit: _FlaskVisit, args: tuple[Any, ...]) -> Response:
+    def _judge(self, visit: _FlaskRequestState, args: tuple[Any, ...]) -> Response:
         visit.is_dispatching, work, response = True, None, None
         try:
             if self._host.commits and self._host.sessions is not None:
@@ -131,11 +135,11 @@ class Requests:
     def _ask_rule(self, response: Response) -> object:
         return self._app.ensure_sync(self._rules[0])(response)
 
-    def _prepare_for_later(self, visit: _FlaskVisit, response: Response) -> None:
+    def _prepare_for_later(self, visit: _FlaskRequestState, response: Response) -> None:
         functions = close_functions(response)
         if functions or not visit.is_rejected:
-            visit.carrying.remember()
-        functions[:] = [partial(call_with_standby, visit.carrying, each) for each in functions]
+            visit.capture.remember()
+        functions[:] = [partial(call_with_fallback, visit.capture, each) for each in functions]
         if self._has_middleware and response.is_streamed and not response.direct_passthrough:
             body: Any = response.response
             response.response = ClosingIterator(_watched(body, visit), getattr(body, "close", None))
@@ -150,7 +154,7 @@ class Requests:
         """Flask passes each of the app's functions through here just before it calls it."""
         call = self._ensure_sync(func)
         if func in self._app.teardown_appcontext_funcs and get_current_scope() is None:
-            return partial(call_with_standby, self._host.carrying_here(), call)
+            return partial(call_with_fallback, self._host.capture_here(), call)
         if self._followers and has_request_context() and self._is_before_function(func):
             self._start_afresh(set_aside=True)
         return call
@@ -168,15 +172,15 @@ class Requests:
 
     def _start_afresh(self, set_aside: bool) -> None:
         """A commit of "last seen" must not make the intents of other functions owed."""
-        from airlock_green.db._follower import Follower
+        from airlock_green.db._follower import CommitBinding
 
         if (visit := self._visit()) is not None:
             for each in watchers_of(visit.scope):
-                if isinstance(each, Follower):
+                if isinstance(each, CommitBinding):
                     each.start_afresh(set_aside)
 
 
-def _watched(body: Iterable[Any], visit: Visit) -> Iterator[Any]:
+def _watched(body: Iterable[Any], visit: RequestState) -> Iterator[Any]:
     """Middleware such as Werkzeug's debugger ends a body that has failed as if it were whole."""
     try:
         for chunk in body:  # noqa: UP028 - `yield from` would close the body a second time.

@@ -13,19 +13,19 @@ from flask import Flask
 from flask.cli import ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
-from airlock_green._core import Watcher, is_finalizing, standby_here
+from airlock_green._core import Watcher, fallback_here, is_finalizing
 
 from ._flask import current_app
-from ._host import HOST, AppHost, Carrying
+from ._host import HOST, AppHost, ContextCapture
 
 _IN_A_COMMAND = "airlock_green.standby"
 
 
-def call_with_standby(carrying: Carrying, call: Callable[..., Any], *args: Any) -> Any:
+def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args: Any) -> Any:
     if is_finalizing():
         return call(*args)
-    outer = standby_here()  # An effect's teardown counts among the generations of that effect.
-    with carrying.host.stand_by("clean-up", carrying, effect=outer.effect if outer else None):
+    outer = fallback_here()  # An effect's teardown counts among the generations of that effect.
+    with capture.host.open_fallback("clean-up", capture, effect=outer.effect if outer else None):
         return call(*args)
 
 
@@ -61,8 +61,8 @@ def _invoke(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
     if host is None or ctx.meta.get(_IN_A_COMMAND):
         return invoke(ctx)
     ctx.meta[_IN_A_COMMAND], result, leaving = True, None, None
-    standby = host.stand_by("a command", _ThisProcess(), Carrying(host))
-    with standby, ExitStack() as stack:
+    fallback = host.open_fallback("a command", _ThisProcess(), ContextCapture(host))
+    with fallback, ExitStack() as stack:
         if host.commits and current_app() is not app:  # Its session must last until the commit.
             stack.enter_context(host.app.app_context())
         try:
@@ -71,10 +71,10 @@ def _invoke(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
             if error.code if isinstance(error, SystemExit) else error.exit_code:
                 raise
             leaving = error
-        if host.commits and host.sessions is not None and standby.scope.intents:
+        if host.commits and host.sessions is not None and fallback.scope.intents:
             from airlock_green.db import Transaction
 
-            Transaction(standby.scope, host.sessions).commit()
+            Transaction(fallback.scope, host.sessions).commit()
     if leaving is not None:
         raise leaving
     return result
@@ -86,7 +86,7 @@ class _ThisProcess(Watcher):
     def __init__(self) -> None:
         self._pid = os.getpid()
 
-    def see(self, intent: Intent, scope: Scope) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         if os.getpid() != self._pid:
             raise NoScopeError(
                 f"Cannot enqueue {intent.name} outside a scope, in a process that a command has "

@@ -14,7 +14,7 @@ from airlock_green import Scope, ScopeStateError
 from airlock_green._core import each_call_in
 
 from ._flask import current_app, unproxied
-from ._host import AppHost, Carrying
+from ._host import AppHost, ContextCapture
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -41,16 +41,18 @@ class Unit:
             raise ScopeStateError("This unit is open already. Call airlock.unit() for each block.")
         host = self._find_host()
         is_apart = current_app() is not host.app or has_request_context() or unproxied(g) in _held
-        carrying = host.carrying_here()
+        capture = host.capture_here()
         if is_apart:
-            carrying = carrying.for_jobs() if current_app() in (None, host.app) else Carrying(host)
+            capture = (
+                capture.for_jobs() if current_app() in (None, host.app) else ContextCapture(host)
+            )
         followers = () if host.commits else host.followers
         with ExitStack() as stack:
-            scope = host.boundaries.open((carrying, *followers), "a unit", through=True)
+            scope = host.scope_factory.open((capture, *followers), "a unit", through=True)
             stack.push(scope.__exit__)
             if is_apart:
                 stack.enter_context(host.own_context())
-                stack.enter_context(carrying.around() or nullcontext())
+                stack.enter_context(capture.around() or nullcontext())
             _held.add(own := unproxied(g))
             stack.callback(_held.discard, own)
             if host.commits and host.sessions is not None:

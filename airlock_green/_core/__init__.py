@@ -5,11 +5,12 @@ Other packages use these named operations, and never the private attributes of a
 # ruff: noqa: F401
 
 from .adapters import (
-    Turns,
+    SuspendedScope,
     before_end,
     clean_up_after,
     decide,
     executor_of,
+    fallback_here,
     has_reached,
     is_decided,
     is_finalizing,
@@ -17,15 +18,13 @@ from .adapters import (
     mark_stored,
     root_of,
     settle,
-    standby_here,
     sure_executor,
     undo,
     watch,
     watchers_here,
     watchers_of,
 )
-from .boundaries import Boundaries
-from .buffer import Slot, intents_in, seal
+from .buffer import Slot, intents_in, mark_committed
 from .dispatch import FATAL, OnError, allowed, attempt
 from .enqueue import add, holds_back, no_scope_advice
 from .errors import Refusal, add_note
@@ -41,8 +40,18 @@ from .executor import (
     run_inline,
 )
 from .factory import each_call_in
+from .fallback import FallbackScope
 from .frames import Block, Unscoped, Watcher
-from .intent import Host, JobContext, copy_of, details, fate, is_owed, is_waiting, set_arguments
+from .intent import (
+    Host,
+    JobContext,
+    copy_of,
+    is_owed,
+    is_waiting,
+    metadata_of,
+    set_arguments,
+    status_of,
+)
 from .jobs import (
     Connection,
     Place,
@@ -54,6 +63,6 @@ from .jobs import (
     reserve_in,
     run_job,
 )
-from .outcome import Report, log, logger
+from .outcome import OutcomeReporter, log, logger
 from .scope import abort, give_up, has_hook, is_inside, is_open
-from .standby import Standby
+from .scope_factory import AppScopeFactory

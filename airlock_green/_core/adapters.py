@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 from greenlet import getcurrent
 
 from .buffer import Slot, intents_in
+from .fallback import FallbackScope
 from .frames import NOWHERE, Watcher, current, here, overrides, set_current
-from .intent import STORED, Executor, Fate, Intent, details, is_owed, is_waiting
+from .intent import STORED, Executor, Intent, IntentStatus, is_owed, is_waiting, metadata_of
 from .outcome import report_dropped
 from .scope import EXITED, Scope, Verdict, has_hook, lineage
-from .standby import Standby
 
 
 def decide(scope: Scope, flush: bool, level: int = logging.DEBUG) -> None:
@@ -60,18 +60,18 @@ def watchers_here() -> tuple[Watcher, ...]:
     """Those that would see an ``enqueue`` at this line, and those of a standby scope around it."""
     first = frame = here()
     while frame is not NOWHERE and getattr(frame, "_role", None) is None:
-        if isinstance(frame, Standby):
+        if isinstance(frame, FallbackScope):
             return (*frame.scope._watchers, *first._watchers)
         frame = frame._previous
     return first._watchers
 
 
-def standby_here() -> Standby | None:
+def fallback_here() -> FallbackScope | None:
     """The standby scope that a bare ``enqueue`` would use at this line."""
     frame = here()
-    while frame is not NOWHERE and not isinstance(frame, Standby | Scope):
+    while frame is not NOWHERE and not isinstance(frame, FallbackScope | Scope):
         frame = frame._previous
-    return frame if isinstance(frame, Standby) else None
+    return frame if isinstance(frame, FallbackScope) else None
 
 
 def executor_of(scope: Scope) -> Executor:
@@ -90,7 +90,7 @@ def has_reached(scope: Scope, outer: Scope) -> bool:
 def sure_executor(scope: Scope) -> Executor | None:
     """The executor that an owed intent in `scope` will reach; None if a scope may yet stop it."""
     for each in lineage(scope):
-        has_a_say = each._reminder is not None or each._overrides("should_flush")
+        has_a_say = each._unsettled_warning is not None or each._overrides("should_flush")
         if not each.is_flushed and (has_a_say or not each._spares_owed() or has_hook(each)):
             return None
     return executor_of(each)
@@ -98,20 +98,20 @@ def sure_executor(scope: Scope) -> Executor | None:
 
 def undo(scope: Scope, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
     """Drop intents, and with a slot what its job has not made owed, wherever they are by now."""
-    fate, dropped = Fate("undone", reason), []
+    status, dropped = IntentStatus("undone", reason), []
     for entry in entries:
         if isinstance(entry, Slot):
-            entry.fate = entry.fate or fate
-            dropped += [each for each in intents_in(entry, fate=fate) if not is_owed(each)]
+            entry.status = entry.status or status
+            dropped += [each for each in intents_in(entry, status=status) if not is_owed(each)]
         else:
             dropped.append(entry)
-    report_dropped(scope, [each for each in dropped if is_waiting(each)], fate, level)
+    report_dropped(scope, [each for each in dropped if is_waiting(each)], status, level)
 
 
 def mark_stored(intents: list[Intent]) -> None:
     """These have left with a commit. Their scope's end only reports them."""
     for intent in intents:
-        details(intent).fate = STORED
+        metadata_of(intent).status = STORED
 
 
 def clean_up_after(scope: Scope, clean_up: Callable[[], object]) -> None:
@@ -135,7 +135,7 @@ def is_finalizing() -> bool:
     return bool(overrides) and here()._stands_in
 
 
-class Turns:
+class SuspendedScope:
     """A scope that is current only inside ``with`` blocks of this object, as a stream's is."""
 
     def __init__(self, scope: Scope) -> None:

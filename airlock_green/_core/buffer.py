@@ -17,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Final, TypeAlias
 
-from .intent import OWED, Fate, Intent, details
+from .intent import OWED, Intent, IntentStatus, metadata_of
 
 Buffer: TypeAlias = list[Any]
 END: Final = None
@@ -26,11 +26,11 @@ END: Final = None
 class Slot(list[Any]):
     """The place of a job among its submitter's intents, kept from the moment of submission."""
 
-    __slots__ = ("closed", "fate")
+    __slots__ = ("closed", "status")
 
     closed: bool
     #: That of the work which submitted the job, once it is owed or dropped.
-    fate: Fate | None
+    status: IntentStatus | None
 
     def __repr__(self) -> str:
         return "<slot>"  # gevent prints a failed job's arguments.
@@ -52,13 +52,13 @@ class Slot(list[Any]):
         inner = new_slot()
         if not self.put([inner]):
             inner.close()
-        inner.fate = inner.fate or self.fate
+        inner.status = inner.status or self.status
         return inner
 
 
 def new_slot() -> Slot:
     slot = Slot()
-    slot.closed, slot.fate = False, None
+    slot.closed, slot.status = False, None
     return slot
 
 
@@ -66,10 +66,12 @@ def came_too_late(buffer: Buffer, entry: object) -> bool:
     return next(each for each in buffer if each is entry or each is END) is END
 
 
-def intents_in(buffer: Buffer, take: bool = False, fate: Fate | None = None) -> list[Intent]:
+def intents_in(
+    buffer: Buffer, take: bool = False, status: IntentStatus | None = None
+) -> list[Intent]:
     """The intents in order, less those that a rollback has undone.
 
-    With `take`, no job can add to what is read. Those still running learn `fate` from their slots.
+    With `take`, no job can add to what is read. Those still running learn `status` from their slots.
     """
     found = []
     entries = iter(buffer)
@@ -77,13 +79,13 @@ def intents_in(buffer: Buffer, take: bool = False, fate: Fate | None = None) -> 
     while True:
         for entry in entries:
             if type(entry) is Intent:
-                if entry._details is None or not entry._details.is_undone:
+                if entry._metadata is None or not entry._metadata.is_undone:
                     found.append(entry)
             elif entry is END:
                 break
             else:
                 if type(entry) is Slot:
-                    entry.fate = entry.fate or fate
+                    entry.status = entry.status or status
                     if take:
                         entry.close()
                 above += entries, iter(entry)
@@ -102,8 +104,8 @@ def prune(buffer: Buffer) -> int:
     return len(intents_in(buffer))
 
 
-def seal(entries: Buffer) -> None:
+def mark_committed(entries: Buffer) -> None:
     """Make intents owed, and with a slot all that its job has handed over or will."""
-    for intent in intents_in(entries, fate=OWED):
-        more = details(intent)
-        more.fate = more.fate or OWED
+    for intent in intents_in(entries, status=OWED):
+        more = metadata_of(intent)
+        more.status = more.status or OWED

@@ -25,14 +25,14 @@ from .intent import (
     OWED,
     STORED,
     Executor,
-    Fate,
     Intent,
+    IntentStatus,
     JobContext,
-    details,
-    fate,
     is_waiting,
+    metadata_of,
+    status_of,
 )
-from .outcome import Report, Sender
+from .outcome import OutcomeReporter, Sender
 
 OnError: TypeAlias = Literal["raise", "continue", "log"]
 Failure: TypeAlias = tuple[Intent, BaseException]
@@ -76,21 +76,21 @@ def dispatch(
         set_current(NOWHERE)
     try:
         for intent in intents:
-            if intent._policies or intent._details is not None:
+            if intent._policies or intent._metadata is not None:
                 due = flush.sift(intents)
                 break
         waiting = iter(due)
         if due and flush.halt is None:
             if settings.is_batch:
                 flush.hand_over(list(waiting), context)
-            elif context is None or details(due[0]).host is not None:  # It enters one for each.
+            elif context is None or metadata_of(due[0]).host is not None:  # It enters one for each.
                 flush.execute(waiting, context)
             else:
                 flush.execute_within(context, waiting, due[0])
         if flush.all_went and flush.interrupt is None:
             return intents
         flush.conclude(list(waiting))
-        return [each for each in intents if fate(each) in (None, OWED, DISPATCHED)]
+        return [each for each in intents if status_of(each) in (None, OWED, DISPATCHED)]
     finally:
         if current() is not outer:
             unwind(NOWHERE, outer)
@@ -113,9 +113,11 @@ def _next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | No
         for intent in intents:
             for policy in intent._policies:
                 if not policy.allows(intent):
-                    details(intent).fate = Fate("refused", f"policy: {type(policy).__name__}")
+                    metadata_of(intent).status = IntentStatus(
+                        "refused", f"policy: {type(policy).__name__}"
+                    )
                     break
-            if intent._details is not None and not _is_due(intent):
+            if intent._metadata is not None and not _is_due(intent):
                 return intent, None
     except BaseException as error:
         return intent, error
@@ -123,7 +125,7 @@ def _next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | No
 
 
 def _is_due(intent: Intent) -> bool:
-    return fate(intent) in (None, OWED)
+    return status_of(intent) in (None, OWED)
 
 
 def attempt(
@@ -142,7 +144,7 @@ def _attempt(
 ) -> Generator[Failure, None, None]:
     try:
         for intent in intents:
-            if intent._details is not None or context is not None:
+            if intent._metadata is not None or context is not None:
                 run_effect(executor, intent, context)
             elif (result := executor(intent)) is not None:
                 refuse_unstarted(executor, result)
@@ -150,7 +152,7 @@ def _attempt(
         yield intent, error
 
 
-class _Flush(Report):
+class _Flush(OutcomeReporter):
     """What has gone wrong in one flush so far, and what follows from that."""
 
     __slots__ = ("collected", "halt", "settings")
@@ -169,9 +171,11 @@ class _Flush(Report):
             (intent, error), all_due, self.all_went = stopped, False, False
             if error is not None:
                 self.fail(intent, error)
-            elif (end := fate(intent)) and end.kind != "undone":
-                self.dropped([intent], Fate("dropped", end.why))
-        return intents if all_due else [i for i in intents if is_waiting(i) or fate(i) is STORED]
+            elif (end := status_of(intent)) and end.kind != "undone":
+                self.dropped([intent], IntentStatus("dropped", end.why))
+        return (
+            intents if all_due else [i for i in intents if is_waiting(i) or status_of(i) is STORED]
+        )
 
     def execute(self, waiting: Iterator[Intent], context: JobContext | None) -> None:
         if intent_dispatched.receivers:
@@ -184,9 +188,9 @@ class _Flush(Report):
     def _telling(self, waiting: Iterator[Intent]) -> Iterator[Intent]:
         """Signal each success before the next effect starts."""
         for intent in waiting:
-            more = details(intent)
+            more = metadata_of(intent)
             yield intent
-            if more.fate is DISPATCHED:
+            if more.status is DISPATCHED:
                 self.dispatched(intent)
                 if isinstance(self.interrupt, FATAL):
                     return

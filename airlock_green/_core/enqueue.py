@@ -10,11 +10,11 @@ import greenlet
 
 from .buffer import came_too_late
 from .errors import NoScopeError, ScopeStateError
+from .fallback import FallbackScope
 from .frames import NO_ENQUEUE, NOWHERE, Frame, PolicyBlock, current, here, overrides
-from .intent import Details, Intent, Policy
+from .intent import Intent, IntentMetadata, Policy
 from .policy import check_policy
 from .scope import ACTIVE, Scope, check_options, is_open, scope_of
-from .standby import Standby
 
 P = ParamSpec("P")
 _allocate = object.__new__
@@ -63,7 +63,7 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         # Not the constructor: its copies and checks would be a third of this function's time.
         intent = _allocate(Intent)
         intent._task, intent._args = task, args
-        intent._kwargs = intent._details = None
+        intent._kwargs = intent._metadata = None
     elif type(task) is _Ready:
         intent = task.intent
     else:
@@ -79,14 +79,14 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         _take_keywords(intent, kwargs, scope)
     if watchers := frame._watchers:
         for watcher in watchers:
-            watcher.see(intent, scope)
+            watcher.before_enqueue(intent, scope)
     buffer.append(intent)
     # Another thread may have settled the scope meanwhile, or another greenlet while a policy ran.
     if scope._state is not ACTIVE and not is_open(scope) and came_too_late(buffer, intent):
         raise _too_late(intent, scope)
     if watchers:
         for watcher in watchers:
-            watcher.took(intent, scope)
+            watcher.after_enqueue(intent, scope)
 
 
 class _Ready(NamedTuple):
@@ -108,7 +108,7 @@ def _take_keywords(intent: Intent, kwargs: dict[str, Any], scope: Scope) -> None
         raise TypeError(f"_name must be a string, not {type(name).__name__}")
     if not isinstance(options, Mapping | None):
         raise TypeError(f"_dispatch_options must be a mapping, not {type(options).__name__}")
-    intent._details = Details(None, name, origin, dict(options) if options else None)
+    intent._metadata = IntentMetadata(None, name, origin, dict(options) if options else None)
     if options:
         check_options(intent, scope)
 
@@ -117,12 +117,12 @@ def _find_scope(intent: Intent) -> tuple[Frame, Scope]:
     """The frame whose policies and watchers apply here, and the scope that buffers."""
     frame = each = here()
     if NO_ENQUEUE in frame._watchers:
-        NO_ENQUEUE.see(intent, None)
-    while not isinstance(each, Standby | Scope) or each._left:
+        NO_ENQUEUE.before_enqueue(intent, None)
+    while not isinstance(each, FallbackScope | Scope) or each._left:
         if each is NOWHERE:
             raise _no_scope(intent)
         each = each._previous
-    if isinstance(each, Standby):
+    if isinstance(each, FallbackScope):
         frame, each = each.seen_from(frame), each.scope
     if not is_open(each):
         raise _too_late(intent, each)

@@ -9,9 +9,9 @@ from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 from .errors import Refusal
-from .intent import DISPATCHED, Details, Executor, Intent, JobContext, details
+from .intent import DISPATCHED, Executor, Intent, IntentMetadata, JobContext, metadata_of
 from .naming import short_name
-from .outcome import Report, log
+from .outcome import OutcomeReporter, log
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -20,7 +20,9 @@ R = TypeVar("R")
 class BatchExecutor:
     """An executor that takes a whole flush at once, and reports on each intent itself."""
 
-    def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+    def _accept(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
         """Account for all of `intents`, now or later, whether this returns or raises."""
         raise NotImplementedError
 
@@ -52,7 +54,7 @@ def is_batch(executor: object) -> bool:
 
 def run_inline(intent: Intent) -> None:
     """Call the task here and now."""
-    if intent._details is not None and _runs_otherwise(intent, intent._details):
+    if intent._metadata is not None and _runs_otherwise(intent, intent._metadata):
         return
     if intent._kwargs:
         result = intent._task(*intent._args, **intent._kwargs)
@@ -62,7 +64,7 @@ def run_inline(intent: Intent) -> None:
         refuse_unstarted(intent._task, result)
 
 
-def _runs_otherwise(intent: Intent, more: Details) -> bool:
+def _runs_otherwise(intent: Intent, more: IntentMetadata) -> bool:
     if more.runner is not None:
         more.runner(intent)
     elif more.options:
@@ -77,7 +79,7 @@ def _runs_otherwise(intent: Intent, more: Details) -> bool:
 
 
 def check_inline(intent: Intent) -> None:
-    if intent.dispatch_options.get("not_before") is not None and details(intent).runner is None:
+    if intent.dispatch_options.get("not_before") is not None and metadata_of(intent).runner is None:
         raise Refusal(
             f"{intent.name} has not_before, but would run in this process, which cannot hold an "
             f"effect back. Use the outbox, or a task of a queue with that queue's executor."
@@ -94,14 +96,14 @@ def option_check(executor: Executor) -> Callable[[Intent], None] | None:
 
 def run_effect(executor: Executor, intent: Intent, context: JobContext | None) -> None:
     """Call ``executor(intent)`` inside `context`, and in the intent's app if it has one."""
-    more = details(intent)
+    more = metadata_of(intent)
     if more.host is None:
         result = call_within(context, executor, intent)
     else:
         result = more.host.run(executor, intent, context)
     if result is not None:
         refuse_unstarted(executor, result)
-    more.fate = DISPATCHED
+    more.status = DISPATCHED
 
 
 def refuse_unstarted(task: Callable[..., Any], result: object) -> None:

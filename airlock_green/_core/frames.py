@@ -21,7 +21,7 @@ from greenlet import getcurrent
 
 from .buffer import Buffer, Slot
 from .errors import PolicyEnqueueError
-from .intent import Intent, Policy, details
+from .intent import Intent, Policy, metadata_of
 from .outcome import logger
 from .policy import watches_enqueue
 
@@ -37,10 +37,10 @@ class Watcher:
     #: Whether it makes intents owed, so that a scope which fails must still pass those on.
     owes = False
 
-    def see(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Any) -> None:
         """At the ``enqueue`` line. It may fill in the intent's details, or raise to refuse it."""
 
-    def took(self, entry: Intent | Slot, scope: Any) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: Any) -> None:
         """`scope` has buffered an intent, or kept a place for a job."""
 
     def for_jobs(self) -> Watcher:
@@ -55,7 +55,7 @@ class Watcher:
         """What to enter around that work, inside its job context."""
         return None
 
-    def worked(self) -> None:
+    def after_job(self) -> None:
         """That work has returned, and its job context is about to end."""
 
 
@@ -154,7 +154,7 @@ class Unscoped:
 
 
 class _NoEnqueue(Watcher):
-    def see(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Any) -> None:
         raise PolicyEnqueueError(
             f"A policy tried to enqueue {intent.name}. Policies judge effects and never produce "
             f"them: enqueue it from the code that the policy guards."
@@ -191,7 +191,7 @@ class _Asking(Watcher):
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
 
-    def see(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Any) -> None:
         judging(self.policy.on_enqueue, intent)
 
 
@@ -208,8 +208,8 @@ class _Local(Watcher):
     def __init__(self, policies: tuple[Policy, ...]) -> None:
         self.policies = policies
 
-    def see(self, intent: Intent, scope: Any) -> None:
-        details(intent).local = self
+    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+        metadata_of(intent).local = self
 
     def allow(self, intent: Intent) -> bool:
         return all(judging(policy.allows, intent) for policy in reversed(self.policies))

@@ -47,21 +47,21 @@ class LocalPolicies(Protocol):
     def allow(self, intent: Intent) -> bool: ...
 
 
-class Fate(NamedTuple):
+class IntentStatus(NamedTuple):
     """What is settled about an intent. The first three come before a flush, the rest end it."""
 
     kind: Literal["owed", "stored", "refused", "undone", "dropped", "failed", "dispatched"]
     why: str = ""
 
 
-OWED, STORED, DISPATCHED = Fate("owed"), Fate("stored"), Fate("dispatched")
+OWED, STORED, DISPATCHED = IntentStatus("owed"), IntentStatus("stored"), IntentStatus("dispatched")
 
 
 @dataclass(slots=True)
-class Details:
+class IntentMetadata:
     """What only some intents have."""
 
-    fate: Fate | None = None
+    status: IntentStatus | None = None
     name: str | None = None
     origin: str | None = None
     options: dict[str, Any] | None = None
@@ -79,20 +79,20 @@ class Details:
 
     @property
     def is_undone(self) -> bool:
-        return self.fate is not None and self.fate.kind == "undone"
+        return self.status is not None and self.status.kind == "undone"
 
 
 class Intent:
     """A task and its arguments, held by reference. Immutable and unhashable."""
 
-    __slots__ = ("__weakref__", "_args", "_details", "_kwargs", "_policies", "_task")
+    __slots__ = ("__weakref__", "_args", "_kwargs", "_metadata", "_policies", "_task")
 
     _task: Callable[..., Any]
     _args: tuple[Any, ...]
     _kwargs: dict[str, Any] | None
     #: Those that have yet to judge it, innermost first.
     _policies: tuple[Policy, ...]
-    _details: Details | None
+    _metadata: IntentMetadata | None
 
     def __init__(
         self,
@@ -104,10 +104,10 @@ class Intent:
     ) -> None:
         self._task, self._args = task, tuple(args)
         self._kwargs = dict(kwargs) if kwargs else None
-        self._policies, self._details = (), None
+        self._policies, self._metadata = (), None
         if dispatch_options or origin is not None:
             options = dict(dispatch_options) if dispatch_options else None
-            self._details = Details(origin=origin, options=options)
+            self._metadata = IntentMetadata(origin=origin, options=options)
 
     @property
     def task(self) -> Callable[..., Any]:
@@ -124,26 +124,26 @@ class Intent:
 
     @property
     def origin(self) -> str | None:
-        return (self._details or _NONE).origin
+        return (self._metadata or _NONE).origin
 
     @property
     def dispatch_options(self) -> dict[str, Any]:
         """A copy of the executor's options; empty when none were given."""
-        return dict((self._details or _NONE).options or ())
+        return dict((self._metadata or _NONE).options or ())
 
     @property
     def name(self) -> str:
-        return (self._details or _NONE).name or short_name(self._task)
+        return (self._metadata or _NONE).name or short_name(self._task)
 
     @property
     def local_policies(self) -> tuple[Policy, ...]:
         """The ``policy()`` blocks around the ``enqueue`` call, outermost first."""
-        local = (self._details or _NONE).local
+        local = (self._metadata or _NONE).local
         return () if local is None else local.policies
 
     def passes_local_policies(self) -> bool:
         """Ask the local policies now. The scopes' own policies may still drop the intent."""
-        local = (self._details or _NONE).local
+        local = (self._metadata or _NONE).local
         return local is None or local.allow(self)
 
     def __eq__(self, other: object) -> bool:
@@ -164,27 +164,27 @@ class Intent:
         return f"<Intent {self}{origin}{options}>"
 
 
-_NONE = Details()
+_NONE = IntentMetadata()
 
 
-def details(intent: Intent) -> Details:
+def metadata_of(intent: Intent) -> IntentMetadata:
     """The intent's details, to read or to fill in."""
-    if intent._details is None:
-        intent._details = Details()
-    return intent._details
+    if intent._metadata is None:
+        intent._metadata = IntentMetadata()
+    return intent._metadata
 
 
-def fate(intent: Intent) -> Fate | None:
-    return None if intent._details is None else intent._details.fate
+def status_of(intent: Intent) -> IntentStatus | None:
+    return None if intent._metadata is None else intent._metadata.status
 
 
 def is_owed(intent: Intent) -> bool:
-    return fate(intent) in (OWED, STORED)
+    return status_of(intent) in (OWED, STORED)
 
 
 def is_waiting(intent: Intent) -> bool:
     """Whether it has neither ended nor left with a commit."""
-    return (known := fate(intent)) is None or known.kind in ("owed", "refused")
+    return (known := status_of(intent)) is None or known.kind in ("owed", "refused")
 
 
 def set_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -194,5 +194,5 @@ def set_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any])
 
 def copy_of(intent: Intent) -> Intent:
     copy = Intent(intent._task, intent._args, intent._kwargs)
-    copy._details = replace(details(intent))
+    copy._metadata = replace(metadata_of(intent))
     return copy

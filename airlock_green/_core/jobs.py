@@ -68,7 +68,7 @@ def keep_place(scope: Scope, watchers: tuple[Watcher, ...]) -> Slot | None:
     if not scope._put(slot):
         return None
     for watcher in watchers:
-        watcher.took(slot, scope)
+        watcher.after_enqueue(slot, scope)
     return slot
 
 
@@ -155,7 +155,7 @@ def _call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any
                 stack.enter_context(context)
         result = fn(*args, **kwargs)
         for watcher in watchers:
-            watcher.worked()
+            watcher.after_job()
     return result
 
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from blinker import NamedSignal
 
 from ..signals import intent_dispatched, intent_dropped, intent_failed
-from .intent import DISPATCHED, STORED, Fate, Host, Intent, details
+from .intent import DISPATCHED, STORED, Host, Intent, IntentStatus, metadata_of
 
 logger = logging.getLogger("airlock_green")
 
@@ -32,7 +32,7 @@ class Sender(Protocol):
     def undispatched(self) -> list[Intent]: ...
 
 
-class Report:
+class OutcomeReporter:
     """Tells of the ends of one scope's intents, and never raises while doing so.
 
     Receivers and log handlers may yield to the hub, so a Timeout or a kill can land in them. It is
@@ -48,35 +48,42 @@ class Report:
         self.all_went = True
 
     def dispatched(self, intent: Intent) -> None:
-        details(intent).fate = DISPATCHED
+        metadata_of(intent).status = DISPATCHED
         self.send(intent_dispatched, intent=intent)
 
     def failed(self, intent: Intent, error: BaseException, *, log: bool = True) -> None:
-        details(intent).fate, self.all_went = Fate("failed", type(error).__name__), False
+        metadata_of(intent).status, self.all_went = (
+            IntentStatus("failed", type(error).__name__),
+            False,
+        )
         self.sender.failures.append((intent, error))
         if log:
             self.log_failure(intent, error)
         self.send(intent_failed, intent=intent, error=error)
 
-    def dropped(self, intents: Iterable[Intent], fate: Fate, level: int = logging.DEBUG) -> None:
+    def dropped(
+        self, intents: Iterable[Intent], status: IntentStatus, level: int = logging.DEBUG
+    ) -> None:
         for intent in intents:
-            if details(intent).fate is STORED:  # It left with a commit, which nothing takes back.
+            if (
+                metadata_of(intent).status is STORED
+            ):  # It left with a commit, which nothing takes back.
                 self.dispatched(intent)
                 continue
-            details(intent).fate, self.all_went = fate, False
+            metadata_of(intent).status, self.all_went = status, False
             if level >= logging.WARNING or logger.isEnabledFor(level):
-                self.log(intent, level, "Effect %s dropped (%s)", intent.name, fate.why)
-            self.send(intent_dropped, intent=intent, reason=fate.why)
+                self.log(intent, level, "Effect %s dropped (%s)", intent.name, status.why)
+            self.send(intent_dropped, intent=intent, reason=status.why)
 
     def undispatched(self, intents: list[Intent], why: str, level: int = logging.ERROR) -> None:
-        self.sender.undispatched.extend(i for i in intents if details(i).fate is not STORED)
-        self.dropped(intents, Fate("dropped", f"undispatched: {why}"), level)
+        self.sender.undispatched.extend(i for i in intents if metadata_of(i).status is not STORED)
+        self.dropped(intents, IntentStatus("dropped", f"undispatched: {why}"), level)
 
     def log_failure(self, intent: Intent, error: BaseException) -> None:
         self.log(intent, logging.ERROR, "Effect %s failed", intent.name, error=error)
 
     def log(self, intent: Intent, level: int, *message: Any, error: Any = None) -> None:
-        self._guard(log, details(intent).host, level, *message, error=error)
+        self._guard(log, metadata_of(intent).host, level, *message, error=error)
 
     def raise_interrupt(self) -> None:
         if self.interrupt is not None:
@@ -103,8 +110,8 @@ class Report:
 
 
 def report_dropped(
-    sender: Sender, intents: list[Intent], fate: Fate, level: int = logging.DEBUG
+    sender: Sender, intents: list[Intent], status: IntentStatus, level: int = logging.DEBUG
 ) -> None:
-    report = Report(sender)
-    report.dropped(intents, fate, level)
+    report = OutcomeReporter(sender)
+    report.dropped(intents, status, level)
     report.raise_interrupt()

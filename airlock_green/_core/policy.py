@@ -82,7 +82,7 @@ class BlockTasks(_BuiltIn):
 
     def allows(self, intent: Intent) -> bool:
         task = intent._task
-        is_plain = type(task) is FunctionType and intent._details is None
+        is_plain = type(task) is FunctionType and intent._metadata is None
         if (task.__name__ if is_plain else intent.name) in self._names:
             return False
         if self._only_short_names:

@@ -9,7 +9,7 @@ from functools import partial
 from types import TracebackType
 from typing import Final, Literal, NamedTuple, Self, TypedDict, Unpack, cast
 
-from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune, seal
+from .buffer import END, Buffer, Slot, came_too_late, intents_in, mark_committed, prune
 from .dispatch import DEFAULTS, MAX_INTENTS, OnError, Settings, allowed, dispatch
 from .errors import BufferLimitError, Refusal, ScopeStateError, UsageError, check_count
 from .executor import BatchExecutor, option_check
@@ -25,8 +25,8 @@ from .frames import (
     set_current,
     unwind,
 )
-from .intent import OWED, Executor, Fate, Intent, JobContext, Policy, is_owed, is_waiting
-from .outcome import Report, logger, report_dropped
+from .intent import OWED, Executor, Intent, IntentStatus, JobContext, Policy, is_owed, is_waiting
+from .outcome import OutcomeReporter, logger, report_dropped
 
 # A scope's life. Constants, compared by identity: reading an Enum member costs several times more.
 NEW: Final = "new"
@@ -62,7 +62,7 @@ class Verdict(NamedTuple):
 
 
 _BY_HAND = Verdict(False, spares_owed=False)
-_OUTLIVED = Fate("dropped", "outlived: its scope was discarded")
+_OUTLIVED = IntentStatus("dropped", "outlived: its scope was discarded")
 
 
 def check_on_error(on_error: object) -> None:
@@ -97,7 +97,7 @@ class Scope(Frame):
     #: See `check_at_dispatch`.
     _on_dispatch: Callable[[], None] | None = None
     #: Set where it was entered by hand.
-    _reminder: _Reminder | None = None
+    _unsettled_warning: _UnsettledWarning | None = None
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 
@@ -201,7 +201,7 @@ class Scope(Frame):
     def enter(self) -> Self:
         """Make this the current scope."""
         self._check_new()
-        self._state, self._reminder = ENTERING, _Reminder(self._buffer)
+        self._state, self._unsettled_warning = ENTERING, _UnsettledWarning(self._buffer)
         Scope.__enter__(self)
         return self
 
@@ -240,9 +240,9 @@ class Scope(Frame):
         self._buffer.append(END)
         intents, self._buffer = intents_in(self._buffer, True, _OUTLIVED), [END]
         owed, dropped = _split(intents, self._spares_owed())
-        report = Report(self)
+        report = OutcomeReporter(self)
         if verdict.refusal is None:
-            report.dropped(dropped, Fate("dropped", verdict.reason), verdict.level)
+            report.dropped(dropped, IntentStatus("dropped", verdict.reason), verdict.level)
         else:
             for intent in dropped:
                 report.failed(intent, verdict.refusal, log=False)
@@ -273,7 +273,7 @@ class Scope(Frame):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if error is not None and self._meet(error):
+        if error is not None and self._handle_generator_exit(error):
             return
         try:
             if self._state is not EXITED:
@@ -296,15 +296,15 @@ class Scope(Frame):
         except BaseException as error:  # Perhaps after the scope became current.
             abort(self, error)
             raise
-        if self._reminder is not None:  # The `with` statement will settle it.
-            self._reminder.buffer, self._reminder = [], None
+        if self._unsettled_warning is not None:  # The `with` statement will settle it.
+            self._unsettled_warning.buffer, self._unsettled_warning = [], None
         return self
 
     def _check_new(self) -> None:
         if self._state is not NEW:
             raise self._wrong_state("enter", "A scope is used once: make a new one.")
 
-    def _meet(self, error: BaseException) -> bool:
+    def _handle_generator_exit(self, error: BaseException) -> bool:
         """Prepare to settle after `error`. True if that is done already."""
         if isinstance(error, GeneratorExit) and self._state is ACTIVE:
             self._state, self._left, self._room = LEAVING, True, 0
@@ -355,7 +355,7 @@ class Scope(Frame):
 
     def _send(self, buffer: Buffer) -> list[Intent]:
         """Hand `buffer` up, and dispatch what no ancestor captures."""
-        sender = ruler = self
+        sender = dispatching_scope = self
         late = False
         if self._parent is not None:
             buffer, root = self._hand_up(buffer)
@@ -364,9 +364,9 @@ class Scope(Frame):
             while sender._role in ("job", "stream") and sender._parent is not None:
                 sender = sender._parent
             late = not is_open(root)
-            ruler = root if late else sender
-        settings = ruler._settings
-        context = ruler.job_context if late or settings.in_context else None
+            dispatching_scope = root if late else sender
+        settings = dispatching_scope._settings
+        context = dispatching_scope.job_context if late or settings.in_context else None
         if not self._is_flat:
             buffer = intents_in(buffer, True)
             if self._on_dispatch is not None:
@@ -384,8 +384,8 @@ class Scope(Frame):
                 # Keeps a job that respawns itself from building an endless chain of scopes.
                 while ancestor._state is FLUSHED and ancestor._parent is not None:
                     ancestor = below._parent = ancestor._parent
-                if slot is not None and slot.fate is not None:
-                    buffer = self._share_fate(buffer, ancestor, slot.fate)
+                if slot is not None and slot.status is not None:
+                    buffer = self._share_fate(buffer, ancestor, slot.status)
                 if type(ancestor) is not Scope and has_hook(ancestor) and is_open(ancestor):
                     buffer, passed = self._ask(ancestor, buffer)
                     count = len(buffer)
@@ -399,7 +399,7 @@ class Scope(Frame):
         except BaseException as error:
             held = intents_in([buffer, passed], True, _OUTLIVED)
             lost = [each for each in held if is_waiting(each) or is_owed(each)]
-            Report(self).undispatched(lost, type(error).__name__, logging.WARNING)
+            OutcomeReporter(self).undispatched(lost, type(error).__name__, logging.WARNING)
             raise
         return buffer, ancestor
 
@@ -446,13 +446,13 @@ class Scope(Frame):
             raise UsageError(f"{hook} may return only intents that it was given; use enqueue()")
         return [i for i in offered if id(i) not in ids], [i for i in offered if id(i) in ids]
 
-    def _share_fate(self, buffer: Buffer, ancestor: Scope, fate: Fate) -> Buffer:
+    def _share_fate(self, buffer: Buffer, ancestor: Scope, status: IntentStatus) -> Buffer:
         """Apply what became of the work around this scope while it ran. Returns what goes on."""
-        if fate is OWED:
-            seal(buffer)
+        if status is OWED:
+            mark_committed(buffer)
             return buffer
-        owed, dropped = _split(intents_in(buffer, True, fate), ancestor._spares_owed())
-        report_dropped(self, dropped, fate, logging.WARNING)
+        owed, dropped = _split(intents_in(buffer, True, status), ancestor._spares_owed())
+        report_dropped(self, dropped, status, logging.WARNING)
         return owed
 
     def _spares_owed(self) -> bool:
@@ -476,7 +476,7 @@ class Scope(Frame):
         return ScopeStateError(f"Cannot {action} a scope that is {self._state}. {advice}")
 
 
-class _Reminder:
+class _UnsettledWarning:
     """Reports the intents of a scope that was entered by hand, and then forgotten.
 
     An object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
@@ -487,8 +487,8 @@ class _Reminder:
 
     def __del__(self) -> None:
         if not any(entry is END for entry in self.buffer):
-            fate = Fate("dropped", "abandoned: its scope was never flushed or discarded")
-            report_dropped(Scope(), intents_in(self.buffer), fate, logging.WARNING)
+            status = IntentStatus("dropped", "abandoned: its scope was never flushed or discarded")
+            report_dropped(Scope(), intents_in(self.buffer), status, logging.WARNING)
 
 
 class _Check(Watcher):
@@ -496,7 +496,7 @@ class _Check(Watcher):
 
     sees_into_boundaries = False
 
-    def see(self, intent: Intent, scope: Scope) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         *inner, root = lineage(scope)
         executor = cast(BatchExecutor, root._settings.executor)
         if root._settings.is_batch and not has_hook(root):
@@ -515,7 +515,7 @@ def _refuse(intent: Intent, scope: Scope, check: Callable[[Intent], None]) -> No
         check(intent)
     except Exception as error:
         if allowed([intent]):  # What a policy drops never reaches the executor.
-            report = Report(scope)
+            report = OutcomeReporter(scope)
             report.failed(intent, error, log=False)
             report.raise_interrupt()
             raise

@@ -56,13 +56,13 @@ class TaskGroup:
             # A job holds a turn, so it must not wait for another: all of them might.
             job = Greenlet(self._run_in_turn, self._turns, call)
         else:
-            turns = self._turns
-            turns.acquire()
+            suspended = self._turns
+            suspended.acquire()
             if self._state == "closed":
-                turns.release()
+                suspended.release()
                 self._check_open()
             job = Greenlet(run_job, *call)
-            job.rawlink(lambda _: turns.release())
+            job.rawlink(lambda _: suspended.release())
         self._jobs.add(job)
         job.rawlink(self._ended)
         if self._state == "open":
@@ -92,8 +92,8 @@ class TaskGroup:
             raise ScopeStateError("TaskGroup.spawn() works only inside the group's `with` block.")
 
     @staticmethod
-    def _run_in_turn(turns: Semaphore, call: tuple[Any, ...]) -> Any:
-        with turns:
+    def _run_in_turn(suspended: Semaphore, call: tuple[Any, ...]) -> Any:
+        with suspended:
             return run_job(*call)
 
     def _ended(self, job: Any) -> None:

@@ -35,7 +35,7 @@ def _thread_start(original: Function) -> Function:
         origin, stack = found
         work = getattr(thread, "_target", None) or thread.run
         # A daemon that a library starts for its own code, as Sentry does, serves every request.
-        if not (thread.daemon and stack.through_stranger and not is_apps(work)):
+        if not (thread.daemon and stack.via_third_party and not is_apps(work)):
             carried = _carrying(origin, thread.run)
 
             def run() -> None:

@@ -41,7 +41,7 @@ class Stack(NamedTuple):
     #: The call that the app's line is making.
     call: FrameType | None
     #: Whether that call leads through a library that may catch errors.
-    through_stranger: bool
+    via_third_party: bool
     is_housekeeping: bool
     in_effect: bool
 
@@ -74,7 +74,7 @@ def read_stack() -> Stack:
         app_line=app_line,
         library_line=_place(line) if (line := stranger or outermost) else Place("<unknown>", 0),
         call=call if app_line else None,
-        through_stranger=stranger is not None,
+        via_third_party=stranger is not None,
         is_housekeeping=housekeeping,
         in_effect=in_effect,
     )

@@ -172,7 +172,7 @@ def _refusal(state: State, place: Place, stack: Stack) -> type[BaseException]:
     if scope is None or state.origin is not None:
         return UsageError  # No view is on this stack, and a pool may lose any other kind.
     before, state.refused = state.refused, (weakref.ref(scope), place)
-    return LeakRefused if stack.through_stranger or before == state.refused else UsageError
+    return LeakRefused if stack.via_third_party or before == state.refused else UsageError
 
 
 def _app_scope() -> Scope | None:

@@ -18,8 +18,8 @@ from .._core import (
     is_owed,
     is_waiting,
     log,
+    mark_committed,
     root_of,
-    seal,
     sure_executor,
     undo,
     watch,
@@ -27,7 +27,7 @@ from .._core import (
 from .._core.intent import Intent
 from .._core.naming import short_name
 from .._core.scope import Scope
-from ._ledger import CLOSED, LOST, Ending, Ledger, Work, ledger_of, sequence
+from ._ledger import CLOSED, LOST, Ending, TransactionLevel, WriteTracker, ledger_of, sequence
 from ._sessions import Sessions
 from ._sqlalchemy import call_last_before_commit, commit_others, has_changes
 from ._storing import Rows, TransactionalExecutor
@@ -42,7 +42,7 @@ class Entry(NamedTuple):
     scope: Scope
 
 
-class Follower(Watcher):
+class CommitBinding(Watcher):
     """Follows the sessions that one request, unit, job, stream or effect uses.
 
     It drops the intents whose writes are undone. If it `owes`, it also makes an intent owed once
@@ -57,13 +57,13 @@ class Follower(Watcher):
         self.sessions, self.owes = sessions, owes
         self._scope: Scope | None = None
         #: That of the code which submitted this job.
-        self._outer: Follower | None = None
+        self._outer: CommitBinding | None = None
         #: The job or the effect to name, if it leaves writes uncommitted.
         self._work: object = None
-        self._ledgers: list[Ledger] = []
+        self._ledgers: list[WriteTracker] = []
         self._has_committed = self._has_left_writes = False
         #: The entries that follow uncommitted writes, and those that follow no writes yet.
-        self._tied: dict[Work, list[Entry]] = {}
+        self._tied: dict[TransactionLevel, list[Entry]] = {}
         self._free: list[Entry] = []
         self._set_aside: list[Entry] = []
         #: Those whose session was closed over their writes.
@@ -74,16 +74,16 @@ class Follower(Watcher):
         self._owed_jobs: list[Slot] = []
         self._rows: Rows | None = None
 
-    def start(self, scope: Scope, work: object) -> Follower | None:
-        follower = Follower(self.sessions, self.owes)
+    def start(self, scope: Scope, work: object) -> CommitBinding | None:
+        follower = CommitBinding(self.sessions, self.owes)
         follower._scope, follower._work = scope, work
         follower._outer = self if self._scope is not None else None
         before_end(scope, follower._end)
         return follower
 
-    def worked(self) -> None:
+    def after_job(self) -> None:
         # Before the teardown, whose close() forgets unflushed changes without an event.
-        self._has_left_writes |= any(map(Ledger.holds_writes, self._ledgers))
+        self._has_left_writes |= any(map(WriteTracker.holds_writes, self._ledgers))
 
     def begin(self, scope: Scope) -> None:
         """Follow in `scope`, which is open already."""
@@ -118,13 +118,13 @@ class Follower(Watcher):
         free = self._set_aside + self._free
         self._set_aside, self._free = (free, []) if set_aside else ([], free)
 
-    def _outer_using(self, ledger: Ledger) -> Follower | None:
+    def _outer_using(self, ledger: WriteTracker) -> CommitBinding | None:
         outer = self._outer
         while outer is not None and ledger not in outer._ledgers:  # noqa: SLF001
             outer = outer._outer  # noqa: SLF001
         return outer
 
-    def _ledger_here(self) -> Ledger | None:
+    def _ledger_here(self) -> WriteTracker | None:
         if (session := self.sessions.peek()) is None:
             return self._ledgers[-1] if self._ledgers else None
         self.meet(session)
@@ -134,7 +134,7 @@ class Follower(Watcher):
         scope = self._scope
         return scope is not None and isinstance(executor_of(root_of(scope)), TransactionalExecutor)
 
-    def took(self, entry: Intent | Slot, scope: Scope) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: Scope) -> None:
         if self._scope is None:
             return
         ledger, new = self._ledger_here(), Entry(next(sequence), entry, scope)
@@ -143,7 +143,7 @@ class Follower(Watcher):
         elif outer.owes:  # A job on the session of the code that submitted it.
             outer._place(new, ledger)  # noqa: SLF001
 
-    def _place(self, entry: Entry, ledger: Ledger | None) -> None:
+    def _place(self, entry: Entry, ledger: WriteTracker | None) -> None:
         if ledger is not None and ledger.follows_a_loss():
             self._drop([entry], LOST)
         elif ledger is not None and (work := self._work_before(ledger)) is not None:
@@ -160,7 +160,7 @@ class Follower(Watcher):
                     entry.item.name,
                 )
 
-    def _work_before(self, ledger: Ledger) -> Work | None:
+    def _work_before(self, ledger: WriteTracker) -> TransactionLevel | None:
         return ledger.current_work()
 
     def _make_owed(self, entries: list[Entry]) -> None:
@@ -168,7 +168,7 @@ class Follower(Watcher):
             if isinstance(each.item, Slot):
                 self._owed_jobs.append(each.item)
             else:
-                seal([each.item])
+                mark_committed([each.item])
 
     def _drop(self, entries: list[Entry], ending: Ending) -> None:
         if entries and self._scope is not None:
@@ -176,11 +176,11 @@ class Follower(Watcher):
 
     # What a ledger tells.
 
-    def merged(self, work: Work, into: Work) -> None:
+    def merged(self, work: TransactionLevel, into: TransactionLevel) -> None:
         if work in self._tied:
             self._tied.setdefault(into, []).extend(self._tied.pop(work))
 
-    def committed(self, work: Work, by_itself: bool) -> None:
+    def committed(self, work: TransactionLevel, by_itself: bool) -> None:
         entries = self._tied.pop(work, [])
         self._has_left_writes &= not work.wrote or bool(self._stranded)
         if self.owes and work.wrote:
@@ -191,7 +191,7 @@ class Follower(Watcher):
             rows, self._rows, self._unstored = self._rows, None, []
             rows.confirm(self._scope)
 
-    def undone(self, work: Work, ending: Ending) -> None:
+    def undone(self, work: TransactionLevel, ending: Ending) -> None:
         entries = self._tied.pop(work, [])
         if self._rows is not None and self._rows.work is work:
             self._rows = None
@@ -221,7 +221,7 @@ class Follower(Watcher):
                 self._rows.write(session, executor, due)
         return self._rows
 
-    def _due(self, own: Scope, work: Work) -> list[Intent]:
+    def _due(self, own: Scope, work: TransactionLevel) -> list[Intent]:
         entries = self._unstored + (self._tied.get(work, []) + self._free if work.wrote else [])
         return intents_in(
             [
@@ -251,7 +251,7 @@ class Follower(Watcher):
         for ledger in ledgers:
             ledger.listeners.remove(self)
         if self._owed_jobs:
-            seal(self._owed_jobs)
+            mark_committed(self._owed_jobs)
             self._owed_jobs = []
         if left:
             items = [each.item for each in left]
@@ -259,7 +259,7 @@ class Follower(Watcher):
                 items = [each for each in items if isinstance(each, Intent) and is_owed(each)]
             undo(scope, items, *_UNCOMMITTED)
         is_named = succeeded and (callable(work) or isinstance(work, Intent))
-        if is_named and (self._has_left_writes or any(map(Ledger.holds_writes, ledgers))):
+        if is_named and (self._has_left_writes or any(map(WriteTracker.holds_writes, ledgers))):
             self._warn(work)
 
     def _warn(self, work: Any) -> None:
@@ -271,7 +271,9 @@ class Follower(Watcher):
 def store_rows(session: Session) -> None:
     """The last ``before_commit`` listener, so that the others still find the session unflushed."""
     ledger = ledger_of(session)
-    followers = [each for each in ledger.listeners if isinstance(each, Follower) and each.stores()]
+    followers = [
+        each for each in ledger.listeners if isinstance(each, CommitBinding) and each.stores()
+    ]
     if not followers or session.in_nested_transaction():
         return
     for _ in range(100):  # As the commit would next, since the ORM's events may enqueue.

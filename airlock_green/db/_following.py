@@ -12,12 +12,12 @@ from .._core import watchers_here, watchers_of
 from .._core.factory import scope as make_scope
 from .._core.intent import Policy
 from .._core.scope import Scope
-from ._follower import Follower
+from ._follower import CommitBinding
 from ._sessions import Sessions
 
 
-def followers_here() -> list[Follower]:
-    return [each for each in watchers_here() if isinstance(each, Follower)]
+def followers_here() -> list[CommitBinding]:
+    return [each for each in watchers_here() if isinstance(each, CommitBinding)]
 
 
 def holds_writes() -> bool | None:
@@ -38,9 +38,9 @@ def follow(
     real = sessions.get()
     with make_scope(policy, **options) as scope:
         if not any((each.owes or each.commits) and each.uses(real) for each in watching(scope)):
-            Follower(sessions, owes=True).begin(scope)
+            CommitBinding(sessions, owes=True).begin(scope)
         yield scope
 
 
-def watching(scope: Scope) -> list[Follower]:
-    return [each for each in watchers_of(scope) if isinstance(each, Follower)]
+def watching(scope: Scope) -> list[CommitBinding]:
+    return [each for each in watchers_of(scope) if isinstance(each, CommitBinding)]

@@ -33,7 +33,7 @@ LOST = Ending("rollback: the database undid the transaction after an error", log
 NEVER_FLUSHED = Ending("rollback: the changes before it were never flushed", logging.WARNING)
 
 
-class Work:
+class TransactionLevel:
     """Writes that stand or fall together: a transaction's, a savepoint's, or the unflushed ones."""
 
     __slots__ = ("is_failing", "number", "savepoint", "wrote")
@@ -47,12 +47,12 @@ class Work:
 
 
 class Listener(Protocol):
-    def merged(self, work: Work, into: Work) -> None: ...
-    def committed(self, work: Work, by_itself: bool) -> None: ...
-    def undone(self, work: Work, ending: Ending) -> None: ...
+    def merged(self, work: TransactionLevel, into: TransactionLevel) -> None: ...
+    def committed(self, work: TransactionLevel, by_itself: bool) -> None: ...
+    def undone(self, work: TransactionLevel, ending: Ending) -> None: ...
 
 
-class Ledger:
+class WriteTracker:
     def __init__(self, session: Session) -> None:
         self._session = weakref.ref(session)
         self.listeners: list[Listener] = []
@@ -70,8 +70,8 @@ class Ledger:
 
     def _start(self) -> None:
         #: The transaction's work, and then each open savepoint's.
-        self.levels = [Work()]
-        self.unflushed = Work()
+        self.levels = [TransactionLevel()]
+        self.unflushed = TransactionLevel()
         #: Whether the database has undone the transaction behind SQLAlchemy's back.
         self.was_lost = False
         self._lost_writes = False
@@ -85,7 +85,7 @@ class Ledger:
         for connection in self.connections:
             notice_raw_use(connection, _used_raw)
 
-    def current_work(self) -> Work | None:
+    def current_work(self) -> TransactionLevel | None:
         """The work that the latest uncommitted writes belong to."""
         written = next((work for work in reversed(self.levels) if work.wrote), None)
         if self._has_changes():
@@ -170,7 +170,7 @@ class Ledger:
         self._merge(self.unflushed)
 
     def opened(self, savepoint: SessionTransaction) -> None:
-        self.levels.append(Work(savepoint, wrote=self._is_raw))
+        self.levels.append(TransactionLevel(savepoint, wrote=self._is_raw))
 
     def released(self, savepoint: SessionTransaction) -> None:
         if self.levels[-1].savepoint is savepoint:
@@ -217,24 +217,24 @@ class Ledger:
     def _has_changes(self) -> bool:
         return (session := self._session()) is not None and has_changes(session)
 
-    def _merge(self, work: Work) -> None:
+    def _merge(self, work: TransactionLevel) -> None:
         for listener in self.listeners:
             listener.merged(work, self.levels[-1])
 
-    def _undo(self, work: Work, ending: Ending) -> None:
+    def _undo(self, work: TransactionLevel, ending: Ending) -> None:
         for listener in self.listeners:
             listener.undone(work, ending)
 
 
-def ledger_of(session: Session) -> Ledger:
+def ledger_of(session: Session) -> WriteTracker:
     # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
-    ledger: Ledger | None = vars(session).get(_KEY)
+    ledger: WriteTracker | None = vars(session).get(_KEY)
     if ledger is None:
-        ledger = vars(session)[_KEY] = Ledger(session)
+        ledger = vars(session)[_KEY] = WriteTracker(session)
     return ledger
 
 
-def ledger_using(connection: Connection) -> Ledger | None:
+def ledger_using(connection: Connection) -> WriteTracker | None:
     return vars(connection).get(_KEY)
 
 

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from .._core import BatchExecutor, allowed, is_waiting, mark_stored, undo
 from .._core.intent import Intent
 from .._core.scope import Scope
-from ._ledger import ROLLED_BACK, Work, ledger_of
+from ._ledger import ROLLED_BACK, TransactionLevel, ledger_of
 
 
 class Stored(NamedTuple):
@@ -33,7 +33,7 @@ class TransactionalExecutor(BatchExecutor):
 class Rows:
     """The intents that have rows in a transaction which has yet to commit."""
 
-    def __init__(self, work: Work) -> None:
+    def __init__(self, work: TransactionLevel) -> None:
         self.work = work
         #: The connection that holds them.
         self.connection: Connection | None = None

@@ -23,9 +23,9 @@ from .._core.errors import AirlockError, ScopeStateError, UsageError
 from .._core.factory import scope as make_scope
 from .._core.intent import Intent, Policy
 from .._core.scope import Scope
-from ._follower import Follower
+from ._follower import CommitBinding
 from ._following import watching
-from ._ledger import ROLLED_BACK, Ending, Ledger, Work, ledger_of
+from ._ledger import ROLLED_BACK, Ending, TransactionLevel, WriteTracker, ledger_of
 from ._sessions import Sessions
 from ._sqlalchemy import commit_all, has_changes, roll_back_all
 from ._storing import TransactionalExecutor
@@ -49,7 +49,7 @@ def transaction(
         work.commit()
 
 
-class _Committer(Follower):
+class _Committer(CommitBinding):
     """Ties every intent to the open transaction, whether or not that has written."""
 
     commits = True
@@ -59,27 +59,27 @@ class _Committer(Follower):
         self.is_committing = False
         self._is_alone = is_alone
 
-    def start(self, scope: Scope, work: object) -> Follower | None:
+    def start(self, scope: Scope, work: object) -> CommitBinding | None:
         return super().start(scope, work) if self._is_alone else None
 
-    def _ledger_here(self) -> Ledger | None:
+    def _ledger_here(self) -> WriteTracker | None:
         return self._ledgers[0]
 
-    def _work_before(self, ledger: Ledger) -> Work | None:
+    def _work_before(self, ledger: WriteTracker) -> TransactionLevel | None:
         return ledger.levels[-1]
 
-    def committed(self, work: Work, by_itself: bool) -> None:
+    def committed(self, work: TransactionLevel, by_itself: bool) -> None:
         if not by_itself:
             super().committed(work, by_itself)
 
-    def undone(self, work: Work, ending: Ending) -> None:
+    def undone(self, work: TransactionLevel, ending: Ending) -> None:
         if not (self.is_committing and work.savepoint is None and ending is ROLLED_BACK):
             self._drop(self._tied.pop(work, []), ending)
 
     def stores(self) -> bool:
         return self.is_committing
 
-    def _due(self, own: Scope, work: Work) -> list[Intent]:
+    def _due(self, own: Scope, work: TransactionLevel) -> list[Intent]:
         return own.intents if root_of(own) is own else []
 
     def finish(self, committed: bool) -> None:

@@ -15,7 +15,7 @@ from .._core import (
     BatchExecutor,
     JobContext,
     NotStarted,
-    Report,
+    OutcomeReporter,
     Unscoped,
     attempt,
     check_inline,
@@ -33,7 +33,9 @@ class _Batch:
 
     __slots__ = ("context", "left", "report")
 
-    def __init__(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+    def __init__(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
         #: Those not yet finished. The first may be running.
         self.left = deque(intents)
         self.report = report
@@ -85,7 +87,7 @@ class BackgroundExecutor(BatchExecutor):
         self._exited = False
 
     def __call__(self, intent: Intent) -> None:
-        self._accept([intent], Report(Scope()), None)
+        self._accept([intent], OutcomeReporter(Scope()), None)
 
     def drain(self, timeout: float | None = None) -> list[Intent]:
         """Wait until every effect has ended, and return those that have not. They keep running."""
@@ -110,7 +112,9 @@ class BackgroundExecutor(BatchExecutor):
         self._flushers: deque[tuple[int, Event]] = deque()
         self._idle = Event()
 
-    def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+    def _accept(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
         batch = _Batch(intents, report, context)
         # A first flush during the exit comes too late to have itself drained.
         too_late = self._exited or (self._pid != os.getpid() and is_exiting())

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
-from .._core import add, details
+from .._core import add, metadata_of
 from .._core.errors import UsageError
 from .._core.intent import Intent
 from ._options import check_not_before
@@ -39,7 +39,7 @@ def runner_for(note: Mapping[str, Any]) -> Runner | None:
 
 def hold(intent: Intent, runner: Runner) -> None:
     check_not_before(intent)
-    details(intent).runner = runner
+    metadata_of(intent).runner = runner
     add(intent)
 
 

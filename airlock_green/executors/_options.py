@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from .._core import Refusal, details, log
+from .._core import Refusal, log, metadata_of
 from .._core.intent import Intent
 
 DELAYS = ("delay", "countdown", "eta")
@@ -67,4 +67,4 @@ def queue_options(intent: Intent) -> dict[str, Any]:
 
 
 def warn(intent: Intent, what: str) -> None:
-    log(details(intent).host, logging.WARNING, "Effect %s %s", intent.name, what)
+    log(metadata_of(intent).host, logging.WARNING, "Effect %s %s", intent.name, what)

@@ -14,7 +14,7 @@ PUBLISHERS = 10
 WAIT_SECONDS = 30.0
 
 
-class Turnstile:
+class PublishLimiter:
     """Bounds how many greenlets talk to a broker at once, and so its connections.
 
     redis-py's default pool opens a connection for each concurrent caller, or refuses the caller.

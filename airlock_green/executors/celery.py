@@ -8,13 +8,13 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from .._core import Unscoped, check_inline, details, holds_back, option_checks, run_inline
+from .._core import Unscoped, check_inline, holds_back, metadata_of, option_checks, run_inline
 from .._core.errors import needs_extra
 from .._core.intent import Intent
 from ._celery_bodies import in_a_scope
 from ._held import NamedTask, Runner, finders, hold
 from ._options import check_not_before, queue_options, take_wait, warn
-from ._publishing import Turnstile, unpack
+from ._publishing import PublishLimiter, unpack
 
 with needs_extra("celery"):
     from celery import Celery, Task
@@ -25,13 +25,13 @@ with needs_extra("celery"):
 
 __all__ = ["AirlockCelery", "AirlockTask", "celery_executor"]
 
-_turnstile = Turnstile()
+_turnstile = PublishLimiter()
 
 
 def celery_executor(intent: Intent) -> None:
     """Publish a Celery task, with the options of ``apply_async``. Run any other callable inline."""
     task = unpack(intent)[0]
-    if details(intent).runner is None and hasattr(task, "apply_async"):
+    if metadata_of(intent).runner is None and hasattr(task, "apply_async"):
         _publish(intent, task.apply_async)
     else:
         run_inline(intent)
@@ -56,7 +56,7 @@ def _publish(intent: Intent, send: Callable[..., Any]) -> None:
     if options.get("delay"):
         warn(intent, "has the option delay, which Celery ignores. Use not_before or countdown")
     with _turnstile.turn(is_eager), _not_subscribing(task.app, is_eager), ExitStack() as stack:
-        if details(intent).runner is not None and options.get("connection"):
+        if metadata_of(intent).runner is not None and options.get("connection"):
             options["connection"] = stack.enter_context(options["connection"].clone())
         throw_away(send(args=args, kwargs=kwargs, **options))
 

@@ -8,14 +8,14 @@ from .._core import check_inline, option_checks, run_inline
 from .._core.errors import needs_extra
 from .._core.intent import Intent
 from ._options import queue_options, take_wait
-from ._publishing import Turnstile, unpack
+from ._publishing import PublishLimiter, unpack
 
 with needs_extra("dramatiq"):
     from dramatiq import Actor
 
 __all__ = ["dramatiq_executor"]
 
-_turnstile = Turnstile()
+_turnstile = PublishLimiter()
 
 
 def dramatiq_executor(intent: Intent) -> None:

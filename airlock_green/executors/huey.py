@@ -4,14 +4,14 @@ from .._core import check_inline, option_checks, run_inline
 from .._core.errors import needs_extra
 from .._core.intent import Intent
 from ._options import check_not_before, queue_options, take_wait
-from ._publishing import Turnstile, unpack
+from ._publishing import PublishLimiter, unpack
 
 with needs_extra("huey"):
     from huey.api import TaskWrapper
 
 __all__ = ["huey_executor"]
 
-_turnstile = Turnstile()
+_turnstile = PublishLimiter()
 
 
 def huey_executor(intent: Intent) -> None:

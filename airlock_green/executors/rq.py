@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
 
-from .._core import details, fate, holds_back, option_checks, run_inline
+from .._core import holds_back, metadata_of, option_checks, run_inline, status_of
 from .._core.errors import needs_extra
 from .._core.intent import OWED, STORED, Intent
 from ._held import RQFunction, Runner, copied, finders, fixed, hold
 from ._options import check_not_before, queue_options, take_wait
-from ._publishing import Turnstile, unpack
+from ._publishing import PublishLimiter, unpack
 
 with needs_extra("rq"):
     from rq import Queue
@@ -41,10 +41,10 @@ class RQExecutor:
         if not isinstance(queue, Queue):
             raise TypeError(f"RQExecutor takes an rq.Queue, not {queue!r}")
         self._queue = queue
-        self._turnstile = Turnstile()
+        self._turnstile = PublishLimiter()
 
     def __call__(self, intent: Intent) -> None:
-        if details(intent).runner is not None:
+        if metadata_of(intent).runner is not None:
             run_inline(intent)
             return
         task, args, kwargs = unpack(intent)
@@ -179,7 +179,7 @@ def _answer_until_published(job: Any, intent: Intent) -> None:
     ask = job.get_status
 
     def get_status(refresh: bool = True) -> Any:
-        return ask(refresh and fate(intent) not in (None, OWED, STORED))
+        return ask(refresh and status_of(intent) not in (None, OWED, STORED))
 
     job.get_status = get_status
 
@@ -203,7 +203,7 @@ class _Resume(Runner):
                 below.enqueue_at(eta, _function(task), **_for_enqueue(options, args, kwargs))
 
 
-_turnstile = Turnstile()
+_turnstile = PublishLimiter()
 #: For a relay, by server and name. Not weak: an app may make its queue anew in each request.
 _latest: dict[tuple[str, str], AirlockQueue] = {}
 

@@ -3,7 +3,7 @@
 from .._core.errors import needs_extra
 
 with needs_extra("sqlalchemy"):
-    from ._courier import RelayOptions
+    from ._deliverer import RelayOptions
     from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery
     from ._letters import DeadLetter, Status
     from ._outbox import Outbox

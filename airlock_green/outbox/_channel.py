@@ -20,7 +20,7 @@ def _settings(is_local: bool) -> str:
     return "SELECT " + ", ".join(f"set_config('{name}', 'off', {is_local})" for name in names)
 
 
-class Channel:
+class RelayConnection:
     def __init__(self, database: Database, connection: Connection) -> None:
         self._database = database
         self._connection = connection
@@ -64,7 +64,7 @@ class Channel:
 
 
 @contextmanager
-def open_channel(database: Database) -> Iterator[Channel]:
+def open_relay_connection(database: Database) -> Iterator[RelayConnection]:
     """Outside the app's pool, since the effects may take all of that."""
     with database.apart() as connection:
-        yield Channel(database, connection)
+        yield RelayConnection(database, connection)

@@ -44,7 +44,7 @@ class Row(NamedTuple):
 _age = attrgetter("age")
 
 
-class Setback(NamedTuple):
+class FailedAttempt(NamedTuple):
     """A row that did not go through. With no delay it is a dead letter."""
 
     id: int
@@ -56,7 +56,17 @@ class Setback(NamedTuple):
 class Claim:
     """The claimed rows of one chain, and what has become of them since the last write."""
 
-    __slots__ = ("chain", "done", "ended", "keyed", "left", "made", "may_go_on", "setback", "token")
+    __slots__ = (
+        "chain",
+        "done",
+        "ended",
+        "failed_attempt",
+        "keyed",
+        "left",
+        "made",
+        "may_go_on",
+        "token",
+    )
 
     def __init__(self, head: Row, token: str, made: float) -> None:
         self.chain = head.chain
@@ -67,7 +77,7 @@ class Claim:
         self.done: list[int] = []
         #: The rows that stay when they are done, to hold a `once` key.
         self.keyed: tuple[int, ...] = ()
-        self.setback: Setback | None = None
+        self.failed_attempt: FailedAttempt | None = None
         self.ended = False
         #: Whether the chain has rows beyond those claimed.
         self.may_go_on = head.position != head.last
@@ -75,12 +85,12 @@ class Claim:
     @property
     def is_over(self) -> bool:
         """Whether no more of its effects will run. Its greenlet may still be logging."""
-        return self.ended or self.setback is not None or not self.left
+        return self.ended or self.failed_attempt is not None or not self.left
 
     @property
     def is_only_to_delete(self) -> bool:
         """Whether its chain is delivered to the end, and leaves no key behind."""
-        return not (self.left or self.setback or self.may_go_on or self.keyed)
+        return not (self.left or self.failed_attempt or self.may_go_on or self.keyed)
 
 
 class Wanted(NamedTuple):
@@ -231,7 +241,7 @@ class Claims:
         written = [(claim, len(claim.done), claim.is_over) for claim in claims]
         done: list[int] = []
         keyed: list[int] = []
-        running, untried, setbacks, chains = [], [], [], []
+        running, untried, failed_attempts, chains = [], [], [], []
         for claim, delivered, is_over in written:
             done += claim.done
             if claim.keyed:
@@ -239,14 +249,16 @@ class Claims:
             if not is_over:
                 if delivered:
                     running.append(claim.left[0].id)
-            elif claim.left or claim.setback or claim.may_go_on:
+            elif claim.left or claim.failed_attempt or claim.may_go_on:
                 untried += [row.id for row in claim.left]
                 chains.append(claim.chain)
-                if claim.setback:
-                    id, tries, why, delay = claim.setback
-                    setback = {"row": id, "token": claim.token, "tries": tries, "why": why}
-                    setbacks.append({**setback, "is_dead": delay is None, "delay": delay or 0.0})
-        touched: list[Any] = [*done, *running, *untried, *(each["row"] for each in setbacks)]
+                if claim.failed_attempt:
+                    id, tries, why, delay = claim.failed_attempt
+                    failed_attempt = {"row": id, "token": claim.token, "tries": tries, "why": why}
+                    failed_attempts.append(
+                        {**failed_attempt, "is_dead": delay is None, "delay": delay or 0.0}
+                    )
+        touched: list[Any] = [*done, *running, *untried, *(each["row"] for each in failed_attempts)]
         if self._kind == "mysql" and any(id < 0 for id in touched):
             # There a duplicate locks the row that has its key. Lock in the order that writers do.
             connection.execute(self._lock.with_for_update(), {"ids": touched})
@@ -259,8 +271,8 @@ class Claims:
         ):
             if ids:
                 connection.execute(statement, {"ids": ids, "tokens": tokens})
-        if setbacks:
-            connection.execute(self._set_back, setbacks)
+        if failed_attempts:
+            connection.execute(self._set_back, failed_attempts)
         if firsts := [id for of in chains for (id,) in connection.execute(self._next, {"of": of})]:
             connection.execute(self._advance, {"ids": firsts})
         return written

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from .._core.errors import Refusal
-from .._core.intent import Intent, details
+from .._core.intent import Intent, metadata_of
 from ._values import TAGS, Packer, Reference, Refused, tagged
 
 FORMATS = (1, 2)
@@ -64,7 +64,7 @@ def encode(
         packer.takes_models = False  # The rest is read before the effect has a session.
         payload |= {
             "options": options and packer.pack("_dispatch_options", options, -1),
-            "name": details(intent).name,
+            "name": metadata_of(intent).name,
             "origin": packer.pack("_origin", intent.origin),
         }
         hints = extras.hints and packer.pack("the carried values", dict(extras.hints), -1)

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy.orm import InstanceState
 
-from .._core import Refusal, details, run_inline, set_arguments
+from .._core import Refusal, metadata_of, run_inline, set_arguments
 from .._core.intent import Executor, Intent
 from ..executors._held import Runner, copied
 from ..executors._publishing import unpack
@@ -20,7 +20,7 @@ from ._values import Packer, Reference, Refused
 from ._writer import NewRow
 
 
-class Describer:
+class RowBuilder:
     def __init__(
         self, apps: Apps, tasks: Tasks, codecs: Codecs, executor: Executor, max_payload: int
     ) -> None:
@@ -45,7 +45,7 @@ class Describer:
             set_arguments(intent, *call)
 
     def _row_if_known(self, intent: Intent, packer: Packer) -> NewRow | None:
-        more, options = details(intent), intent.dispatch_options
+        more, options = metadata_of(intent), intent.dispatch_options
         extras, delay = _codec.Extras(more.hints or {}, more.carried or {}), 0.0
         if isinstance(more.runner, Runner):
             extras.held = more.runner.note
@@ -90,7 +90,7 @@ class Describer:
 
     def _can_load(self, intent: Intent, state: InstanceState[Any]) -> bool:
         """A relay loads models in the app's session, or else on the outbox's engine."""
-        host, session = details(intent).host, state.session
+        host, session = metadata_of(intent).host, state.session
         if session is None or ((app := self._apps.of(host)) is not None and app.has_session):
             return True
         own = self._apps.store(host).database.identity

@@ -11,13 +11,13 @@ import gevent
 from sqlalchemy.orm import Session
 
 from .._core import (
-    Boundaries,
+    AppScopeFactory,
     Host,
     JobContext,
     NotStarted,
     call_within,
     copy_of,
-    details,
+    metadata_of,
     refuse_unstarted,
     set_arguments,
 )
@@ -32,7 +32,7 @@ from ._types import Codecs
 from ._values import resolve
 
 
-class Effects:
+class EffectRunner:
     def __init__(
         self,
         outbox: Executor,
@@ -47,7 +47,7 @@ class Effects:
         self._executor = executor
         self._engine = store.database.engine
         self._apps = apps.using(store)
-        self._boundaries = Boundaries(None, outbox, "raise", None)
+        self._scope_factory = AppScopeFactory(None, outbox, "raise", None)
 
     def options_of(self, name: str) -> tuple[str, TaskOptions]:
         """A task's first name, and its options."""
@@ -68,7 +68,7 @@ class Effects:
         executor, given = options.executor or self._executor, self._plain(call, call.options)
         runner = _queues.resume(fn, extras.held, given, executor)
         intent = Intent(fn, call.args, call.kwargs, call.origin, given)
-        more = details(intent)
+        more = metadata_of(intent)
         more.name, more.runner, more.hints = call.name, runner, extras.hints
         more.carried = self._plain(call, extras.carried)
         execute = partial(self._execute, call, executor, app)
@@ -85,7 +85,7 @@ class Effects:
             names = ", ".join(map(repr, extras.carried))
             raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
         else:
-            with self._boundaries.stand_by((), intent):
+            with self._scope_factory.open_fallback((), intent):
                 call_within(context, execute, intent)
 
     def _find(self, call: Call) -> tuple[Any, TaskOptions]:

@@ -9,7 +9,7 @@ from gevent import monkey
 from gevent.threadpool import ThreadPool
 
 from ..db._sqlite import is_in_memory
-from ._channel import open_channel
+from ._channel import open_relay_connection
 from ._claims import Claim, Claims
 from ._database import Database
 
@@ -34,10 +34,13 @@ def renewing(
             now_held = list(held)
             ids = [row.id for claim in now_held for row in list(claim.left)]
             ids += [id for claim in now_held for id in list(claim.done)]
-            ids += [claim.setback.id for claim in now_held if claim.setback]
+            ids += [claim.failed_attempt.id for claim in now_held if claim.failed_attempt]
             try:
                 if ids:
-                    with open_channel(database) as channel, channel.transaction() as connection:
+                    with (
+                        open_relay_connection(database) as channel,
+                        channel.transaction() as connection,
+                    ):
                         claims.renew(connection, ids, list({c.token for c in now_held}))
             except Exception as error:
                 errors.append(error)  # Logging's locks belong to the other thread's hub.

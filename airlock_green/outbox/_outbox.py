@@ -15,11 +15,11 @@ from .._core.errors import check_count, check_seconds
 from .._core.intent import Executor
 from . import _letters
 from ._apps import App, Apps, Store
-from ._courier import Courier, RelayOptions
-from ._describe import Describer
-from ._effects import Effects
+from ._deliverer import Deliverer, RelayOptions
+from ._describe import RowBuilder
+from ._effects import EffectRunner
+from ._embedded import EmbeddedRelay
 from ._relay import Relay
-from ._resident import Resident
 from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
 from ._types import Codecs
@@ -60,11 +60,11 @@ class Outbox(Storing):
         self._once_window = once_window
         self._tasks, self._codecs = Tasks(), Codecs()
         self._apps = Apps(engine_or_url, schema)
-        self._resident = Resident(self._apps, self._relay)
+        self._embedded = EmbeddedRelay(self._apps, self._relay)
         #: For migrations. It is in `db.metadata` where there is one, else on a MetaData of its own.
         self.table = self._apps.table
-        describer = Describer(self._apps, self._tasks, self._codecs, self._executor, max_payload)
-        super().__init__(self._apps, describer)
+        row_builder = RowBuilder(self._apps, self._tasks, self._codecs, self._executor, max_payload)
+        super().__init__(self._apps, row_builder)
 
     @property
     def engine(self) -> Engine:
@@ -134,17 +134,17 @@ class Outbox(Storing):
     def _relay(
         self, store: Store, options: RelayOptions, once: bool, should_stop: Callable[[], bool]
     ) -> int:
-        effects = Effects(self, self._tasks, self._codecs, self._executor, self._apps, store)
-        courier = Courier(self, effects, options)
-        Relay(store, courier, options, self._once_window, should_stop).run(once)
-        return courier.delivered
+        effects = EffectRunner(self, self._tasks, self._codecs, self._executor, self._apps, store)
+        deliverer = Deliverer(self, effects, options)
+        Relay(store, deliverer, options, self._once_window, should_stop).run(once)
+        return deliverer.delivered
 
     def start_relay(self, **options: Any) -> None:
         """Run a relay on a greenlet until this process exits, unless one is running already.
 
         Its effects hold at most half of a connection pool, so that requests keep the rest.
         """
-        self._resident.start(RelayOptions(**options))
+        self._embedded.start(RelayOptions(**options))
 
     def status(self) -> _letters.Status:
         return _letters.status(self._apps.store().database)

@@ -15,14 +15,14 @@ from gevent.event import Event
 
 from .._core.outcome import logger
 from ._apps import Store
-from ._channel import Channel, open_channel
+from ._channel import RelayConnection, open_relay_connection
 from ._claims import Claim, Claims, Wanted
-from ._courier import Courier, RelayOptions
-from ._crew import Crew
+from ._deliverer import Deliverer, RelayOptions
 from ._leases import renewing
-from ._places import SLOW, Places
+from ._limits import SLOW, ConcurrencyLimits
 from ._table import code_of, explained
 from ._wake import woken
+from ._workers import ClaimWorkers
 
 T = TypeVar("T")
 
@@ -45,14 +45,14 @@ class Relay:
     def __init__(
         self,
         store: Store,
-        courier: Courier,
+        deliverer: Deliverer,
         options: RelayOptions,
         once_window: float,
         should_stop: Callable[[], bool],
     ) -> None:
         self._store = store
         self._database = store.database
-        self._courier = courier
+        self._deliverer = deliverer
         self._options = options
         self._once_window = once_window
         self._should_stop = should_stop
@@ -60,9 +60,9 @@ class Relay:
         self._held: set[Claim] = set()
         self._unwritten: set[Claim] = set()
         self._wake = Event()
-        self._places = Places(options.concurrency, self._wake.set)
-        work = partial(courier.work, places=self._places, progressed=self._progressed)
-        self._crew = Crew(work, self._ended)
+        self._limits = ConcurrencyLimits(options.concurrency, self._wake.set)
+        work = partial(deliverer.work, limits=self._limits, progressed=self._progressed)
+        self._workers = ClaimWorkers(work, self._ended)
         self._stored_by = _NEVER
         #: Whether the last claim left rows aside for want of a place.
         self._was_limited = False
@@ -91,7 +91,7 @@ class Relay:
             stack.callback(self._abandon_the_rest)
             while self._goes_on():
                 try:
-                    with explained(), open_channel(database) as channel:
+                    with explained(), open_relay_connection(database) as channel:
                         if once:
                             self._drain(channel)
                         else:
@@ -108,27 +108,27 @@ class Relay:
         self._pause = min(self._pause * 2, LONGEST_PAUSE)
 
     def _goes_on(self) -> bool:
-        if not self._courier.stopping and self._should_stop():
-            self._courier.stopping = True
+        if not self._deliverer.stopping and self._should_stop():
+            self._deliverer.stopping = True
             self._deadline = time.monotonic() + self._options.grace
-        return not self._courier.stopping or (
+        return not self._deliverer.stopping or (
             bool(self._held) and time.monotonic() < self._deadline
         )
 
-    def _drain(self, channel: Channel) -> None:
+    def _drain(self, channel: RelayConnection) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
-            before = self._courier.attempts
+            before = self._deliverer.attempts
             with channel.statements() as connection:
                 self._stored_by = connection.execute(self._claims.now).scalar_one()
             self._loop(channel, True)
-            size = self._courier.attempts - before
+            size = self._deliverer.attempts - before
             growths, last = growths + (size > last), size
             if not size or (size > LARGE and growths > GROWTHS):
                 return
 
-    def _loop(self, channel: Channel, once: bool) -> None:
+    def _loop(self, channel: RelayConnection, once: bool) -> None:
         while self._goes_on():
             while self._errors:
                 error = self._errors.pop()
@@ -148,21 +148,23 @@ class Relay:
             if self._wake.wait(min(left, _LOOK_AT_STOP)):
                 return
 
-    def _exchange(self, channel: Channel) -> bool:
+    def _exchange(self, channel: RelayConnection) -> bool:
         """Returns whether there may be more to claim at once.
 
         The effects of the last exchange run while this one waits for its claims. Those start only
         once the others are recorded, since one of them may kill the relay.
         """
-        claims, has_more = self._patiently(self._take, channel)
+        claims, has_more = self._retry_on_deadlock(self._take, channel)
         self._held.update(claims)
         try:
-            has_more |= self._patiently(self._write, channel)
+            has_more |= self._retry_on_deadlock(self._write, channel)
         finally:
-            self._crew.start(claims)
+            self._workers.start(claims)
         return has_more
 
-    def _patiently(self, step: Callable[[Channel], T], channel: Channel) -> T:
+    def _retry_on_deadlock(
+        self, step: Callable[[RelayConnection], T], channel: RelayConnection
+    ) -> T:
         while True:
             try:
                 return step(channel)
@@ -175,20 +177,22 @@ class Relay:
         """The database's encoding, or the connection's, may lack a character of an error's text."""
         changed = False
         for claim in self._unwritten:
-            if claim.setback and not claim.setback.error.isascii():
-                text = claim.setback.error.encode("ascii", "backslashreplace").decode()
-                claim.setback, changed = claim.setback._replace(error=text), True
+            if claim.failed_attempt and not claim.failed_attempt.error.isascii():
+                text = claim.failed_attempt.error.encode("ascii", "backslashreplace").decode()
+                claim.failed_attempt, changed = claim.failed_attempt._replace(error=text), True
         return changed
 
-    def _take(self, channel: Channel) -> tuple[list[Claim], bool]:
+    def _take(self, channel: RelayConnection) -> tuple[list[Claim], bool]:
         """Also returns whether there may be more."""
-        room, without = self._places.room(len(self._held))
+        room, without = self._limits.room(len(self._held))
         self._was_limited = not room or bool(without)
-        if not room or self._courier.stopping:
+        if not room or self._deliverer.stopping:
             return [], False
         if channel.is_direct:  # The server finds one half while the other runs here.
             room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
-        names = [name for task in without for name in self._courier.effects.tasks.names_like(task)]
+        names = [
+            name for task in without for name in self._deliverer.effects.tasks.names_like(task)
+        ]
         with channel.statements() as connection:
             wanted = Wanted(room, names, self._stored_by)
             claims, tidied = self._claims.take(connection, wanted, self._held)
@@ -198,7 +202,7 @@ class Relay:
                     self._mend_at = time.monotonic() + MEND_EVERY
         return claims, bool(tidied) or len(claims) == room
 
-    def _write(self, channel: Channel) -> bool:
+    def _write(self, channel: RelayConnection) -> bool:
         """Returns whether that may let the relay claim what it could not before."""
         unwritten, self._unwritten = self._unwritten & self._held, set()
         if not unwritten:
@@ -227,12 +231,12 @@ class Relay:
         self._wake.set()
 
     def _abandon_the_rest(self) -> None:
-        self._courier.stopping = True
-        self._crew.kill()
+        self._deliverer.stopping = True
+        self._workers.kill()
         if self._held:
             try:
-                with open_channel(self._database) as channel:
-                    self._patiently(self._write, channel)
+                with open_relay_connection(self._database) as channel:
+                    self._retry_on_deadlock(self._write, channel)
             except Exception as error:
                 logger.warning("The relay's claims will lapse with their leases: %s", _brief(error))
 

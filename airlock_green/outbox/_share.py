@@ -47,14 +47,14 @@ def _install(engine: Engine) -> None:
     if isinstance(pool, QueuePool) and "connect" not in vars(pool):
         overflow = pool._max_overflow  # noqa: SLF001
         if overflow >= 0 and pool.size():  # Else it has no limit.
-            _Share(pool, max(1, (pool.size() + overflow) // 2))
+            PoolQuota(pool, max(1, (pool.size() + overflow) // 2))
 
 
-class _Share:
-    def __init__(self, pool: Any, places: int) -> None:
-        self._places = places
+class PoolQuota:
+    def __init__(self, pool: Any, limits: int) -> None:
+        self._limits = limits
         #: One task leaves a place for the others, so that it cannot stop them by hanging.
-        self._places_of_a_task = max(1, places - 1)
+        self._places_of_a_task = max(1, limits - 1)
         #: Each effect that has a place, with its count of connections. A second connection needs
         #: no place, or effects that each hold one could wait for each other for ever.
         self._holders: Counter[_Effect] = Counter()
@@ -81,7 +81,7 @@ class _Share:
 
     def _has_place(self, task: str) -> bool:
         of_task = sum(effect.task == task for effect in self._holders)
-        return len(self._holders) < self._places and of_task < self._places_of_a_task
+        return len(self._holders) < self._limits and of_task < self._places_of_a_task
 
     def release(self, effect: _Effect) -> None:
         self._holders[effect] -= 1

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 from sqlalchemy.orm import Session
 
-from .._core import JobContext, Report, details
-from .._core.intent import Fate, Intent
+from .._core import JobContext, OutcomeReporter, metadata_of
+from .._core.intent import Intent, IntentStatus
 from ..db._storing import Stored, TransactionalExecutor
 from ._apps import Apps, Store
-from ._describe import Describer
+from ._describe import RowBuilder
 from ._joining import connection_in
 
-DUPLICATE = Fate("dropped", "duplicate")
+DUPLICATE = IntentStatus("dropped", "duplicate")
 
 
 class Storing(TransactionalExecutor):
-    def __init__(self, apps: Apps, describer: Describer) -> None:
+    def __init__(self, apps: Apps, row_builder: RowBuilder) -> None:
         self._apps = apps
-        self._describer = describer
+        self._row_builder = row_builder
 
     def __call__(self, intent: Intent) -> None:
         self._store_alone([intent])
 
     def _check(self, intent: Intent, nested: bool) -> None:
-        self._describer.check(intent, nested)
+        self._row_builder.check(intent, nested)
 
-    def _accept(self, intents: list[Intent], report: Report, context: JobContext | None) -> None:
+    def _accept(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
         try:
             duplicates = self._store_alone(intents)
         except BaseException as error:
@@ -39,7 +41,7 @@ class Storing(TransactionalExecutor):
                 report.dispatched(intent)
 
     def _store_alone(self, intents: list[Intent]) -> set[int]:
-        rows = list(map(self._describer.row, intents))
+        rows = list(map(self._row_builder.row, intents))
         store = self._store_for(intents[0])
         writer = store.writer
         with store.database.begin() as connection:
@@ -50,8 +52,8 @@ class Storing(TransactionalExecutor):
     def _store_in(self, session: Session, intents: list[Intent]) -> Stored:
         store = self._store_for(intents[0])
         connection = connection_in(session, store.database.engine, self._apps.table)
-        rows = list(map(self._describer.row, intents))
+        rows = list(map(self._row_builder.row, intents))
         return Stored(connection, store.writer.write(connection, rows), store.waker.wake)
 
     def _store_for(self, intent: Intent) -> Store:
-        return self._apps.store(details(intent).host)
+        return self._apps.store(metadata_of(intent).host)

@@ -26,7 +26,7 @@ from gevent.event import Event
 from gevent.exceptions import LoopExit
 from gevent.lock import Semaphore
 
-from .._core import FATAL, Place, is_owed, logger, reserve, run_job, seal
+from .._core import FATAL, Place, is_owed, logger, mark_committed, reserve, run_job
 from .._greenlets import TaskGroup
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
@@ -267,7 +267,7 @@ class Pass:
                 if self._shared.fatal is not None:
                     job.kill(block=False)
         if owed and here.slot is not None:
-            seal([here.slot])
+            mark_committed([here.slot])
 
     def _undo(self, task: Finished, place: Place) -> None:
         def attempt() -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from .._core import Turns, abort, is_open, settle, watch
+from .._core import SuspendedScope, abort, is_open, settle, watch
 from .._core.scope import Scope
 from ._journal import Journal
 
@@ -44,13 +44,13 @@ class Exchange:
         self._objection = self._objection or why
 
 
-class Visit(Exchange):
+class RequestState(Exchange):
     """The side of an exchange that only the library sees."""
 
     should_flush: Callable[[int], bool] | None = None
     journal: Journal | None = None
     #: Set while the request's scope waits for an app that runs only once its body is iterated.
-    turns: Turns | None = None
+    suspended: SuspendedScope | None = None
     #: The bytes of the body so far.
     sent = 0
     #: Why the body failed, for a framework to set where middleware may hide that.
@@ -114,9 +114,9 @@ class Visit(Exchange):
 
     def settle(self, error: BaseException | None = None, objection: str | None = None) -> None:
         """End the request's scope, unless it has ended."""
-        if self.turns is not None:
-            turns, self.turns = self.turns, None
-            with turns:
+        if self.suspended is not None:
+            suspended, self.suspended = self.suspended, None
+            with suspended:
                 self.settle(error, objection)
         elif is_open(self.scope):
             try:
@@ -129,14 +129,14 @@ class Visit(Exchange):
 
     def start_again(self, open_scope: Callable[[], Scope]) -> None:
         """Settle one call of the app, before middleware calls it again for the same request."""
-        was_waiting = self.turns is not None
+        was_waiting = self.suspended is not None
         self.settle()
         self._accepted, self._objection, self.body_failure = False, None, None
         self.scope = open_scope()
         if self.journal is not None:
             watch(self.scope, self.journal)
         if was_waiting:
-            self.turns = Turns(self.scope)
+            self.suspended = SuspendedScope(self.scope)
 
     def log(self) -> None:
         if self.journal is not None:

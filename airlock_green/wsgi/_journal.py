@@ -6,7 +6,7 @@ import logging
 from collections import Counter
 from wsgiref.types import WSGIEnvironment
 
-from .._core import Slot, Watcher, details
+from .._core import Slot, Watcher, metadata_of
 from .._core.intent import Intent
 
 logger = logging.getLogger("airlock_green.requests")
@@ -19,16 +19,16 @@ class Journal(Watcher):
         self._label = f"{environ.get('REQUEST_METHOD')} {environ.get('PATH_INFO')!r}"
         self._intents: list[Intent] | None = []
 
-    def took(self, entry: Intent | Slot, scope: object) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: object) -> None:
         if isinstance(entry, Intent) and self._intents is not None:
-            details(entry)  # Only an intent that has them keeps its fate.
+            metadata_of(entry)  # Only an intent that has them keeps its fate.
             self._intents.append(entry)
 
     def write(self) -> None:
         intents, self._intents = self._intents, None
         groups = {name: Counter[str]() for name in _ORDER}
         for intent in intents or ():
-            kind, why = details(intent).fate or ("owed", "")
+            kind, why = metadata_of(intent).status or ("owed", "")
             # One that has no end yet is in the background, or with a scope further out.
             group = groups.get(_OUTCOMES.get(kind, kind), groups["handed over"])
             group[f"{intent.name} ({why})" if why else intent.name] += 1

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from .._core import Boundaries, JobContext, OnError, Turns, Watcher, watch
+from .._core import AppScopeFactory, JobContext, OnError, SuspendedScope, Watcher, watch
 from .._core.intent import Executor, Policy
 from .._core.scope import check_on_error
-from ._exchange import KEY, Visit
+from ._exchange import KEY, RequestState
 from ._journal import Journal
 from ._stream import Stream, close
 
@@ -37,27 +37,29 @@ class AirlockMiddleware:
     ) -> None:
         check_on_error(on_error)
         self._app = app
-        self._boundaries = Boundaries(policy, executor, on_error, job_context, **scope_options)
+        self._scope_factory = AppScopeFactory(
+            policy, executor, on_error, job_context, **scope_options
+        )
         self._should_flush = should_flush
         self._debug = debug
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        visit = Visit(environ, start_response)
+        visit = RequestState(environ, start_response)
         visit.should_flush = self._should_flush
-        return serve(self._app, visit, self._boundaries, (), self._debug)
+        return serve(self._app, visit, self._scope_factory, (), self._debug)
 
 
 def serve(
     app: WSGIApplication,
-    visit: Visit,
-    boundaries: Boundaries,
+    visit: RequestState,
+    scope_factory: AppScopeFactory,
     watchers: tuple[Watcher, ...],
     debug: bool,
 ) -> Iterable[bytes]:
     environ = visit.environ
     outer, wrapper = environ.get(KEY), environ.get("wsgi.file_wrapper")
     # An app that is mounted in another has its own verdict, executor and context.
-    visit.scope = boundaries.open(watchers, "a request", through=outer is not None)
+    visit.scope = scope_factory.open(watchers, "a request", through=outer is not None)
     if debug:
         visit.journal = Journal(environ)
         watch(visit.scope, visit.journal)
@@ -80,7 +82,7 @@ def serve(
         if visit.has_answered:
             visit.settle()
         else:
-            visit.turns = Turns(visit.scope)
+            visit.suspended = SuspendedScope(visit.scope)
         return Stream(body, visit)
     except BaseException as error:
         try:

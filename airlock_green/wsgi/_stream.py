@@ -7,9 +7,9 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 
-from .._core import Block, Turns, abort, clean_up_after, give_up, open_stream, settle
+from .._core import Block, SuspendedScope, abort, clean_up_after, give_up, open_stream, settle
 from .._core.scope import Scope
-from ._exchange import KEY, Visit
+from ._exchange import KEY, RequestState
 
 _UNREAD = "the body was not read to its end"
 
@@ -27,12 +27,12 @@ class Stream:
     and executor.
     """
 
-    def __init__(self, body: Iterable[bytes], visit: Visit) -> None:
+    def __init__(self, body: Iterable[bytes], visit: RequestState) -> None:
         self._body: object = body
         self._chunks = _iterate(body)
         self._visit = visit
         self._scope = open_stream(visit.scope)
-        self._turns = Turns(self._scope)
+        self._turns = SuspendedScope(self._scope)
         # Test clients drop a body without closing it. Unlike `__del__`, this comes before the
         # collector closes the body's generator.
         self._finalizer = weakref.finalize(self, _abandon, body, self._scope, visit)
@@ -45,7 +45,7 @@ class Stream:
             raise StopIteration
         with self._turns:
             try:
-                chunk = next(self._chunks) if self._visit.turns is None else self._start()
+                chunk = next(self._chunks) if self._visit.suspended is None else self._start()
             except StopIteration:
                 pass
             except BaseException as error:
@@ -106,7 +106,7 @@ def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-def _abandon(body: object, scope: Scope, visit: Visit) -> None:
+def _abandon(body: object, scope: Scope, visit: RequestState) -> None:
     for each in (visit.scope, scope):
         give_up(each, f"discarded: {_UNREAD}")
     if hasattr(body, "close") and threading.main_thread().is_alive():  # Not at exit.

@@ -11,7 +11,7 @@ from rq.serializers import JSONSerializer
 
 import airlock_green as airlock
 from airlock_green import Intent, enqueue, scope
-from airlock_green._core import details
+from airlock_green._core import metadata_of
 from airlock_green.executors import _held
 from airlock_green.executors.rq import AirlockQueue, RQExecutor
 from tests.support import fail
@@ -136,7 +136,7 @@ def test_a_note_leads_back_to_the_queue_on_the_right_server(shared_redis):
     with scope(airlock.DropAll()) as s:
         AirlockQueue("mail", connection=shared_redis).enqueue(len, "x")
     AirlockQueue("mail", connection=elsewhere)
-    note = details(s.intents[0]).runner.note
+    note = metadata_of(s.intents[0]).runner.note
     for name in ("mail", "never made"):
         _held.runner_for({**note, "queue": name})(Intent(_held.RQFunction("shop.mail"), (), None))
         assert [job.func_name for job in Queue(name, connection=shared_redis).jobs] == ["shop.mail"]

@@ -14,7 +14,7 @@ from kombu.exceptions import EncodeError
 
 import airlock_green as airlock
 from airlock_green import Intent, enqueue, scope
-from airlock_green._core import details
+from airlock_green._core import metadata_of
 from airlock_green.executors import BackgroundExecutor, _held
 from airlock_green.executors.celery import AirlockCelery, AirlockTask, celery_executor
 from airlock_green.executors.huey import huey_executor
@@ -116,7 +116,7 @@ def test_a_call_that_is_rebuilt_from_its_note_skips_the_override_too(celery, sen
     with scope(airlock.DropAll()) as s:
         task.delay(7)
     again = Intent(task, s.intents[0].args, None)
-    details(again).runner = _held.runner_for(details(s.intents[0]).runner.note)
+    metadata_of(again).runner = _held.runner_for(metadata_of(s.intents[0]).runner.note)
     celery_executor(again)
     assert calls(sent) == [("job", "acme", 7)]
 

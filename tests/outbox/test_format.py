@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from sqlalchemy import Column, Integer, orm
 
 from airlock_green import Intent, UsageError, enqueue, scope
-from airlock_green._core import details
+from airlock_green._core import metadata_of
 from airlock_green.outbox import Outbox, _codec, current_delivery
 from tests.outbox.format_2_app import celery, create_shop, known, post, resize, step
 from tests.outbox.helpers import only_on
@@ -159,7 +159,7 @@ def test_a_dump_of_format_2_opens_whole(engine, database_url, ends):
     )
     assert got["rq"].task.import_path == "tests.support.fail"
     assert got["rq"].dispatch_options["retry"].intervals == [1, 5]
-    held = [name for name, intent in got.items() if details(intent).runner]
+    held = [name for name, intent in got.items() if metadata_of(intent).runner]
     assert held == ["held, in format 1", "celery", "send_task", "rq"]
 
 

@@ -14,7 +14,7 @@ from ._claims import Claim
 SLOW = 1.0
 
 
-class Places:
+class ConcurrencyLimits:
     def __init__(self, concurrency: int, on_room: Callable[[], None]) -> None:
         self._concurrency = concurrency
         self._on_room = on_room

@@ -13,7 +13,7 @@ from gevent.hub import Waiter
 from ._claims import Claim
 
 
-class Crew:
+class ClaimWorkers:
     """Gives each claim a greenlet and a Context, in which nothing of another claim is left.
 
     A new greenlet is a quarter of what the relay spends on an effect, so one that its claim has

@@ -17,10 +17,10 @@ from .._core.intent import JobContext
 from .._core.outcome import log, logger
 from ..signals import effect_dead, effect_delivered, effect_retried
 from . import _codec
-from ._claims import ASKED_FOR_LATER, Claim, Row, Setback
+from ._claims import ASKED_FOR_LATER, Claim, FailedAttempt, Row
 from ._delivery import Delivery, GiveUp, RetryAfter, Unknown, running
-from ._effects import Effects
-from ._places import Places
+from ._effects import EffectRunner
+from ._limits import ConcurrencyLimits
 from ._table import as_text
 
 #: After this many tries, a lapsed lease counts as a failure: the effect may be what kills relays.
@@ -66,8 +66,8 @@ class _Unreadable(Exception):
     """No relay of this release could deliver the row."""
 
 
-class Courier:
-    def __init__(self, sender: object, effects: Effects, options: RelayOptions) -> None:
+class Deliverer:
+    def __init__(self, sender: object, effects: EffectRunner, options: RelayOptions) -> None:
         self.effects = effects
         self._sender = sender
         self._options = options
@@ -77,18 +77,20 @@ class Courier:
         #: Attempts that ended, other than by asking for later.
         self.attempts = 0
 
-    def work(self, claim: Claim, places: Places, progressed: Callable[[Claim], None]) -> None:
+    def work(
+        self, claim: Claim, limits: ConcurrencyLimits, progressed: Callable[[Claim], None]
+    ) -> None:
         while claim.left and not self.stopping:
             row = claim.left[0]
             task, options = self.effects.options_of(as_text(row.task))
-            if not places.enter(claim, task, options.concurrency):
+            if not limits.enter(claim, task, options.concurrency):
                 return
             try:
                 limit = options.max_attempts or self._options.max_attempts
                 if self.stopping or not self._deliver(_Attempt(claim), limit):
                     return
             finally:
-                places.leave(claim)
+                limits.leave(claim)
             if row.attempts > 1:
                 return  # It has had trouble: record it before the next can kill the relay.
             progressed(claim)
@@ -107,8 +109,8 @@ class Courier:
         except Unknown as error:
             return self._fail(attempt, str(error), row.attempts, limit)
         except RetryAfter as error:
-            setback = Setback(row.id, row.attempts - 1, ASKED_FOR_LATER, error.seconds)
-            return self._set_back(attempt, setback)
+            failed_attempt = FailedAttempt(row.id, row.attempts - 1, ASKED_FOR_LATER, error.seconds)
+            return self._set_back(attempt, failed_attempt)
         except BaseException as error:
             if isinstance(error, GiveUp):
                 limit = 0
@@ -143,7 +145,7 @@ class Courier:
             fate = f"runs again in {delay:.1f} s"
         # PostgreSQL's text takes no NUL, and no driver takes a lone surrogate.
         why = why[:2000].encode(errors="backslashreplace").decode().replace("\0", "\\x00")
-        self._set_back(attempt, Setback(attempt.row.id, tries, why, delay))
+        self._set_back(attempt, FailedAttempt(attempt.row.id, tries, why, delay))
         log(
             self.effects.host_of(None),
             logging.ERROR,
@@ -154,11 +156,11 @@ class Courier:
         )
         return False
 
-    def _set_back(self, attempt: _Attempt, setback: Setback) -> bool:
-        attempt.claim.setback = setback
+    def _set_back(self, attempt: _Attempt, failed_attempt: FailedAttempt) -> bool:
+        attempt.claim.failed_attempt = failed_attempt
         attempt.claim.left.popleft()
-        signal = effect_dead if setback.delay is None else effect_retried
-        self._tell(signal, attempt, error=setback.error)
+        signal = effect_dead if failed_attempt.delay is None else effect_retried
+        self._tell(signal, attempt, error=failed_attempt.error)
         return False
 
     def _tell(self, signal: NamedSignal, attempt: _Attempt, **more: object) -> None:

@@ -9,7 +9,7 @@ from typing import TypeAlias, cast
 
 from .errors import UsageError
 from .frames import Block, Frame, Watcher
-from .intent import Intent, details
+from .intent import Intent, metadata_of
 from .scope import Scope
 
 GENERATIONS = 100
@@ -20,7 +20,7 @@ _ENDED = Scope()
 _ENDED.flush()
 
 
-class Standby(Block):
+class FallbackScope(Block):
     """A block whose bare ``enqueue`` calls wait in `scope`, which is settled at its end.
 
     `scope` is never current, so a scope that is opened in the block is not nested in it.
@@ -51,9 +51,9 @@ class Standby(Block):
         both._watchers = (*inner, *scope._watchers)
         return both
 
-    def worked(self) -> None:
+    def after_job(self) -> None:
         for watcher in self._scopes[0]._watchers if self._scopes else ():
-            watcher.worked()
+            watcher.after_job()
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
@@ -95,11 +95,11 @@ class _Line:
 
 class _Generation(Watcher):
     def __init__(self, effect: Intent) -> None:
-        before: _Generation | None = details(effect).generation
+        before: _Generation | None = metadata_of(effect).generation
         self.number: int = 1 if before is None else before.number + 1
         self.line: _Line = _Line() if before is None else before.line
 
-    def see(self, intent: Intent, scope: Scope) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         # The whole line stops, or effects that each enqueue two would go on all but for ever.
         self.line.stopped |= self.number >= GENERATIONS
         if self.line.stopped:
@@ -108,4 +108,4 @@ class _Generation(Watcher):
                 f"{GENERATIONS} generations. Is there a circle? Work that repeats belongs in a "
                 f"task queue."
             )
-        details(intent).generation = self
+        metadata_of(intent).generation = self

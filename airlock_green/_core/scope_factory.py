@@ -7,14 +7,14 @@ from typing import Any
 from .dispatch import OnError, Settings
 from .factory import defaults
 from .factory import scope as make_scope
+from .fallback import FallbackScope
 from .frames import NOWHERE, Frame, Watcher
 from .intent import Executor, Intent, JobContext, Policy
 from .jobs import keep_place
 from .scope import ACTIVE, CHECK, Scope
-from .standby import Standby
 
 
-class Boundaries:
+class AppScopeFactory:
     """Opens the scopes of one app's requests and units. They share one `Settings`."""
 
     def __init__(
@@ -69,10 +69,10 @@ class Boundaries:
         _set_apart(scope, watchers + self.watchers, work, through)
         return scope
 
-    def stand_by(
+    def open_fallback(
         self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
-    ) -> Standby:
-        return Standby(self._open_aside, watchers, work, effect)
+    ) -> FallbackScope:
+        return FallbackScope(self._open_aside, watchers, work, effect)
 
     def _open_aside(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
         scope = self._new(plain=True)

@@ -12,14 +12,14 @@ from .._core.errors import UsageError
 from .._core.outcome import logger
 from .._greenlets.hub import at_exit, hub_will_run
 from ._apps import Apps, Store
-from ._courier import RelayOptions
+from ._deliverer import RelayOptions
 from ._relay import LONGEST_PAUSE
 from ._share import share_pool
 
 Run = Callable[[Store, RelayOptions, bool, Callable[[], bool]], int]
 
 
-class Resident:
+class EmbeddedRelay:
     def __init__(self, apps: Apps, run: Run) -> None:
         self._apps = apps
         self._run = run
