@@ -29,7 +29,7 @@ from ._core.factory import get_configuration
 from ._core.frames import current, set_current, unwind
 from ._core.intent import Executor, Intent, copy_of
 from ._core.naming import dotted_names
-from ._core.rehearsal import put_under, refusal_by, root_without
+from ._core.recording import put_under, refusal_by, root_without
 from ._core.scope import Scope
 from ._leaks.allowing import ScopeOfTest, allow_direct
 from ._leaks.finder import find_leaks

@@ -20,7 +20,8 @@ def ours(url: str) -> None:
 
     from airlock_green import enqueue
     from airlock_green.db import transaction
-    from airlock_green.outbox import Outbox, _wake
+    from airlock_green.outbox import Outbox
+    from airlock_green.outbox._sql import notifying
 
     engine = sa.create_engine(url, pool_size=WRITERS)
     outbox, starts, stop = Outbox(engine), [], Event()
@@ -59,12 +60,12 @@ def ours(url: str) -> None:
                 with Session(engine) as session, transaction(session, executor=outbox):
                     enqueue(noop, 7)
 
-        wake = _wake.Waker.wake
+        wake = notifying.Waker.wake
         if not wakes:
-            _wake.Waker.wake = lambda self: None
+            notifying.Waker.wake = lambda self: None
         started = time.perf_counter()
         gevent.joinall([gevent.spawn(writer) for _ in range(WRITERS)], raise_error=True)
-        _wake.Waker.wake = wake
+        notifying.Waker.wake = wake
         return count / (time.perf_counter() - started)
 
     def idle(seconds: float) -> float:

@@ -17,11 +17,11 @@ from airlock_green._core import no_scope_advice
 from ._carriers import OF_G, Carrier
 from ._cli import make_group
 from ._config import check_session, read_settings
+from ._fallback import cover_commands
 from ._flask import current_app, unproxied
 from ._host import HOST, AppHost
 from ._outbox import answer_500_if_unstored, relay_in_each_worker, serve
 from ._requests import Requests, Rule
-from ._standby import cover_commands
 from ._units import Unit
 
 R = TypeVar("R", bound=Rule)

@@ -57,10 +57,10 @@ class AppHost:
         #: For code whose end the library does not commit.
         self.followers: tuple[Watcher, ...] = ()
         if settings.session is not None:  # These need the SQLAlchemy extra.
-            from airlock_green.db import _follower, _sessions
+            from airlock_green.db import _commit_binding, _sessions
 
             self.sessions = _sessions.Sessions(settings.session, self)
-            self.followers = (_follower.CommitBinding(self.sessions, owes=not commit),)
+            self.followers = (_commit_binding.CommitBinding(self.sessions, owes=not commit),)
 
     def capture_here(self) -> ContextCapture:
         fallback = fallback_here()

@@ -19,9 +19,9 @@ from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._journal import logger as request_logger
 from airlock_green.wsgi._middleware import serve
 
+from ._fallback import call_with_fallback
 from ._flask import close_functions, current_request
 from ._host import AppHost, ContextCapture
-from ._standby import call_with_fallback
 
 Rule = Callable[[Response], bool]
 
@@ -172,7 +172,7 @@ class Requests:
 
     def _start_afresh(self, set_aside: bool) -> None:
         """A commit of "last seen" must not make the intents of other functions owed."""
-        from airlock_green.db._follower import CommitBinding
+        from airlock_green.db._commit_binding import CommitBinding
 
         if (visit := self._visit()) is not None:
             for each in watchers_of(visit.scope):

@@ -71,7 +71,7 @@ def intents_in(
 ) -> list[Intent]:
     """The intents in order, less those that a rollback has undone.
 
-    With `take`, no job can add to what is read. Those still running learn `status` from their slots.
+    With `take`, no job can add to what is read. Running jobs learn `status` from their slots.
     """
     found = []
     entries = iter(buffer)

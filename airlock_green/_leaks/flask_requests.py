@@ -58,7 +58,7 @@ class _Body:
 def _track_writes() -> Any:
     """Importing it starts the tracking. None for a SQLAlchemy that is too old for that."""
     with suppress(ImportError):
-        from ..db._ledger import ledger_of
+        from ..db._write_tracker import ledger_of
 
         return ledger_of
     return None

@@ -10,12 +10,12 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
+from ._commit_binding import store_rows
 from ._drivers import is_aborted, warn_if_blocking
-from ._follower import store_rows
 from ._following import followers_here
-from ._ledger import ledger_of, ledger_using
 from ._sqlalchemy import call_last_before_commit, keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
+from ._write_tracker import ledger_of, ledger_using
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),

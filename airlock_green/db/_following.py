@@ -12,7 +12,7 @@ from .._core import watchers_here, watchers_of
 from .._core.factory import scope as make_scope
 from .._core.intent import Policy
 from .._core.scope import Scope
-from ._follower import CommitBinding
+from ._commit_binding import CommitBinding
 from ._sessions import Sessions
 
 

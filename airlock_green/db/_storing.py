@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from .._core import BatchExecutor, allowed, is_waiting, mark_stored, undo
 from .._core.intent import Intent
 from .._core.scope import Scope
-from ._ledger import ROLLED_BACK, TransactionLevel, ledger_of
+from ._write_tracker import ROLLED_BACK, TransactionLevel, ledger_of
 
 
 class Stored(NamedTuple):

@@ -23,12 +23,12 @@ from .._core.errors import AirlockError, ScopeStateError, UsageError
 from .._core.factory import scope as make_scope
 from .._core.intent import Intent, Policy
 from .._core.scope import Scope
-from ._follower import CommitBinding
+from ._commit_binding import CommitBinding
 from ._following import watching
-from ._ledger import ROLLED_BACK, Ending, TransactionLevel, WriteTracker, ledger_of
 from ._sessions import Sessions
 from ._sqlalchemy import commit_all, has_changes, roll_back_all
 from ._storing import TransactionalExecutor
+from ._write_tracker import ROLLED_BACK, Ending, TransactionLevel, WriteTracker, ledger_of
 
 
 @contextmanager

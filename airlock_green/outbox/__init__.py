@@ -3,10 +3,10 @@
 from .._core.errors import needs_extra
 
 with needs_extra("sqlalchemy"):
-    from ._deliverer import RelayOptions
     from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery
-    from ._letters import DeadLetter, Status
     from ._outbox import Outbox
+    from ._relay.delivering import RelayOptions
+    from ._sql.admin import DeadLetter, Status
 
 __all__ = [
     "DeadLetter",

@@ -15,11 +15,11 @@ from sqlalchemy.orm import Session
 
 from .._core import Host
 from .._core.errors import UsageError
-from ._database import Database, is_same, open_engine
 from ._flask import current_app, engines_of, extension_of, is_extension
-from ._table import NAME, make_table
-from ._wake import Waker
-from ._writer import Writer
+from ._sql.database import Database, is_same, open_engine
+from ._sql.inserting import Writer
+from ._sql.notifying import Waker
+from ._sql.table import NAME, make_table
 
 _numbers = itertools.count(1)
 

@@ -13,16 +13,16 @@ from sqlalchemy.orm import Session
 from .._core import Host, run_inline
 from .._core.errors import check_count, check_seconds
 from .._core.intent import Executor
-from . import _letters
 from ._apps import App, Apps, Store
-from ._deliverer import Deliverer, RelayOptions
-from ._describe import RowBuilder
-from ._effects import EffectRunner
-from ._embedded import EmbeddedRelay
-from ._relay import Relay
+from ._payload.codecs import Codecs
+from ._relay.delivering import Deliverer, RelayOptions
+from ._relay.embedded import EmbeddedRelay
+from ._relay.loop import Relay
+from ._relay.running import EffectRunner
+from ._row_builder import RowBuilder
+from ._sql import admin
 from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
-from ._types import Codecs
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -146,12 +146,12 @@ class Outbox(Storing):
         """
         self._embedded.start(RelayOptions(**options))
 
-    def status(self) -> _letters.Status:
-        return _letters.status(self._apps.store().database)
+    def status(self) -> admin.Status:
+        return admin.status(self._apps.store().database)
 
-    def status_by_task(self) -> dict[str, _letters.Status]:
+    def status_by_task(self) -> dict[str, admin.Status]:
         """The status of each task that has effects in the table, by its name."""
-        return _letters.status_by_task(self._apps.store().database)
+        return admin.status_by_task(self._apps.store().database)
 
     def dead_letters(
         self,
@@ -160,20 +160,20 @@ class Outbox(Storing):
         after: str | None = None,
         task: str | None = None,
         arguments: bool = False,
-    ) -> list[_letters.DeadLetter]:
+    ) -> list[admin.DeadLetter]:
         """The effects that the relay has given up on, oldest first.
 
         For the next page, give the last one's `cursor` as `after`.
         """
-        return _letters.dead_letters(self._apps.store().database, limit, after, task, arguments)
+        return admin.dead_letters(self._apps.store().database, limit, after, task, arguments)
 
     def retry(self, ids: Collection[str] | None = None) -> int:
         """Make dead letters pending again, by default all. Returns how many."""
         store = self._apps.store()
-        if count := _letters.retry(store.database, ids):
+        if count := admin.retry(store.database, ids):
             store.waker.wake()
         return count
 
     def purge(self, ids: Collection[str] | None = None) -> int:
         """Delete dead letters, by default all. Returns how many."""
-        return _letters.purge(self._apps.store().database, ids)
+        return admin.purge(self._apps.store().database, ids)

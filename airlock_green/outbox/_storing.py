@@ -8,8 +8,8 @@ from .._core import JobContext, OutcomeReporter, metadata_of
 from .._core.intent import Intent, IntentStatus
 from ..db._storing import Stored, TransactionalExecutor
 from ._apps import Apps, Store
-from ._describe import RowBuilder
-from ._joining import connection_in
+from ._row_builder import RowBuilder
+from ._sql.joining import connection_in
 
 DUPLICATE = IntentStatus("dropped", "duplicate")
 

@@ -11,7 +11,7 @@ from .._core.errors import UsageError, check_count, check_seconds
 from .._core.executor import BatchExecutor, check_executor
 from .._core.intent import Executor
 from .._core.naming import dotted_names
-from ._queues import is_celery_task
+from ._payload.queue_tasks import is_celery_task
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,8 @@ from sqlalchemy import Column, Integer, orm
 
 from airlock_green import Intent, UsageError, enqueue, scope
 from airlock_green._core import metadata_of
-from airlock_green.outbox import Outbox, _codec, current_delivery
+from airlock_green.outbox import Outbox, current_delivery
+from airlock_green.outbox._payload import formats
 from tests.outbox.format_2_app import celery, create_shop, known, post, resize, step
 from tests.outbox.helpers import only_on
 from tests.outbox.values import VALUES
@@ -29,7 +30,7 @@ class Order(Base):
 
 
 def round_trip(value):
-    return _codec.decode(print, _codec.encode(Intent(print, (), {}), (value,), {})).args[0]
+    return formats.decode(print, formats.encode(Intent(print, (), {}), (value,), {})).args[0]
 
 
 def test_an_intent_comes_back_exactly(engine, outbox, ran):

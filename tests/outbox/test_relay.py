@@ -11,7 +11,7 @@ from rq import Queue
 import airlock_green as airlock
 from airlock_green.executors.rq import RQExecutor
 from airlock_green.outbox import Outbox, current_delivery
-from airlock_green.outbox._claims import FOLLOWERS
+from airlock_green.outbox._sql.claiming import FOLLOWERS
 from stress.ledger import entries
 from stress.servers import Process
 from tests.outbox.helpers import relaying, until

@@ -17,7 +17,8 @@ from airlock_green.executors.celery import AirlockCelery, AirlockTask, celery_ex
 from airlock_green.executors.dramatiq import dramatiq_executor
 from airlock_green.executors.huey import huey_executor
 from airlock_green.executors.rq import AirlockQueue, RQExecutor
-from airlock_green.outbox import Outbox, _queues
+from airlock_green.outbox import Outbox
+from airlock_green.outbox._payload import queue_tasks
 from tests.outbox.helpers import only_on
 from tests.support import fail, firsts
 
@@ -30,7 +31,7 @@ def through(engine, outbox):
         outbox = outbox or Outbox(engine, executor)
         with scope(executor=outbox):
             block()
-        _queues._seen.clear()
+        queue_tasks._seen.clear()
         count = outbox.relay(once=True, max_attempts=1)
         assert outbox.dead_letters() == []
         return count

@@ -11,7 +11,8 @@ from gevent.event import Event
 
 from airlock_green import enqueue, get_current_scope, scope, signals
 from airlock_green.executors import BackgroundExecutor
-from airlock_green.outbox import GiveUp, Outbox, RetryAfter, _places, _relay, current_delivery
+from airlock_green.outbox import GiveUp, Outbox, RetryAfter, _places, current_delivery
+from airlock_green.outbox._relay import loop
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 
@@ -209,7 +210,7 @@ def test_a_scope_that_an_effect_opens_is_a_root(outbox, store, ran):
 
 @only_on("sqlite")
 def test_once_ends_though_an_effect_goes_on_enqueuing_itself(outbox, store, monkeypatch):
-    monkeypatch.setattr(_relay, "GENERATIONS", 5)
+    monkeypatch.setattr(loop, "GENERATIONS", 5)
 
     @outbox.task
     def again():
@@ -222,7 +223,7 @@ def test_once_ends_though_an_effect_goes_on_enqueuing_itself(outbox, store, monk
 
 @only_on("sqlite")
 def test_once_ends_though_each_effect_enqueues_two(outbox, store, monkeypatch):
-    monkeypatch.setattr(_relay, "LARGE", 10)
+    monkeypatch.setattr(loop, "LARGE", 10)
 
     @outbox.task
     def twice():

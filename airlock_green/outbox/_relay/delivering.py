@@ -11,17 +11,17 @@ from dataclasses import dataclass
 
 from blinker import NamedSignal
 
-from .._core.dispatch import FATAL
-from .._core.errors import check_count, check_seconds
-from .._core.intent import JobContext
-from .._core.outcome import log, logger
-from ..signals import effect_dead, effect_delivered, effect_retried
-from . import _codec
-from ._claims import ASKED_FOR_LATER, Claim, FailedAttempt, Row
-from ._delivery import Delivery, GiveUp, RetryAfter, Unknown, running
-from ._effects import EffectRunner
-from ._limits import ConcurrencyLimits
-from ._table import as_text
+from ..._core.dispatch import FATAL
+from ..._core.errors import check_count, check_seconds
+from ..._core.intent import JobContext
+from ..._core.outcome import log, logger
+from ...signals import effect_dead, effect_delivered, effect_retried
+from .._delivery import Delivery, GiveUp, RetryAfter, Unknown, running
+from .._payload import formats
+from .._sql.claiming import ASKED_FOR_LATER, Claim, FailedAttempt, Row
+from .._sql.table import as_text
+from .limits import ConcurrencyLimits
+from .running import EffectRunner
 
 #: After this many tries, a lapsed lease counts as a failure: the effect may be what kills relays.
 #: The jitter of the backoff then parts it from the effects that only died beside it, which is why
@@ -176,11 +176,11 @@ class Deliverer:
                 logger.exception("A %s receiver failed", signal.name)
 
 
-def _read(task: str, row: Row) -> _codec.Call:
-    if row.version not in _codec.FORMATS:
+def _read(task: str, row: Row) -> formats.Call:
+    if row.version not in formats.FORMATS:
         raise _Unreadable(f"The row has format {row.version!r}; this release reads formats 1 and 2")
     try:
-        return _codec.decode(task, row.payload, row.version)
+        return formats.decode(task, row.payload, row.version)
     except Exception as error:
         raise _Unreadable(f"Corrupt payload: {type(error).__name__}: {error}") from None
 

@@ -15,12 +15,12 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine, make_url
 
-from .._core.errors import needs_extra
-from ..db._drivers import warn_if_blocking
-from ..db._sqlalchemy import driver_of
-from ..db._sqlite import cooperative_sqlite, is_in_memory
-from ._flask import current_app
-from ._table import KINDS, NAME, code_of, explained, kind_of, make_table
+from ..._core.errors import needs_extra
+from ...db._drivers import warn_if_blocking
+from ...db._sqlalchemy import driver_of
+from ...db._sqlite import cooperative_sqlite, is_in_memory
+from .._flask import current_app
+from .table import KINDS, NAME, code_of, explained, kind_of, make_table
 
 _DEFAULT_DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "mariadb": "pymysql"}
 #: Keys of a pooled connection's `info`.

@@ -16,7 +16,7 @@ from uuid import uuid4
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from ._table import DELIVERED, NAME, Seconds, clock, raw
+from .table import DELIVERED, NAME, Seconds, clock, raw
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from .._core.errors import Refusal
-from .._core.intent import Intent, metadata_of
-from ._values import TAGS, Packer, Reference, Refused, tagged
+from ..._core.errors import Refusal
+from ..._core.intent import Intent, metadata_of
+from .values import TAGS, Packer, Reference, Refused, tagged
 
 FORMATS = (1, 2)
 _START_OF_2 = '{"format":2'

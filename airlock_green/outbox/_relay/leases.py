@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from gevent import monkey
 from gevent.threadpool import ThreadPool
 
-from ..db._sqlite import is_in_memory
-from ._channel import open_relay_connection
-from ._claims import Claim, Claims
-from ._database import Database
+from ...db._sqlite import is_in_memory
+from .._sql.claiming import Claim, Claims
+from .._sql.database import Database
+from .connection import open_relay_connection
 
 _native_lock = monkey.get_original("_thread", "allocate_lock")
 

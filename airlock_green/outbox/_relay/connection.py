@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager, contextmanager
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from ..db._sqlalchemy import driver_of
-from ._database import Database, is_direct
+from ...db._sqlalchemy import driver_of
+from .._sql.database import Database, is_direct
 
 
 def _settings(is_local: bool) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
-from .._core.errors import UsageError
+from ..._core.errors import UsageError
 
 NAME = "airlock_outbox"
 #: The position of a delivered row that stays only to hold its `once` key.

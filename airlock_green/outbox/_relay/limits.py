@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from gevent.lock import Semaphore
 
-from ._claims import Claim
+from .._sql.claiming import Claim
 
 #: An effect that has run for this many seconds may be hanging.
 SLOW = 1.0

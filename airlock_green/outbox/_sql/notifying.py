@@ -19,11 +19,11 @@ from gevent.socket import wait_read
 from sqlalchemy.engine import Connection
 from sqlalchemy.pool import NullPool, QueuePool
 
-from .._core.outcome import logger
-from .._greenlets.hub import hub_will_run, is_patched
-from ..db._sqlalchemy import driver_of, unpooled
-from ._database import Database, is_direct
-from ._table import NAME
+from ..._core.outcome import logger
+from ..._greenlets.hub import hub_will_run, is_patched
+from ...db._sqlalchemy import driver_of, unpooled
+from .database import Database, is_direct
+from .table import NAME
 
 #: A process may send `_BURST` notifications at once, and from then on one in `_PERIOD` seconds.
 _BURST, _PERIOD = 10, 0.008

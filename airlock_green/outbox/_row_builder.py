@@ -11,13 +11,14 @@ from .._core import Refusal, metadata_of, run_inline, set_arguments
 from .._core.intent import Executor, Intent
 from ..executors._held import Runner, copied
 from ..executors._publishing import unpack
-from . import _codec, _models, _options, _queues
+from . import _options
 from ._apps import Apps
-from ._database import identity
+from ._payload import formats, models, queue_tasks
+from ._payload.codecs import Codecs
+from ._payload.values import Packer, Reference, Refused
+from ._sql.database import identity
+from ._sql.inserting import NewRow
 from ._tasks import Tasks
-from ._types import Codecs
-from ._values import Packer, Reference, Refused
-from ._writer import NewRow
 
 
 class RowBuilder:
@@ -46,7 +47,7 @@ class RowBuilder:
 
     def _row_if_known(self, intent: Intent, packer: Packer) -> NewRow | None:
         more, options = metadata_of(intent), intent.dispatch_options
-        extras, delay = _codec.Extras(more.hints or {}, more.carried or {}), 0.0
+        extras, delay = formats.Extras(more.hints or {}, more.carried or {}), 0.0
         if isinstance(more.runner, Runner):
             extras.held = more.runner.note
         if options:
@@ -58,29 +59,29 @@ class RowBuilder:
             task = self._tasks.of(fn)
         if task is not None:
             name, executor = task.name, task.options.executor or self._executor
-        elif found := _queues.describe(fn, self._executor, extras.held):
+        elif found := queue_tasks.describe(fn, self._executor, extras.held):
             (name, extras.queue), executor = found, self._executor
         else:
             return None
         if options:
             if executor is run_inline and more.runner is None:
-                unit = 0.001 if _queues.is_actor(fn) else 1  # Dramatiq counts milliseconds.
+                unit = 0.001 if queue_tasks.is_actor(fn) else 1  # Dramatiq counts milliseconds.
                 delay = max(delay, _options.take_queue_delay(options, unit))
-            _queues.simplify_options(options)
-        payload = _codec.encode(intent, args, kwargs, options, extras, packer)
+            queue_tasks.simplify_options(options)
+        payload = formats.encode(intent, args, kwargs, options, extras, packer)
         if len(payload) > self._max_payload:
             raise Refusal(
                 f"The outbox cannot store {intent.name}: its payload has {len(payload)} bytes, "
                 f"over max_payload={self._max_payload}. Store the data elsewhere and pass its id."
             )
-        return NewRow(_codec.format_of(payload), name, payload, delay, extras.once)
+        return NewRow(formats.format_of(payload), name, payload, delay, extras.once)
 
     def _refer(self, intent: Intent, may_be_pending: bool, value: Any) -> Reference | None:
-        if reference := self._codecs.refer(value) or _queues.refer(value):
+        if reference := self._codecs.refer(value) or queue_tasks.refer(value):
             return reference
-        if (state := _models.state_of(value)) is None:
+        if (state := models.state_of(value)) is None:
             return None
-        reference = _models.refer(state, may_be_pending)
+        reference = models.refer(state, may_be_pending)
         if not self._can_load(intent, state):
             raise Refused(
                 f"is of type {state.class_.__name__}, and is in a database on which the relay has "

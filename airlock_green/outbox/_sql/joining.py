@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import Session
 
-from .._core.errors import UsageError
-from ..db._ledger import ledger_of
-from ._database import identity, is_same
-from ._flask import current_app, engines_of, extension_of
+from ..._core.errors import UsageError
+from ...db._write_tracker import ledger_of
+from .._flask import current_app, engines_of, extension_of
+from .database import identity, is_same
 
 
 def connection_in(session: Session, engine: Engine, table: sa.Table) -> Connection:

@@ -13,16 +13,16 @@ import gevent
 import sqlalchemy as sa
 from gevent.event import Event
 
-from .._core.outcome import logger
-from ._apps import Store
-from ._channel import RelayConnection, open_relay_connection
-from ._claims import Claim, Claims, Wanted
-from ._deliverer import Deliverer, RelayOptions
-from ._leases import renewing
-from ._limits import SLOW, ConcurrencyLimits
-from ._table import code_of, explained
-from ._wake import woken
-from ._workers import ClaimWorkers
+from ..._core.outcome import logger
+from .._apps import Store
+from .._sql.claiming import Claim, Claims, Wanted
+from .._sql.notifying import woken
+from .._sql.table import code_of, explained
+from .connection import RelayConnection, open_relay_connection
+from .delivering import Deliverer, RelayOptions
+from .leases import renewing
+from .limits import SLOW, ConcurrencyLimits
+from .workers import ClaimWorkers
 
 T = TypeVar("T")
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import gevent
 from gevent.event import Event
 
-from .._core.errors import UsageError
-from .._core.outcome import logger
-from .._greenlets.hub import at_exit, hub_will_run
-from ._apps import Apps, Store
-from ._deliverer import RelayOptions
-from ._relay import LONGEST_PAUSE
-from ._share import share_pool
+from ..._core.errors import UsageError
+from ..._core.outcome import logger
+from ..._greenlets.hub import at_exit, hub_will_run
+from .._apps import Apps, Store
+from .delivering import RelayOptions
+from .loop import LONGEST_PAUSE
+from .pool_quota import share_pool
 
 Run = Callable[[Store, RelayOptions, bool, Callable[[], bool]], int]
 

@@ -11,9 +11,9 @@ from uuid import uuid4
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from ._codec import show_arguments
-from ._database import Database
-from ._table import DELIVERED, as_text, clock, raw
+from .._payload.formats import show_arguments
+from .database import Database
+from .table import DELIVERED, as_text, clock, raw
 
 #: More ids than this are picked out in Python, since a statement takes only so many parameters.
 _FEW = 500

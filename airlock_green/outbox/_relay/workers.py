@@ -10,7 +10,7 @@ from contextvars import Context
 import gevent
 from gevent.hub import Waiter
 
-from ._claims import Claim
+from .._sql.claiming import Claim
 
 
 class ClaimWorkers:

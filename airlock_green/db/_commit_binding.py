@@ -27,10 +27,18 @@ from .._core import (
 from .._core.intent import Intent
 from .._core.naming import short_name
 from .._core.scope import Scope
-from ._ledger import CLOSED, LOST, Ending, TransactionLevel, WriteTracker, ledger_of, sequence
 from ._sessions import Sessions
 from ._sqlalchemy import call_last_before_commit, commit_others, has_changes
 from ._storing import Rows, TransactionalExecutor
+from ._write_tracker import (
+    CLOSED,
+    LOST,
+    Ending,
+    TransactionLevel,
+    WriteTracker,
+    ledger_of,
+    sequence,
+)
 
 _UNCOMMITTED = Ending("rollback: the writes before it were never committed", logging.WARNING)
 _request_log = logging.getLogger("airlock_green.requests")

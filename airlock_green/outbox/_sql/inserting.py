@@ -16,8 +16,8 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.engine import Connection
 
-from ._database import Database, unprepared
-from ._table import DELIVERED, NAME, Seconds, clock, code_of, explained
+from .database import Database, unprepared
+from .table import DELIVERED, NAME, Seconds, clock, code_of, explained
 
 _UNIQUE_VIOLATION = "23505"
 _STRICT = "innodb_snapshot_isolation"

@@ -10,10 +10,10 @@ from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from .._core.intent import Executor
-from ..executors._held import NamedTask, RQFunction, Runner, copied, runner_for
-from ._delivery import Unknown
-from ._values import Reference
+from ..._core.intent import Executor
+from ...executors._held import NamedTask, RQFunction, Runner, copied, runner_for
+from .._delivery import Unknown
+from .values import Reference
 
 #: RQ's options that are plain records.
 _RQ_RECORDS = {

@@ -9,8 +9,8 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import InstanceState, Mapper, Session, mapperlib
 
-from ._delivery import GiveUp, Unknown
-from ._values import Reference, Refused
+from .._delivery import GiveUp, Unknown
+from .values import Reference, Refused
 
 
 def state_of(value: object) -> InstanceState[Any] | None:

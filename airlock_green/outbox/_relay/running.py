@@ -10,7 +10,7 @@ from typing import Any
 import gevent
 from sqlalchemy.orm import Session
 
-from .._core import (
+from ..._core import (
     AppScopeFactory,
     Host,
     JobContext,
@@ -21,15 +21,15 @@ from .._core import (
     refuse_unstarted,
     set_arguments,
 )
-from .._core.intent import Executor, Intent
-from . import _models, _queues
-from ._apps import App, Apps, Store
-from ._codec import Call
-from ._delivery import Unknown
-from ._share import start_effect
-from ._tasks import NO_OPTIONS, TaskOptions, Tasks
-from ._types import Codecs
-from ._values import resolve
+from ..._core.intent import Executor, Intent
+from .._apps import App, Apps, Store
+from .._delivery import Unknown
+from .._payload import models, queue_tasks
+from .._payload.codecs import Codecs
+from .._payload.formats import Call
+from .._payload.values import resolve
+from .._tasks import NO_OPTIONS, TaskOptions, Tasks
+from .pool_quota import start_effect
 
 
 class EffectRunner:
@@ -66,7 +66,7 @@ class EffectRunner:
         extras, app = call.extras, self._app_of(call)
         fn, options = self._find(call)
         executor, given = options.executor or self._executor, self._plain(call, call.options)
-        runner = _queues.resume(fn, extras.held, given, executor)
+        runner = queue_tasks.resume(fn, extras.held, given, executor)
         intent = Intent(fn, call.args, call.kwargs, call.origin, given)
         more = metadata_of(intent)
         more.name, more.runner, more.hints = call.name, runner, extras.hints
@@ -90,7 +90,7 @@ class EffectRunner:
 
     def _find(self, call: Call) -> tuple[Any, TaskOptions]:
         if queue := call.extras.queue:
-            fn = _queues.find(call.task, self._plain(call, queue))
+            fn = queue_tasks.find(call.task, self._plain(call, queue))
             task = self.tasks.of(fn)
             return fn, NO_OPTIONS if task is None else task.options
         if (task := self.tasks.named(call.task)) is None:
@@ -123,10 +123,10 @@ class EffectRunner:
         if tag == "codec":
             return self._codecs.make(*value)
         if tag == "queue":
-            return _queues.make(*value)
+            return queue_tasks.make(*value)
         if session is None:
             raise ValueError("a model stands where only plain data can")
-        return _models.load(session(), registry, *value)
+        return models.load(session(), registry, *value)
 
 
 def _call(executor: Executor, intent: Intent) -> None:

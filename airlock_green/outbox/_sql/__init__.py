@@ -1,0 +1,1 @@
+"""The outbox's tables, and every statement that is sent to them."""
