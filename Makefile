@@ -18,13 +18,13 @@ quick: $(VENV)/.test
 lowest: VENV = .venv-lowest
 lowest:
 	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
-	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,executors,flask_ext,greenlets,leaks,outbox,page,servers} tests/test_{doctor,gunicorn,testing,wsgi}.py \
-		--ignore tests/page/test_browser.py
+	$(BIN)/pytest -n 2 -m "not newest" tests/{cli,db,executors,flask_ext,greenlets,leaks,outbox,wsgi} tests/test_testing.py \
+		--ignore tests/flask_ext/page/test_browser.py
 
 middle: VENV = .venv-middle
 middle:
 	$(MAKE) VENV=$(VENV) $(VENV)/.middle
-	$(BIN)/pytest -n 2 -m "not newest" tests/{app,db,flask_ext} tests/test_doctor.py \
+	$(BIN)/pytest -n 2 -m "not newest" tests/{cli,db} tests/flask_ext/test_*.py \
 		tests/outbox/test_{commits,factories,format,once}.py
 
 lint: $(VENV)/.test $(VENV)/.lint

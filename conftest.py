@@ -8,7 +8,7 @@ from sybil.parsers.markdown import PythonCodeBlockParser
 
 import airlock_green
 from airlock_green._core import frames
-from stress.servers import Unavailable
+from tests.support.servers import Unavailable
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from functools import partial
 
-from stress.servers import Postgres
+from tests.support.servers import Postgres
 
 from .harness import header, interleave, median, ratio, row
 from .workers import Worker

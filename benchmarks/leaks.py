@@ -10,7 +10,7 @@ from flask import Flask
 from airlock_green import scope
 from airlock_green.testing import find_leaks
 from flask_ext import Airlock
-from stress.servers import Gunicorn, fetch
+from tests.support.servers import Gunicorn, fetch
 
 from . import apps
 from .harness import header, interleave, median, noop, ratio, request, row, timed

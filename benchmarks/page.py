@@ -10,7 +10,7 @@ from flask import Flask
 from airlock_green import enqueue, scope
 from airlock_green.outbox import Outbox
 from flask_ext import outbox_page
-from stress.servers import Postgres
+from tests.support.servers import Postgres
 
 from .harness import header, interleave, median, row, timed
 

@@ -11,7 +11,7 @@ from itertools import chain
 import psycopg
 
 from airlock_green.outbox import Outbox
-from stress.servers import Postgres
+from tests.support.servers import Postgres
 
 from .harness import header, interleave, median, ratio, row
 from .workers import Worker

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from functools import partial
 
-from stress.servers import HOST, Gunicorn
+from tests.support.servers import HOST, Gunicorn
 
 from . import apps
 from .harness import header, interleave, median, ratio, request, row, timed

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from stress.servers import environment
+from tests.support.servers import environment
 
 
 class Worker(subprocess.Popen[str]):

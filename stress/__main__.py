@@ -9,9 +9,10 @@ import sys
 import time
 from dataclasses import asdict, fields
 
+from tests.support.servers import environment
+
 from .options import Options
 from .scenarios import SCENARIOS
-from .servers import environment
 from .tally import Tally
 
 COLUMNS = ("expected", "leaked", "lost", "duplicated", "misordered", "errors")

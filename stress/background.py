@@ -7,9 +7,10 @@ from pathlib import Path
 
 from gevent.pool import Pool
 
-from .ledger import entries
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, wait_until
+
 from .options import Options
-from .servers import Gunicorn, wait_until
 from .tally import Tally, compare
 
 #: An order's three effects outlast the second or two that a worker takes to notice a signal.

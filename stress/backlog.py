@@ -5,9 +5,10 @@ from pathlib import Path
 
 from gevent.pool import Pool
 
-from .ledger import entries
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn
+
 from .options import Options
-from .servers import Gunicorn
 from .tally import Tally, compare
 
 BACKLOG, RUNNING, CLIENTS = 60, 5, 10

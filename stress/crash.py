@@ -15,9 +15,10 @@ import gevent
 import sqlalchemy as sa
 from gevent.pool import Pool
 
-from .ledger import entries
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, MariaDB, PgBouncer, Postgres, Process, wait_until
+
 from .options import Options
-from .servers import Gunicorn, MariaDB, PgBouncer, Postgres, Process, wait_until
 from .tally import Tally, compare
 
 APP = "stress.apps.orders"

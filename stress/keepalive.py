@@ -7,10 +7,11 @@ from pathlib import Path
 import gevent
 from gevent.event import Event
 
-from .ledger import entries
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, fetch
+
 from .options import Options
 from .plan import make_plan, survivors
-from .servers import Gunicorn, fetch
 from .tally import Tally, compare
 
 STYLES = ("careless", "plain", "stream", "abort", "plain")

@@ -5,27 +5,11 @@ import sys
 import pytest
 
 from stress.scenarios import SCENARIOS
-from stress.servers import environment
 from stress.tally import Tally, compare
+from tests.support.faults import SHARED_STORE
+from tests.support.servers import environment
 
 SHORT = ["--seed=1", "--greenlets=5000", "--orders=500", "--kills=6"]
-
-SHARED_STORE = """
-import contextvars
-
-class Shared:
-    def __init__(self, default):
-        self.value = default
-    def get(self):
-        return self.value
-    def set(self, value):
-        self.value = value
-
-real = contextvars.ContextVar
-contextvars.ContextVar = lambda name, default: Shared(default)
-import airlock_green
-contextvars.ContextVar = real
-"""
 
 
 def run(name, *arguments, **env):

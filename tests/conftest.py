@@ -4,7 +4,7 @@ import gevent
 import pytest
 
 from airlock_green import signals
-from stress.servers import MariaDB, Postgres, Redis
+from tests.support.servers import MariaDB, Postgres, Redis
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from aiosmtpd.controller import Controller
 
-from stress.servers import HOST, Gunicorn, fetch, free_port
+from tests.support.servers import HOST, Gunicorn, fetch, free_port
 
 APP = "examples.shop:create_app()"
 ORDERS, CLIENTS = 1000, 50

@@ -10,8 +10,7 @@ from flask import Flask
 from airlock_green import Intent, enqueue, signals
 from airlock_green.executors import BackgroundExecutor
 from flask_ext import Airlock
-
-from ..ledger import record
+from tests.support.ledger import record
 
 app = Flask(__name__)
 app.config["AIRLOCK_EXECUTOR"] = "background"

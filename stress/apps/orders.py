@@ -11,8 +11,7 @@ from sqlalchemy import Column, Integer, insert
 from airlock_green import enqueue, scope
 from airlock_green.outbox import Outbox, current_delivery
 from flask_ext import Airlock
-
-from ..ledger import record
+from tests.support.ledger import record
 
 #: Added to an order's id, for the order of its request's second commit.
 SECOND = 10**9

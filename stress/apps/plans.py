@@ -9,8 +9,8 @@ from flask import Flask, Response, abort
 
 import airlock_green as airlock
 from flask_ext import Airlock
+from tests.support.ledger import record
 
-from ..ledger import record
 from ..plan import Block, make_plan
 from ..player import PLANNED, Player, work_for
 

@@ -3,7 +3,7 @@
 import os
 
 from airlock_green.executors.celery import AirlockCelery
-from stress.ledger import record
+from tests.support.ledger import record
 
 celery = AirlockCelery(broker=os.environ["REDIS_URL"], backend=os.environ["REDIS_URL"])
 

@@ -1,7 +1,7 @@
 import pytest
 from redis import Redis
 
-from stress import servers
+from tests.support import servers
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from flask import Flask, request
 
 from airlock_green import enqueue, signals
 from flask_ext import Airlock
-from stress.ledger import record
+from tests.support.ledger import record
 
 QUEUE, URL = os.environ["QUEUE"], os.environ["REDIS_URL"]
 

@@ -8,9 +8,9 @@ from celery import Celery
 import airlock_green as airlock
 from airlock_green import enqueue, scope
 from airlock_green.executors.celery import AirlockTask, celery_executor
-from stress.ledger import entries
-from stress.servers import Process
 from tests.support import fail, python
+from tests.support.ledger import entries
+from tests.support.servers import Process
 
 APP = "tests.executors.celery_app"
 

@@ -79,6 +79,6 @@ def test_dramatiq_takes_a_timedelta_and_a_generic_actor():
 def test_a_publisher_gives_up_when_no_turn_comes(monkeypatch):
     monkeypatch.setattr(_publishing, "PUBLISHERS", 1)
     monkeypatch.setattr(_publishing, "WAIT_SECONDS", 0.01)
-    turnstile = _publishing.Turnstile()
+    turnstile = _publishing.PublishLimiter()
     with turnstile.turn(), pytest.raises(TimeoutError, match="broker"), turnstile.turn():
         pass

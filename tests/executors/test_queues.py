@@ -10,9 +10,9 @@ from urllib.parse import urlencode
 import pytest
 from redis import Redis
 
-from stress.ledger import entries
-from stress.servers import Gunicorn, Process
 from tests.support import python
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, Process
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ from flask import Flask, current_app
 from airlock_green import enqueue
 from airlock_green.executors import inline_executor
 from flask_ext import Airlock
-from stress.ledger import record
+from tests.support.ledger import record
 
 QUEUE, URL = os.environ["QUEUE"], os.environ["REDIS_URL"]
 

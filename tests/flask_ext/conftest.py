@@ -2,6 +2,7 @@ import pytest
 from flask import Flask
 
 from flask_ext import Airlock
+from tests.db.conftest import make_shop  # noqa: F401
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.leaks.servers import Mailbox, Web
+from tests.support.recipients import Mailbox, Web
 
 
 @pytest.fixture(scope="session")

@@ -31,8 +31,8 @@ from airlock_green import enqueue, scope
 from airlock_green._leaks.targets import http_target, program
 from airlock_green.executors.celery import AirlockTask
 from airlock_green.testing import find_leaks
-from tests.leaks.servers import aws, library, line, places
 from tests.support import python
+from tests.support.recipients import aws, library, line, places
 
 
 def leak_of(call, *args):

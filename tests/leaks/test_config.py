@@ -16,8 +16,8 @@ from airlock_green import UsageError, allow_direct, enqueue
 from airlock_green.outbox import Outbox
 from airlock_green.testing import capture, find_leaks
 from flask_ext import Airlock
-from tests.leaks.servers import aws, library, line
 from tests.support import python
+from tests.support.recipients import aws, library, line
 
 
 def serve(view, **config):

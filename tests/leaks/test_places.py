@@ -18,8 +18,8 @@ import airlock_green as airlock
 from airlock_green import allow_direct, enqueue, scope
 from airlock_green.executors import BackgroundExecutor
 from airlock_green.testing import capture, find_leaks
-from tests.leaks.servers import library, line, places
 from tests.support import python
+from tests.support.recipients import library, line, places
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from sqlalchemy.orm import Session
 from airlock_green import enqueue, scope
 from airlock_green.db import transaction
 from airlock_green.outbox import Outbox
-from stress.ledger import entries
-from stress.servers import PgBouncer, Process
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import python
+from tests.support.ledger import entries
+from tests.support.servers import PgBouncer, Process
 
 
 @pytest.mark.slow
@@ -158,7 +158,7 @@ RELAY = """
 from gevent import monkey; monkey.patch_all()
 import sys
 from airlock_green.outbox import Outbox
-from stress.ledger import record
+from tests.support.ledger import record
 outbox = Outbox(sys.argv[1])
 outbox.task(record, name="note")
 outbox.relay(poll_interval=600)

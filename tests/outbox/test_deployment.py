@@ -13,9 +13,9 @@ from flask import Flask, g
 from airlock_green import Intent
 from airlock_green.outbox import Outbox
 from flask_ext import Airlock
-from stress.ledger import entries
-from stress.servers import Gunicorn, Postgres, Process, environment
 from tests.support import fail, python
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, Postgres, Process, environment
 
 APP = "stress.apps.orders"
 COMMANDS = {

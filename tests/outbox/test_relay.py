@@ -12,10 +12,10 @@ import airlock_green as airlock
 from airlock_green.executors.rq import RQExecutor
 from airlock_green.outbox import Outbox, current_delivery
 from airlock_green.outbox._sql.claiming import FOLLOWERS
-from stress.ledger import entries
-from stress.servers import Process
 from tests.outbox.helpers import relaying, until
 from tests.support import fail
+from tests.support.ledger import entries
+from tests.support.servers import Process
 
 
 def test_a_long_scope_runs_in_order_and_leaves_no_row(outbox, store, note, ran, sql):
@@ -214,7 +214,7 @@ RELAY = """
 import os, sys, time
 from airlock_green.executors.rq import RQExecutor
 from airlock_green.outbox import Outbox, current_delivery
-from stress.ledger import record
+from tests.support.ledger import record
 
 outbox = Outbox(sys.argv[1])
 

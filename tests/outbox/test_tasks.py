@@ -11,8 +11,8 @@ from gevent.event import Event
 
 from airlock_green import enqueue, get_current_scope, scope, signals
 from airlock_green.executors import BackgroundExecutor
-from airlock_green.outbox import GiveUp, Outbox, RetryAfter, _places, current_delivery
-from airlock_green.outbox._relay import loop
+from airlock_green.outbox import GiveUp, Outbox, RetryAfter, current_delivery
+from airlock_green.outbox._relay import limits, loop
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 
@@ -139,7 +139,7 @@ def test_effects_that_wait_for_their_tasks_bound_stop_no_other_task(
 def test_effects_that_hang_stop_no_other_task(
     outbox, store, note, ran, monkeypatch, behind_another
 ):
-    monkeypatch.setattr(_places, "SLOW", 0.02)
+    monkeypatch.setattr(limits, "SLOW", 0.02)
     gate, started = Event(), []
     nothing = outbox.task(lambda: None, name="nothing")
     hang = outbox.task(lambda: started.append(1) or gate.wait(30), name="hang")

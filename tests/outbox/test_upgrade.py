@@ -11,10 +11,10 @@ from flask import Flask, url_for
 from airlock_green import enqueue
 from airlock_green.outbox import Outbox
 from flask_ext import Airlock
-from stress.servers import Unavailable
 from tests.outbox.helpers import only_on
 from tests.outbox.values import VALUES
 from tests.support import ROOT, python
+from tests.support.servers import Unavailable
 
 RELEASE = "eddd7ef"
 OLD = """

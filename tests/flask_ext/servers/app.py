@@ -14,7 +14,7 @@ from werkzeug.middleware.dispatcher import DispatcherMiddleware
 
 from airlock_green import enqueue, scoped, signals, spawn
 from flask_ext import Airlock
-from stress.ledger import record
+from tests.support.ledger import record
 
 if os.environ.get("PATCH"):
     from gevent import monkey

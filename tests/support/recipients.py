@@ -9,7 +9,7 @@ from unittest import mock
 
 from aiosmtpd.controller import Controller
 
-from stress.servers import HOST, free_port
+from tests.support.servers import HOST, free_port
 
 
 class Web:

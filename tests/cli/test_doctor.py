@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from stress.test_stress import SHARED_STORE
 from tests.support import child_env
+from tests.support.faults import SHARED_STORE
 
 pytestmark = pytest.mark.slow
 OWN, FLASK = ["airlock_green.cli", "doctor"], ["flask", "airlock", "doctor"]

@@ -10,7 +10,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from werkzeug.serving import make_server
 
-from stress.servers import HOST, Unavailable, wait_until
+from tests.support.servers import HOST, Unavailable, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
 FLAGS = (

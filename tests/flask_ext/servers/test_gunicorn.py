@@ -4,12 +4,12 @@ from contextlib import closing
 
 import pytest
 
-from stress.ledger import entries
-from stress.servers import Gunicorn, fetch
+from tests.support.ledger import entries
+from tests.support.servers import Gunicorn, fetch
 
 pytestmark = pytest.mark.slow
 
-APP = "tests.gunicorn_app:app"
+APP = "tests.flask_ext.servers.gunicorn_app:app"
 
 
 def test_nothing_passes_to_the_next_request_on_a_connection(ledger):

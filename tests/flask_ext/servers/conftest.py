@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from tests.servers.support import APP, GEVENT, recorded, start
+from tests.flask_ext.servers.support import APP, GEVENT, recorded, start
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ import gevent
 import airlock_green as airlock
 from airlock_green import enqueue, signals
 from flask_ext import Airlock
-from stress.ledger import record
+from tests.support.ledger import record
 
 app = flask.Flask(__name__)
 app.config["AIRLOCK_EXECUTOR"] = os.environ.get("EXECUTOR")

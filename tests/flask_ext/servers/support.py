@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from stress.ledger import entries
-from stress.servers import HOST, Gunicorn, Process, Unavailable, fetch
+from tests.support.ledger import entries
+from tests.support.servers import HOST, Gunicorn, Process, Unavailable, fetch
 
-APP = "tests.servers.app:application"
+APP = "tests.flask_ext.servers.app:application"
 GEVENT = ["gunicorn-gevent", "pywsgi", "uwsgi"]
 PYWSGI = """
 from gevent import monkey; monkey.patch_all()

@@ -6,8 +6,8 @@ import pytest
 import socketio
 import websocket
 
-from stress.servers import HOST
-from tests.servers.support import any_app, path
+from tests.flask_ext.servers.support import any_app, path
+from tests.support.servers import HOST
 
 pytestmark = pytest.mark.slow
 

@@ -5,9 +5,18 @@ from contextlib import closing
 
 import pytest
 
-from stress.ledger import entries
-from stress.servers import fetch
-from tests.servers.support import APP, GEVENT, UWSGI_GEVENT, any_app, path, recorded, start, uwsgi
+from tests.flask_ext.servers.support import (
+    APP,
+    GEVENT,
+    UWSGI_GEVENT,
+    any_app,
+    path,
+    recorded,
+    start,
+    uwsgi,
+)
+from tests.support.ledger import entries
+from tests.support.servers import fetch
 
 pytestmark = pytest.mark.slow
 

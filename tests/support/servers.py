@@ -20,7 +20,8 @@ from typing import Any, Self
 
 from packaging.version import Version
 
-ROOT = Path(__file__).parents[1]
+from . import ROOT
+
 HOST = "127.0.0.1"
 
 

@@ -1,1 +1,0 @@
-from tests.db.conftest import make_shop  # noqa: F401
