@@ -41,7 +41,7 @@ def _enter_page(namespace):
 
 pytest_collect_file = Sybil(
     parsers=[PythonCodeBlockParser()],
-    patterns=["README.md", "docs/*.md"],
+    patterns=["README.md", "docs/*.md", "docs/*/*.md"],
     setup=_enter_page,
     teardown=lambda namespace: namespace["_page"].close(),
 ).pytest()

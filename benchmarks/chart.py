@@ -1,4 +1,4 @@
-"""The bar chart of docs/performance.md."""
+"""The bar chart of docs/explanation/performance.md."""
 
 import statistics
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A row's payload, in format 1 wherever that can hold it. docs/outbox-format.md describes both."""
+"""A row's payload, in format 1 wherever that can hold it. docs/reference/outbox-format.md describes both."""
 
 from __future__ import annotations
 

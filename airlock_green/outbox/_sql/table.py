@@ -1,4 +1,4 @@
-"""The table, which formats 1 and 2 share. docs/outbox-format.md describes it.
+"""The table, which formats 1 and 2 share. docs/reference/outbox-format.md describes it.
 
 The rows of one flush are a chain, ordered by position. Only the first live row of a chain, its
 head, has a `due_at`, so only heads can be claimed and a chain runs in order.
