@@ -1,4 +1,4 @@
-"""Print the tables of docs/explanation/performance.md. Each section runs in a process of its own."""
+"""Print the tables of the performance page. Each section runs in a process of its own."""
 
 import argparse
 import subprocess

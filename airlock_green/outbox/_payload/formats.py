@@ -1,4 +1,4 @@
-"""A row's payload, in format 1 wherever that can hold it. docs/reference/outbox-format.md describes both."""
+"""How a call is written as a payload, and read back. docs/reference/outbox-format.md has more."""
 
 from __future__ import annotations
 
