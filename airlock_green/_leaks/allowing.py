@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._core import Block, Watcher
+from .._core import Block, Watcher, watchers_here
 from .._core.scope import Scope
 
 #: A watcher that does nothing. Scopes and jobs inherit it, and effects do not.
@@ -27,3 +27,8 @@ def allow_direct() -> Iterator[None]:
 
 class ScopeOfTest(Scope):
     """A scope that production does not have, so a call made directly in it is no leak."""
+
+
+def is_direct_allowed() -> bool:
+    """Whether this line is inside `allow_direct()`, or in a scope or job that started there."""
+    return ALLOWED in watchers_here()
