@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
 from functools import partial
 from typing import Any, Protocol, TypeVar, overload
@@ -15,6 +15,7 @@ from .._core.errors import check_count, check_seconds
 from .._core.intent import Executor
 from ._apps import App, Apps, Store
 from ._payload.codecs import Codecs
+from ._payload.encryption import Encryption
 from ._relay.delivering import Deliverer, RelayOptions
 from ._relay.embedded import EmbeddedRelay
 from ._relay.loop import Relay
@@ -48,6 +49,7 @@ class Outbox(Storing):
         max_payload: int = 1024 * 1024,
         once_window: float | timedelta = 86_400,
         schema: str | None = None,
+        keys: Iterable[str | bytes] | None = None,
     ) -> None:
         check_count("max_payload", max_payload)
         if isinstance(once_window, timedelta):
@@ -59,11 +61,17 @@ class Outbox(Storing):
         self._executor: Executor = run_inline if executor is None else executor
         self._once_window = once_window
         self._tasks, self._codecs = Tasks(), Codecs()
+        self._encryption = Encryption()
+        self._has_own_keys = keys is not None
+        if keys is not None:
+            self._encryption.use(keys)
         self._apps = Apps(engine_or_url, schema)
         self._embedded = EmbeddedRelay(self._apps, self._relay)
         #: For migrations. It is in `db.metadata` where there is one, else on a MetaData of its own.
         self.table = self._apps.table
-        row_builder = RowBuilder(self._apps, self._tasks, self._codecs, self._executor, max_payload)
+        row_builder = RowBuilder(
+            self._apps, self._tasks, self._codecs, self._encryption, self._executor, max_payload
+        )
         super().__init__(self._apps, row_builder)
 
     @property
@@ -74,6 +82,17 @@ class Outbox(Storing):
     def _serve(self, app: Any, host: Host, session: Callable[[], Session] | None) -> None:
         """Run the effects of this Flask app in that app."""
         self._apps.add(App(app, host, session))
+
+    def _use_keys(self, keys: Iterable[str | bytes]) -> None:
+        """Take the keys from an app's config."""
+        if self._has_own_keys:
+            raise ValueError("The outbox was made with keys= already. Give its keys in one place.")
+        self._encryption.use(keys)
+
+    def _add_built_in(self, fn: Callable[..., Any], name: str, **options: Any) -> None:
+        """Register one of the library's own tasks, which no other executor could run."""
+        task = self._tasks.add(fn, name, TaskOptions(executor=run_inline, **options))
+        task.is_built_in = True
 
     def create_table(self) -> None:
         """Create the table if it is missing. Safe when several workers do so at once."""
@@ -90,6 +109,8 @@ class Outbox(Storing):
         timeout: float | None = None,
         concurrency: int | None = None,
         executor: Executor | None = None,
+        backoff: float | None = None,
+        max_backoff: float | None = None,
     ) -> F: ...
     @overload
     def task(
@@ -101,6 +122,8 @@ class Outbox(Storing):
         timeout: float | None = None,
         concurrency: int | None = None,
         executor: Executor | None = None,
+        backoff: float | None = None,
+        max_backoff: float | None = None,
     ) -> Callable[[F], F]: ...
     def task(self, fn: Any = None, /, name: str | None = None, **options: Any) -> Any:
         """Register a task under `name`, by default its import path, and return it unchanged.

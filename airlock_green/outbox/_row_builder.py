@@ -15,6 +15,7 @@ from . import _options
 from ._apps import Apps
 from ._payload import formats, models, queue_tasks
 from ._payload.codecs import Codecs
+from ._payload.encryption import Encryption
 from ._payload.values import Packer, Reference, Refused
 from ._sql.database import identity
 from ._sql.inserting import NewRow
@@ -23,17 +24,26 @@ from ._tasks import Tasks
 
 class RowBuilder:
     def __init__(
-        self, apps: Apps, tasks: Tasks, codecs: Codecs, executor: Executor, max_payload: int
+        self,
+        apps: Apps,
+        tasks: Tasks,
+        codecs: Codecs,
+        encryption: Encryption,
+        executor: Executor,
+        max_payload: int,
     ) -> None:
         self._apps = apps
         self._tasks = tasks
         self._codecs = codecs
+        self._encryption = encryption
         self._executor = executor
         self._max_payload = max_payload
 
     def row(self, intent: Intent) -> NewRow:
         if (row := self._row_if_known(intent, Packer(partial(self._refer, intent, False)))) is None:
             raise _unregistered(intent)
+        if self._encryption.is_on:
+            row = row._replace(payload=self._encryption.encrypt(row.payload))
         return row
 
     def check(self, intent: Intent, nested: bool) -> None:
@@ -68,8 +78,10 @@ class RowBuilder:
                 unit = 0.001 if queue_tasks.is_actor(fn) else 1  # Dramatiq counts milliseconds.
                 delay = max(delay, _options.take_queue_delay(options, unit))
             queue_tasks.simplify_options(options)
-        payload = formats.encode(intent, args, kwargs, options, extras, packer)
-        if len(payload) > self._max_payload:
+        is_built_in = task is not None and task.is_built_in
+        needs_format_3 = is_built_in or self._encryption.is_on
+        payload = formats.encode(intent, args, kwargs, options, extras, packer, needs_format_3)
+        if len(payload) > self._max_payload and not is_built_in:
             raise Refusal(
                 f"The outbox cannot store {intent.name}: its payload has {len(payload)} bytes, "
                 f"over max_payload={self._max_payload}. Store the data elsewhere and pass its id."

@@ -22,11 +22,16 @@ class TaskOptions:
     timeout: float | None = None
     concurrency: int | None = None
     executor: Executor | None = None
+    backoff: float | None = None
+    max_backoff: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_attempts", "concurrency"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        for name in ("backoff", "max_backoff"):
+            if getattr(self, name) is not None:
+                check_seconds(name, getattr(self, name))
         if self.timeout is not None:
             check_seconds("timeout", self.timeout, allow_zero=False)
         check_forwarding(self.executor)
@@ -53,6 +58,9 @@ class Task:
     #: Its first name, which new rows get.
     name: str
     options: TaskOptions = NO_OPTIONS
+    #: Whether it is one of the library's own, such as sending a mail. Its rows are format 3, limit
+    #: their own size, and hold up no other row.
+    is_built_in: bool = False
 
 
 class Tasks:
@@ -60,7 +68,7 @@ class Tasks:
         self._by_name: dict[str, Task] = {}
         self._by_callable: dict[object, Task] = {}
 
-    def add(self, fn: Any, name: str | None, options: TaskOptions) -> None:
+    def add(self, fn: Any, name: str | None, options: TaskOptions) -> Task:
         if not callable(fn):
             raise TypeError(f"A task must be callable, not {fn!r}. Give a name as name=...")
         if name is None:
@@ -76,6 +84,7 @@ class Tasks:
         if options != NO_OPTIONS:
             task.options = options
         self._by_name[name] = self._by_callable[_key(fn)] = task
+        return task
 
     def of(self, fn: object) -> Task | None:
         return self._by_callable.get(_key(fn))

@@ -11,10 +11,10 @@ from typing import Any
 
 from ..._core.errors import Refusal
 from ..._core.intent import Intent, metadata_of
+from .encryption import Encryption, is_encrypted
 from .values import TAGS, Packer, Reference, Refused, tagged
 
-FORMATS = (1, 2)
-_START_OF_2 = '{"format":2'
+FORMATS = (1, 2, 3)
 _REFERENCES = ("codec", "model", "queue")
 
 
@@ -35,7 +35,7 @@ class Extras:
 
 @dataclass(slots=True)
 class Call:
-    """A payload, read. In format 2 its values may hold References."""
+    """A payload, read. From format 2 on, its values may hold References."""
 
     task: str
     version: int
@@ -54,7 +54,9 @@ def encode(
     options: dict[str, Any] | None = None,
     extras: Extras | None = None,
     packer: Packer | None = None,
+    needs_format_3: bool = False,
 ) -> str:
+    """The payload as plain text, in the oldest format that can hold it."""
     packer, extras = packer or Packer(), extras or Extras()
     try:
         payload: dict[str, Any] = {
@@ -77,9 +79,10 @@ def encode(
         ) from refused.__cause__
     held = extras.held
     # A reader of format 1 publishes Celery's held calls, but would run RQ's itself.
-    if packer.needs_format_2 or carried or queue or once or (held and held["by"] != "celery"):
+    is_held_by_another = held is not None and held["by"] != "celery"
+    if needs_format_3 or packer.needs_format_2 or carried or queue or once or is_held_by_another:
         more = {"hints": hints, "carried": carried, "once": once, "queue": queue, "held": held}
-        payload = {"format": 2, **payload, **more}
+        payload = {"format": 3 if needs_format_3 else 2, **payload, **more}
     elif hints or held:
         # That reader refuses a key that it does not know, except in a tagged value.
         pairs = packer.pack("", [list(pair) for pair in (options or {}).items()], -2)
@@ -90,21 +93,33 @@ def encode(
 
 
 def format_of(payload: str) -> int:
-    return 2 if payload.startswith(_START_OF_2) else 1
+    for version in FORMATS[1:]:
+        if payload.startswith(f'{{"format":{version}'):
+            return version
+    return 1
 
 
-def decode(task: str, text: str | bytes, version: int = 1) -> Call:
-    """Raises some Exception if the payload is corrupt. Runs none of the app's code."""
-    payload = _decoders[version].decode(text if isinstance(text, str) else text.decode())
+def decode(
+    task: str, text: str | bytes, version: int = 1, encryption: Encryption | None = None
+) -> Call:
+    """Read a payload, and run none of the app's code.
+
+    Raises `Unknown` if its key is missing, and any other Exception if it is corrupt.
+    """
+    if isinstance(text, bytes):
+        text = text.decode()
+    if version >= 3:
+        text = (encryption or Encryption()).decrypt(text)
+    payload = _decoders[version].decode(text)
     take = payload.pop
     args, kwargs, options = take("args", []), take("kwargs", {}), take("options", {})
     is_whole = type(args) is list and type(kwargs) is dict and isinstance(options, dict)
     extras = Extras()
-    if version == 2:
+    if version >= 2:
         extras = Extras(take("hints", {}), take("carried", {}), take("once", None))
         extras.queue, extras.held = take("queue", {}), take("held", {})
         parts = (extras.carried, extras.queue, extras.held)
-        is_whole &= take("format", None) == 2 and all(type(part) is dict for part in parts)
+        is_whole &= take("format", None) == version and all(type(part) is dict for part in parts)
     elif type(options) is _Hinted:
         extras.hints, extras.held = options.hints, options.held
     name, origin = take("name", None), take("origin", None)
@@ -113,14 +128,14 @@ def decode(task: str, text: str | bytes, version: int = 1) -> Call:
     return Call(task, version, args, kwargs, options, name, origin, extras)
 
 
-def show_arguments(text: str | bytes) -> str:
+def show_arguments(text: str | bytes, encryption: Encryption | None = None) -> str:
     """The arguments of a payload, for people to read."""
     text = text if isinstance(text, str) else text.decode(errors="replace")
     try:
-        call = decode("", text, format_of(text))
+        call = decode("", text, format_of(text), encryption)
         parts = [*map(_show, call.args), *(f"{k}={_show(v)}" for k, v in call.kwargs.items())]
     except Exception:
-        parts = [text]
+        parts = ["<encrypted>" if is_encrypted(text) else text]
     return ", ".join(parts)[:2000]
 
 
@@ -151,11 +166,13 @@ def _untag(tags: Mapping[str, Callable[[Any], object]], found: dict[str, Any]) -
 
 _show = _Shown().repr
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
-_TAGS_OF_2 = {"set": set, "frozenset": frozenset}
+_TAGS_OF_2 = {
+    **TAGS,
+    "set": set,
+    "frozenset": frozenset,
+    **{tag: partial(Reference, tag) for tag in _REFERENCES},
+}
 _decoders = {
     version: json.JSONDecoder(object_hook=partial(_untag, tags))
-    for version, tags in (
-        (1, TAGS),
-        (2, TAGS | _TAGS_OF_2 | {tag: partial(Reference, tag) for tag in _REFERENCES}),
-    )
+    for version, tags in ((1, TAGS), (2, _TAGS_OF_2), (3, _TAGS_OF_2))
 }
