@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from flask import Response, has_request_context
+from flask import Flask, Response, has_request_context
 from flask.logging import default_handler, has_level_handler
 from werkzeug.exceptions import HTTPException
+from werkzeug.wrappers import Response as BaseResponse
 from werkzeug.wsgi import ClosingIterator
 
 from airlock_green import get_current_scope
@@ -100,7 +101,7 @@ class Requests:
                 from airlock_green.db import Transaction
 
                 work = Transaction(visit.scope, self._host.sessions)
-            response = self._full_dispatch(*args)
+            response = _as_response(self._app, self._full_dispatch(*args))
             status = response.status_code
             if not (self._ask_rule(response) if self._rules else status < 400):
                 visit.reject(f"status {status}")
@@ -129,6 +130,7 @@ class Requests:
         visit = self._visit() if has_request_context() else None
         if visit is not None and not visit.is_dispatching:
             visit.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
+            response = _as_response(self._app, response)
             self._prepare_for_later(visit, response)
         return response
 
@@ -193,11 +195,22 @@ def _watched(body: Iterable[Any], visit: RequestState) -> Iterator[Any]:
 
 
 def _is_an_answer(error: BaseException) -> bool:
-    """Such as a redirect that is raised."""
+    """Whether `error` is a response that was raised, such as a redirect, and not a failure.
+
+    Flask needs very little of an app's own HTTPException, so nothing more is assumed here. Where
+    the exception does not tell its status, the status of the final response decides.
+    """
     if not isinstance(error, HTTPException):
         return False
-    code = error.code if error.response is None else error.response.status_code
-    return code is None or code < 400
+    code = getattr(getattr(error, "response", None), "status_code", error.code)
+    return not isinstance(code, int) or code < 400
+
+
+def _as_response(app: Flask, answer: Any) -> Response:
+    """An ``after_request`` function may return any WSGI application, which has no status yet."""
+    if not isinstance(answer, BaseResponse):
+        answer = app.response_class.force_type(answer, current_request().environ)
+    return cast(Response, answer)
 
 
 def _show_request_log() -> None:
