@@ -1,83 +1,115 @@
-"""Check that no effect is leaked, lost, duplicated or misordered."""
+"""Check that no effect is leaked, lost, duplicated or misordered, under load and under faults.
+
+All load goes to servers that this command starts on loopback ports. It exits with 1 on any fault.
+"""
 
 import argparse
 import json
 import random
 import resource
-import subprocess
 import sys
-import time
 from dataclasses import asdict, fields
 
-from tests.support.servers import environment
-
 from .options import Options
+from .runner import run_scenario
 from .scenarios import SCENARIOS
 from .tally import Tally
 
 COLUMNS = ("expected", "leaked", "lost", "duplicated", "misordered", "errors")
+SIZES = [each for each in fields(Options) if each.name != "seed"]
 
 
 def positive(text: str) -> int:
-    if (number := int(text)) < 1:
+    number = int(text)
+    if number < 1:
         raise argparse.ArgumentTypeError("must be 1 or more")
     return number
 
 
-def run(name: str, options: Options) -> Tally:
-    """Each scenario has a process of its own, since patching cannot be undone."""
-    patch = [] if name.endswith("unpatched") else ["gevent.monkey", "--module"]
-    done = subprocess.run(
-        [sys.executable, "-m", *patch, "stress.scenarios", name, json.dumps(asdict(options))],
-        env=environment(),
-        capture_output=True,
-        text=True,
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m stress",
+        description=__doc__,
+        epilog="scenarios:\n" + "\n".join(f"  {name}" for name in SCENARIOS),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    if done.returncode:
-        return Tally().add_errors([done.stderr[-3000:] or f"exit status {done.returncode}"])
-    return Tally(**json.loads(done.stdout))
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m stress", description=__doc__)
-    parser.add_argument("--seed", type=int, default=random.randrange(10**9))
-    for size in fields(Options)[1:]:
+    parser.add_argument(
+        "--seed",
+        type=int,
+        default=random.randrange(10**9),
+        metavar="N",
+        help="fixes the random plans and faults, but not their timing (default: a random one)",
+    )
+    for size in SIZES:
+        meaning = f"{size.metadata['help']} (default: %(default)s)"
         parser.add_argument(
-            f"--{size.name}", type=positive, default=size.default, help="default: %(default)s"
+            f"--{size.name}", type=positive, default=size.default, metavar="N", help=meaning
         )
-    parser.add_argument("--only", default="", help=f"a name or its start: {', '.join(SCENARIOS)}")
+    parser.add_argument(
+        "--only",
+        default="",
+        metavar="NAME",
+        help="run this scenario, or all whose names start with NAME (default: all)",
+    )
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
-    arguments = parser.parse_args()
-    options = Options(**{size.name: getattr(arguments, size.name) for size in fields(Options)})
-    names = [name for name in SCENARIOS if name.startswith(arguments.only)]
-    if arguments.only in SCENARIOS:
-        names = [arguments.only]
-    if not names:
-        parser.error(f"no scenario starts with {arguments.only!r}")
+    return parser
+
+
+def allow_open_files(count: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = max(soft, options.connections * 2 + 256)
+    wanted = max(soft, count)
     limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
     resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
 
-    print(f"seed {options.seed}", file=sys.stderr)
-    tallies = {}
-    for number, name in enumerate(names, start=1):
-        print(f"[{number}/{len(names)}] {name} ...", end=" ", file=sys.stderr, flush=True)
-        started = time.monotonic()
-        tallies[name] = tally = run(name, options)
-        verdict = "FAILED" if tally.faults else "clean"
-        print(f"{verdict} in {time.monotonic() - started:.1f} s", file=sys.stderr)
 
+def command_for(name: str, options: Options) -> str:
+    """The command that runs one scenario again, with the same plans and sizes."""
+    words = ["python -m stress", f"--only={name}", f"--seed={options.seed}"]
+    for size in SIZES:
+        if getattr(options, size.name) != size.default:
+            words.append(f"--{size.name}={getattr(options, size.name)}")
+    return " ".join(words)
+
+
+def print_table(tallies: dict[str, Tally]) -> None:
+    print(f"{'scenario':32}" + "".join(f"{column:>11}" for column in COLUMNS))
+    for name, tally in tallies.items():
+        if tally.skipped:
+            print(f"{name:32}    skipped  {tally.skipped}")
+            continue
+        counts = "".join(f"{getattr(tally, column):>11}" for column in COLUMNS)
+        notes = ", ".join(f"{key}: {value}" for key, value in tally.notes.items())
+        print(f"{name:32}{counts}  {notes}")
+
+
+def main() -> int:
+    parser = make_parser()
+    arguments = parser.parse_args()
+    options = Options(**{each.name: getattr(arguments, each.name) for each in fields(Options)})
+    if arguments.only in SCENARIOS:
+        names = [arguments.only]
+    else:
+        names = [name for name in SCENARIOS if name.startswith(arguments.only)]
+    if not names:
+        parser.error(f"no scenario starts with {arguments.only!r}. --help lists them.")
+    allow_open_files(options.connections * 2 + 256)
+
+    print(f"seed {options.seed}", file=sys.stderr)
+    tallies = {
+        name: run_scenario(name, options, f"[{number}/{len(names)}] {name} ...")
+        for number, name in enumerate(names, start=1)
+    }
     if arguments.json:
         scenarios = {name: asdict(tally) for name, tally in tallies.items()}
         print(json.dumps({"seed": options.seed, "scenarios": scenarios}, indent=2))
     else:
-        print(f"{'scenario':32}" + "".join(f"{column:>11}" for column in COLUMNS))
-        for name, tally in tallies.items():
-            counts = "".join(f"{getattr(tally, column):>11}" for column in COLUMNS)
-            notes = ", ".join(f"{key}: {value}" for key, value in tally.notes.items())
-            print(f"{name:32}{counts}  {notes}")
-    return 1 if any(tally.faults for tally in tallies.values()) else 0
+        print_table(tallies)
+    sys.stdout.flush()
+    failed = {name: tally for name, tally in tallies.items() if tally.faults}
+    for name, tally in failed.items():
+        print(f"\n{name} failed. The first fault:\n  {tally.first_offender}", file=sys.stderr)
+        print(f"To run it again:\n  {command_for(name, options)}", file=sys.stderr)
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":

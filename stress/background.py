@@ -46,6 +46,6 @@ def run(options: Options, event: str, *flags: str) -> Tally:
             if not in_flight:
                 errors.append("no effect was in flight, so the run proves nothing")
             errors += [line for line in server.log.splitlines() if "airlock_green" in line]
-        tally = compare(owed, entries(ledger))
+        tally = compare(owed, entries(ledger), "order")
     tally.notes = {"in flight": in_flight}
     return tally.add_errors(errors)

@@ -9,6 +9,7 @@ from tests.support.ledger import entries
 from tests.support.servers import Gunicorn
 
 from .options import Options
+from .progress import report_progress
 from .tally import Tally, compare
 
 BACKLOG, RUNNING, CLIENTS = 60, 5, 10
@@ -25,6 +26,7 @@ def run(options: Options) -> Tally:
 
             def order(number: int) -> None:
                 status, body = server.get(f"/{number}/0.005")
+                report_progress(f"{number}/{options.orders} orders")
                 if status == 200:
                     owed[number] = [0, 1, 2]
                     unfinished.append(int(body))
@@ -34,7 +36,7 @@ def run(options: Options) -> Tally:
                 Pool(CLIENTS).map(order, numbers)
                 peaks.append(int(server.get("/peak-memory")[1]))
             server.stop()
-        tally = compare(owed, entries(ledger))
+        tally = compare(owed, entries(ledger), "order")
     tally.notes = {"most unfinished": max(unfinished), "peak KiB early, late": peaks}
     if max(unfinished) > BACKLOG + RUNNING + 3 * CLIENTS:
         tally.add_errors(["the backlog did not hold the producers back"])

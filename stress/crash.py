@@ -19,6 +19,7 @@ from tests.support.ledger import entries
 from tests.support.servers import Gunicorn, MariaDB, PgBouncer, Postgres, Process, wait_until
 
 from .options import Options
+from .progress import report_progress
 from .tally import Tally, compare
 
 APP = "stress.apps.orders"
@@ -75,8 +76,10 @@ def run(options: Options, database: str, mode: str) -> Tally:
         relays = [start_relay(), start_relay()]
 
         def kill_at_random() -> None:
+            nonlocal killed
             rng = random.Random(options.seed)
-            for _ in range(kills):
+            while killed < kills:
+                killed += 1
                 gevent.sleep(rng.uniform(0.4, 1.2))
                 if rng.random() < (0.2 if is_own else 0.5):
                     victim = relays.pop(rng.randrange(2))
@@ -87,6 +90,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
                     dead.add(pid := rng.choice(sorted(living)))
                     os.kill(pid, signal.SIGKILL)
 
+        killed = 0
         dead: set[int] = set()
         answers: dict[int, int] = {}
         killer, numbers = gevent.spawn(kill_at_random), itertools.count(1)
@@ -96,6 +100,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
                 order = next(numbers)
                 with suppress(OSError, http.client.HTTPException):  # Its worker was killed.
                     answers[order] = server.get(f"/own/{order}" if is_own else f"/{order}")[0]
+                report_progress(f"{len(answers)}/{options.orders} orders, {killed}/{kills} kills")
                 gevent.sleep(0.1 if kills else 0)  # Spreads the orders over the kills.
 
         with gevent.Timeout(600 + options.orders / 10 + kills * 2):
@@ -108,14 +113,20 @@ def run(options: Options, database: str, mode: str) -> Tally:
             with engine.connect() as connection:
                 return list(connection.execute(sa.text(query)).scalars())
 
+        def is_drained() -> bool:
+            [left] = column("SELECT count(*) FROM airlock_outbox")
+            report_progress(f"{left} effects are left to deliver")
+            return not left
+
         with suppress(TimeoutError):  # What is left then counts as lost.
-            wait_until(lambda: not column("SELECT id FROM airlock_outbox LIMIT 1"), "relays", 120)
+            wait_until(is_drained, "the relays", 120)
         committed, ran = set(column("SELECT id FROM orders")), entries(ledger)
 
-    tally = compare({order: [0, 1, 2] for order in committed}, ((o, o, n) for o, n, _ in ran))
-    tally.notes = {"orders": len(answers), "kills": kills, "duplicates": tally.duplicated}
-    if kills:
-        tally.duplicated = 0  # At-least-once: they are reported, and are no fault.
+    expected = {order: [0, 1, 2] for order in committed}
+    runs = [(order, order, number) for order, number, _ in ran]
+    # Delivery is at least once, so a kill may make an effect run again.
+    tally = compare(expected, runs, "order", duplicates_are_faults=not kills)
+    tally.notes |= {"orders": len(answers), "kills": kills}
     errors = [
         f"order {order} answered {status}"
         for order, status in answers.items()

@@ -22,7 +22,7 @@ def run(options: Options) -> Tally:
             failed = server.log.count("Effect effect failed")
             left = server.log.count("Effect effect dropped (undispatched")
         owed = {o: [0, 1, 2] for o, status in zip(orders, statuses, strict=True) if status == 200}
-        tally = compare(owed, entries(ledger))  # Here the ledger holds what was signalled.
+        tally = compare(owed, entries(ledger), "order")  # The ledger holds what was signalled.
     tally.notes = {"logged as failed": failed, "logged as left over": left}
     if not (failed and left and failed + left == tally.expected):
         tally.add_errors(["the log does not account for every effect"])

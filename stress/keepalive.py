@@ -1,5 +1,6 @@
 """Scenario: keep-alive connections to real gunicorn, where one greenlet serves many requests."""
 
+import itertools
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -12,6 +13,7 @@ from tests.support.servers import Gunicorn, fetch
 
 from .options import Options
 from .plan import make_plan, survivors
+from .progress import report_progress
 from .tally import Tally, compare
 
 STYLES = ("careless", "plain", "stream", "abort", "plain")
@@ -23,7 +25,7 @@ def run(options: Options, *flags: str) -> Tally:
         for owner in range(options.connections * len(STYLES))
     }
     errors: list[str] = []
-    all_connected = Event()
+    all_connected, answered = Event(), itertools.count(1)
 
     def client(server: Gunicorn, number: int) -> None:
         with closing(server.connect()) as connection:
@@ -34,6 +36,7 @@ def run(options: Options, *flags: str) -> Tally:
             all_connected.wait(60)
             for owner, style in enumerate(STYLES, start=number * len(STYLES)):
                 status, _ = fetch(connection, f"/{options.seed}/{owner}/{style}")
+                report_progress(f"{next(answered)}/{len(bodies)} requests")
                 if (status == 200) != (bodies[owner].ending == "ok"):
                     errors.append(f"request {owner} answered {status}")
             if connection.sock is not socket:
@@ -46,6 +49,7 @@ def run(options: Options, *flags: str) -> Tally:
             gevent.joinall(clients)
             errors += [repr(each.exception) for each in clients if not each.successful()]
             server.stop()
-        tally = compare({owner: survivors(b) for owner, b in bodies.items()}, entries(ledger))
+        expected = {owner: survivors(body) for owner, body in bodies.items()}
+        tally = compare(expected, entries(ledger), "request")
     tally.notes = {"connections": options.connections, "requests": len(bodies)}
     return tally.add_errors(errors)

@@ -1,12 +1,17 @@
-"""The size of a run."""
+"""The size of a run. Each size is also an option of the command, with its help text."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def _size(default: int, meaning: str) -> Any:
+    return field(default=default, metadata={"help": meaning})
 
 
 @dataclass(frozen=True)
 class Options:
     seed: int
-    greenlets: int = 10_000
-    connections: int = 1_000
-    orders: int = 5_000
-    kills: int = 50
+    greenlets: int = _size(10_000, "how many scopes are open at once in the isolation scenarios")
+    connections: int = _size(1_000, "how many connections the keepalive scenarios hold open")
+    orders: int = _size(5_000, "how many requests the outbox and backlog scenarios send")
+    kills: int = _size(50, "how many processes get SIGKILL in each outbox scenario with kills")

@@ -6,7 +6,10 @@ import sys
 from dataclasses import asdict
 from importlib import import_module
 
+from tests.support.servers import Unavailable
+
 from .options import Options
+from .tally import Tally
 
 #: Name: the module whose `run` it calls, and the arguments after the options.
 SCENARIOS: dict[str, tuple[str, ...]] = {
@@ -34,7 +37,10 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
 def main(name: str, options: str) -> None:
     module, *arguments = SCENARIOS[name]
     logging.getLogger("airlock_green").setLevel(logging.ERROR)
-    tally = import_module(f"stress.{module}").run(Options(**json.loads(options)), *arguments)
+    try:
+        tally = import_module(f"stress.{module}").run(Options(**json.loads(options)), *arguments)
+    except Unavailable as error:
+        tally = Tally(skipped=str(error))
     print(json.dumps(asdict(tally)))
 
 

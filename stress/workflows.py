@@ -86,6 +86,6 @@ def run(options: Options) -> Tally:
         else [box * 10 + failed + 1 for box, failed in enumerate(plan, start=1)]
         for owner, plan in enumerate(failures)
     }
-    tally = compare(expected, ran)
+    tally = compare(expected, ran, "run")
     tally.notes = {"concurrent runs": len(runs)}
     return tally.add_errors(errors)
