@@ -79,7 +79,9 @@ def answer_500_if_unstored(app: Flask, inner: WSGIApplication) -> WSGIApplicatio
     return wsgi_app
 
 
-def relay_in_each_worker(app: Flask, outbox: Outbox, options: Mapping[str, Any]) -> None:
+def relay_in_each_worker(
+    app: Flask, outbox: Outbox, options: Mapping[str, Any], *, any_server: bool = False
+) -> None:
     """Start a relay at a process's first request, or in a gunicorn worker as soon as it runs."""
     tried_in = None
 

@@ -30,7 +30,16 @@ class RetryAfter(AirlockError):
 
 
 class Unknown(Exception):
-    """A row names something that this relay lacks. It is retried, since a newer one may have it."""
+    """A row needs a codec, model or carrier that this relay lacks. The attempt fails as usual."""
+
+
+class NotDeliverableYet(Exception):
+    """A failure that is not the effect's own, such as an unknown task or a server that is away.
+
+    It uses up no attempt. The backoff grows, and the effect becomes a dead letter if it still fails
+    in this way a day after the first time. The message is the row's error, and the traceback of
+    the ``__cause__``, if there is one, is logged.
+    """
 
 
 running: ContextVar[Delivery | None] = ContextVar("airlock_green.delivery", default=None)
