@@ -6,7 +6,7 @@ import difflib
 import json
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from werkzeug.utils import import_string
@@ -33,13 +33,18 @@ class Settings:
     carry: tuple[str, ...] = ()
     #: "warn" or "raise"; None where leaks are not watched.
     leaks: str | None = None
+    #: The keys that encrypt the outbox's rows; None where the config has none.
+    outbox_keys: tuple[str | bytes, ...] | None = field(default=None, repr=False)
     #: Returns the request's session. From the extension, not from the config.
     session: Callable[[], Any] | None = None
+    #: The outbox of ``Airlock(outbox=...)``. From the extension, not from the config.
+    given_outbox: Outbox | None = None
 
     @property
     def outbox(self) -> Outbox | None:
-        executor = self.executor
-        return as_outbox(get_configuration()["executor"] if executor is None else executor)
+        """The outbox that the app's relay and commands work on."""
+        executor = get_configuration()["executor"] if self.executor is None else self.executor
+        return as_outbox(executor) or self.given_outbox
 
 
 def _load(value: Any) -> Any:
@@ -49,8 +54,19 @@ def _load(value: Any) -> Any:
     return value() if isinstance(value, type) else value
 
 
+def _as_list(value: Any) -> Any:
+    """The environment gives a list as JSON, or as words with commas or spaces between them."""
+    if not isinstance(value, str):
+        return value
+    return json.loads(value) if value.startswith("[") else value.replace(",", " ").split()
+
+
+# Each reader below checks its value by making what will later be made with it, such as a Scope.
+
+
 def _policy(value: Any) -> Any:
-    Scope(policy=(policy := _load(value)))
+    policy = _load(value)
+    Scope(policy=policy)
     return policy
 
 
@@ -61,7 +77,8 @@ def _executor(value: Any) -> Any:
         if value.lower() == "background":
             return executors.BackgroundExecutor()
         raise ValueError(f"expected 'inline', 'background' or an import string, not {value!r}")
-    Scope(executor=(executor := _load(value)))
+    executor = _load(value)
+    Scope(executor=executor)
     return executor
 
 
@@ -72,7 +89,8 @@ def _on_error(value: Any) -> Any:
 
 
 def _max_intents(value: Any) -> Any:
-    Scope(max_intents=(limit := int(value) if isinstance(value, str) else value))
+    limit = int(value) if isinstance(value, str) else value
+    Scope(max_intents=limit)
     return limit
 
 
@@ -92,22 +110,28 @@ def _relay(value: Any) -> Any:
 
 
 def _carry(value: Any) -> Any:
-    if isinstance(value, str):
-        value = json.loads(value) if value.startswith("[") else value.replace(",", " ").split()
+    value = _as_list(value)
     names = tuple(value)
-    if isinstance(value, Mapping) or not all(
-        isinstance(n, str) and n.isidentifier() for n in names
-    ):
+    are_names = all(isinstance(name, str) and name.isidentifier() for name in names)
+    if isinstance(value, Mapping) or not are_names:
         raise ValueError(f"expected a list of names of `g`, not {value!r}")
     return names
 
 
 def _leaks(value: Any) -> Any:
-    if (mode := str(value).lower()) in ("warn", "raise"):
+    mode = str(value).lower()
+    if mode in ("warn", "raise"):
         return mode
     if mode in ("off", "false", "0", "no"):
         return None
     raise ValueError(f"expected 'warn', 'raise' or 'off', not {value!r}")
+
+
+def _outbox_keys(value: Any) -> Any:
+    keys = [value] if isinstance(value, bytes) else _as_list(value)
+    if not isinstance(keys, list | tuple):  # The value is a secret, so the error does not show it.
+        raise TypeError(f"expected a list of Fernet keys, not a {type(keys).__name__}")
+    return tuple(keys)
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -118,10 +142,32 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_RELAY": _relay,
     "AIRLOCK_CARRY": _carry,
     "AIRLOCK_LEAKS": _leaks,
+    "AIRLOCK_OUTBOX_KEYS": _outbox_keys,
 }
 
 
-def read_settings(config: Mapping[str, Any]) -> Settings:
+def read_settings(
+    config: Mapping[str, Any], session: Callable[[], Any] | None, given_outbox: Outbox | None
+) -> Settings:
+    """Combine an app's config with what the extension was given."""
+    values = _read_keys(config)
+    if given_outbox is not None:
+        executor = values.setdefault("executor", given_outbox)
+        if as_outbox(executor) is not None:
+            values.setdefault("relay", {})
+    settings = Settings(**values, session=session, given_outbox=given_outbox)
+    if settings.outbox is None:
+        for name in ("relay", "outbox_keys"):
+            if getattr(settings, name) is not None:
+                raise ValueError(
+                    f"AIRLOCK_{name.upper()} needs AIRLOCK_EXECUTOR to be an Outbox, or the "
+                    f"extension to have one: Airlock(db=db, outbox=True)."
+                )
+    return settings
+
+
+def _read_keys(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of each key that is set, by the name of its field in `Settings`."""
     values = {}
     for key, value in config.items():
         if not (isinstance(key, str) and key.startswith("AIRLOCK_")):
@@ -139,27 +185,13 @@ def read_settings(config: Mapping[str, Any]) -> Settings:
                 values[key.removeprefix("AIRLOCK_").lower()] = _READERS[key](value)
             except (ImportError, TypeError, ValueError) as error:
                 raise ValueError(f"Bad value for {key}: {error}") from error
-    settings = Settings(**values)
-    if settings.relay is not None and settings.outbox is None:
-        raise ValueError("AIRLOCK_RELAY needs AIRLOCK_EXECUTOR to be an Outbox.")
-    return settings
+    return values
 
 
-def check_session(source: Any, commit: object) -> None:
-    if not isinstance(commit, bool):
-        raise TypeError(f"commit must be True or False, not {commit!r}")
-    if source is None:
-        if not commit:
-            raise TypeError("commit=False needs the session to follow: pass session=db.session")
-        return
-    import airlock_green.db  # noqa: F401 - It names the extra, if that is missing.
-
-    # isort: split
-    from sqlalchemy.orm import sessionmaker
-
-    # One Session would be shared by all requests; a sessionmaker's would be seen by no view.
-    if isinstance(source, sessionmaker) or not callable(source):
-        raise TypeError(
-            f"session must give each request its own Session, and the same one that its view "
-            f"uses: pass db.session, a scoped_session or a function, not a {type(source).__name__}"
-        )
+def apply_outbox_keys(settings: Settings) -> None:
+    """Give the app's outbox the keys of ``AIRLOCK_OUTBOX_KEYS``, if there are any."""
+    if settings.outbox is not None and settings.outbox_keys is not None:
+        try:
+            settings.outbox._use_keys(settings.outbox_keys)  # noqa: SLF001
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Bad value for AIRLOCK_OUTBOX_KEYS: {error}") from error
