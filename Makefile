@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lowest middle lint stress bench
+.PHONY: demo test quick lowest middle lint docs stress bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/python -m examples.shop.demo
@@ -32,6 +32,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
 stress: $(VENV)/.test
 	$(BIN)/python -m stress

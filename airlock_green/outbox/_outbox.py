@@ -89,11 +89,6 @@ class Outbox(Storing):
             raise ValueError("The outbox was made with keys= already. Give its keys in one place.")
         self._encryption.use(keys)
 
-    def _add_built_in(self, fn: Callable[..., Any], name: str, **options: Any) -> None:
-        """Register one of the library's own tasks, which no other executor could run."""
-        task = self._tasks.add(fn, name, TaskOptions(executor=run_inline, **options))
-        task.is_built_in = True
-
     def create_table(self) -> None:
         """Create the table if it is missing. Safe when several workers do so at once."""
         self._apps.store().database.create_table()

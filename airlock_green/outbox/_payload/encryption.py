@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ..._core.errors import needs_extra
-from .._delivery import Unknown
+from .._delivery import NotDeliverableYet
 
 if TYPE_CHECKING:
     from cryptography.fernet import Fernet, MultiFernet
@@ -44,11 +44,11 @@ class Encryption:
         return _START + self._fernet.encrypt(payload.encode()).decode() + _END
 
     def decrypt(self, payload: str) -> str:
-        """Return a plain payload as it is. Raises `Unknown` if no key opens an encrypted one."""
+        """Return a plain payload as it is. Raises `NotDeliverableYet` if its key is missing."""
         if not is_encrypted(payload):
             return payload
         if self._fernet is None:
-            raise Unknown("The row is encrypted, and this relay has no keys")
+            raise NotDeliverableYet("The row is encrypted, and this relay has no keys")
         from cryptography.fernet import InvalidToken
 
         token = payload.removeprefix(_START).removesuffix(_END)
@@ -56,7 +56,9 @@ class Encryption:
             return self._fernet.decrypt(token.encode()).decode()
         except InvalidToken:
             # Fernet cannot tell a wrong key from a damaged token, and a key may yet be deployed.
-            raise Unknown("The row is encrypted, and none of this relay's keys opens it") from None
+            raise NotDeliverableYet(
+                "The row is encrypted, and no key of this relay opens it"
+            ) from None
 
 
 def is_encrypted(payload: str) -> bool:
