@@ -13,6 +13,7 @@ from flask import Flask, has_app_context, has_request_context
 from werkzeug.local import LocalProxy
 
 from airlock_green import Executor, Intent, Scope
+from airlock_green._arguments import is_plain_call, replaced
 from airlock_green._core import (
     AppScopeFactory,
     FallbackScope,
@@ -26,10 +27,10 @@ from airlock_green._core import (
     logger,
     metadata_of,
     refuse_unstarted,
+    set_arguments,
     watchers_here,
 )
 
-from ._arguments import replace_arguments
 from ._carriers import Carrier, Carriers, with_trace
 from ._config import Settings
 from ._flask import current_request, unproxied, without_request
@@ -124,6 +125,11 @@ class AppHost:
             self.app.logger.callHandlers(record)
             if not self.app.logger.propagate and logger.hasHandlers():
                 logger.handle(record)
+
+
+def replace_arguments(intent: Intent, replace: Any) -> None:
+    if not is_plain_call(intent.task, intent.args, intent.kwargs):
+        set_arguments(intent, *replaced((intent.args, intent.kwargs), replace))
 
 
 class ContextCapture(Watcher):

@@ -13,6 +13,8 @@ from .._core import Refusal, log, metadata_of
 from .._core.intent import Intent
 
 DELAYS = ("delay", "countdown", "eta")
+#: With ``once``, these are the options that only the outbox can honour.
+_OF_THE_OUTBOX = ("replace", "order", "not_after")
 #: The queues add the wait to today's date, and a datetime ends with the year 9999.
 _LONGEST = 1000 * 366 * 86_400
 
@@ -43,7 +45,8 @@ def take_wait(intent: Intent, options: dict[str, Any], *names: str) -> float | N
     """
     given = [name for name in ("not_before", *DELAYS) if options.get(name) is not None]
     taken = {name: options.pop(name, None) for name in ("not_before", *names)}
-    if (name := next((name for name in given if name in taken), None)) is None:
+    name = next((name for name in given if name in taken), None)
+    if name is None:
         return None
     if len(given) > 1:
         raise Refusal(f"{intent.name}: give either {given[0]} or {given[1]}")
@@ -54,15 +57,24 @@ def take_wait(intent: Intent, options: dict[str, Any], *names: str) -> float | N
 
 
 def check_not_before(intent: Intent) -> None:
+    """Raise `Refusal` if ``not_before`` is no time, or comes with another option for a wait."""
     take_wait(intent, intent.dispatch_options)
 
 
-def queue_options(intent: Intent) -> dict[str, Any]:
-    """The intent's options, less ``once``, which no queue can honour."""
+def queue_options(intent: Intent, is_own_call: bool = False) -> dict[str, Any]:
+    """The intent's options, less those that need the outbox. Each of those gives a warning.
+
+    A queue's own call, such as ``apply_async``, loses only ``once``. The other names may mean
+    something to the app's task classes.
+    """
     options = intent.dispatch_options
     # A mapping is the option of the same name that the celery-once mixin reads.
     if not isinstance(options.get("once"), Mapping) and options.pop("once", None) is not None:
         warn(intent, "may be a duplicate: its option once needs the outbox")
+    if not is_own_call:
+        for name in _OF_THE_OUTBOX:
+            if options.pop(name, None) is not None:
+                warn(intent, f"goes out regardless: its option {name} needs the outbox")
     return options
 
 

@@ -1,27 +1,46 @@
-"""Dramatiq's executor."""
+"""Dramatiq: its executor, and how the outbox finds its actors."""
+
+from __future__ import annotations
 
 import math
+import sys
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
 from .._core import check_inline, option_checks, run_inline
 from .._core.errors import needs_extra
-from .._core.intent import Intent
+from .._core.intent import Executor, Intent
 from ._options import queue_options, take_wait
-from ._publishing import PublishLimiter, unpack
+from ._publishing import PublishLimiter, is_connection_error, unpack
+from ._queues import BrokerAdvice, StoredTask, TaskQueue, find_one, instances_of, known_tasks
 
 with needs_extra("dramatiq"):
-    from dramatiq import Actor
+    import dramatiq.broker
+    from dramatiq import Actor, ConnectionClosed, ConnectionFailed
 
 __all__ = ["dramatiq_executor"]
 
-_turnstile = PublishLimiter()
+
+def _is_unreachable(error: BaseException) -> bool:
+    return isinstance(error, ConnectionFailed | ConnectionClosed) or is_connection_error(error)
+
+
+_limiter = PublishLimiter(_is_unreachable)
 
 
 def dramatiq_executor(intent: Intent) -> None:
-    """Send to an actor, with the options of ``send_with_options``. Run other callables inline."""
+    """An executor that sends messages to Dramatiq actors, and runs any other callable inline.
+
+    An effect's ``_dispatch_options`` are ``not_before``, ``queue_name`` and those of Dramatiq's
+    ``send_with_options``. ``delay`` is in milliseconds, or a timedelta.
+
+    Args:
+        intent: The effect. Its scope passes it.
+    """
     task, args, kwargs = unpack(intent)
-    if (actor := _actor_of(task)) is None:
+    actor = _actor_of(task)
+    if actor is None:
         run_inline(intent)
         return
     options = queue_options(intent)
@@ -29,11 +48,11 @@ def dramatiq_executor(intent: Intent) -> None:
     # `send_with_options` would store `queue_name` as an option, and ignore it.
     queue_name = options.pop("queue_name", actor.queue_name)
     message = actor.message_with_options(args=args, kwargs=kwargs, **options)
-    with _turnstile.turn():
+    with _limiter.turn():
         actor.broker.enqueue(message.copy(queue_name=queue_name), delay=delay)
 
 
-def _actor_of(task: object) -> "Actor[..., Any] | None":
+def _actor_of(task: object) -> Actor[..., Any] | None:
     actor = getattr(task, "__actor__", task)  # A GenericActor holds its actor.
     return actor if isinstance(actor, Actor) else None
 
@@ -56,3 +75,42 @@ def _check(intent: Intent) -> None:
 
 
 option_checks[dramatiq_executor] = _check
+
+
+class _Dramatiq(TaskQueue):
+    kinds = ("dramatiq",)
+    delay_unit = 0.001
+
+    def has_task(self, task: object) -> bool:
+        return _actor_of(task) is not None
+
+    def describe(self, task: Any, executor: Executor, note: Mapping[str, Any]) -> StoredTask | None:
+        actor = _actor_of(task)
+        if actor is None:
+            return None
+        known_tasks["dramatiq", actor.actor_name] = task
+        return StoredTask(actor.actor_name, {"kind": "dramatiq", "app": None})
+
+    def find(self, name: str, address: Mapping[str, Any]) -> Any:
+        def search() -> list[Any]:
+            broker = dramatiq.broker.global_broker  # `get_broker()` would make one.
+            if broker is not None and name in broker.actors:
+                return [broker.actors[name]]
+            return [actor for actor in instances_of(Actor) if actor.actor_name == name]
+
+        return find_one(("dramatiq", name), search, "dramatiq", name)
+
+    def simplify_option(self, name: str, value: Any) -> Any:
+        actor = _actor_of(value) if name in ("on_success", "on_failure") else None
+        return value if actor is None else actor.actor_name
+
+    def unconfirmed_brokers(self) -> list[BrokerAdvice]:
+        rabbitmq = sys.modules.get("dramatiq.brokers.rabbitmq")  # Importing it needs pika.
+        brokers = [] if rabbitmq is None else instances_of(rabbitmq.RabbitmqBroker)
+        if all(broker.confirm_delivery for broker in brokers):
+            return []
+        problem = "Dramatiq publishes to RabbitMQ without confirms, so a message can be lost"
+        return [BrokerAdvice(problem, "Pass confirm_delivery=True to RabbitmqBroker.")]
+
+
+QUEUE = _Dramatiq()

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import inspect
 import math
+import pkgutil
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
+from types import FunctionType
 from typing import Any, TypeVar
 
+from .._arguments import copied
 from .._core import holds_back, metadata_of, option_checks, run_inline, status_of
-from .._core.errors import needs_extra
-from .._core.intent import OWED, STORED, Intent
-from ._held import RQFunction, Runner, copied, finders, fixed, hold
+from .._core.errors import UsageError, needs_extra
+from .._core.intent import OWED, STORED, Executor, Intent
+from ._held import Runner, hold, snapshot
 from ._options import check_not_before, queue_options, take_wait
 from ._publishing import PublishLimiter, unpack
+from ._queues import QueueNotSetUp, StoredTask, TaskQueue
 
 with needs_extra("rq"):
+    import rq
     from rq import Queue
-    from rq.job import Job, JobStatus
+    from rq.job import Dependency, Job, JobStatus
 
 __all__ = ["AirlockQueue", "RQExecutor"]
 
@@ -30,18 +35,45 @@ _OPTIONS = {*_CALL.parameters, "job_timeout"} - {"self", "func", "args", "kwargs
 _OF_THE_JOB = _OPTIONS & inspect.signature(Queue.create_job).parameters.keys()
 
 
-class RQExecutor:
-    """Puts every intent on `queue`.
+class RQFunction:
+    """A function that was given to RQ by its import path, and that only RQ's worker imports."""
 
-    The options are those of ``Queue.enqueue``, and three that stand for RQ's other calls: ``delay``
-    (seconds or a timedelta), ``eta`` (a datetime) and ``queue`` (a name or a Queue).
+    def __init__(self, import_path: str) -> None:
+        self.import_path = self.name = import_path
+
+    def __call__(self, /, *args: object, **kwargs: object) -> None:
+        raise UsageError(f"{self.import_path} is a job for RQ, so it needs an RQExecutor")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RQFunction) and self.import_path == other.import_path
+
+    def __hash__(self) -> int:
+        return hash(self.import_path)
+
+    def __repr__(self) -> str:
+        return f"<RQ job {self.import_path}>"
+
+
+class RQExecutor:
+    """An executor that makes an RQ job of every effect.
+
+    An effect's ``_dispatch_options`` are those of ``Queue.enqueue``, and four more: ``not_before``,
+    ``delay`` (seconds or a timedelta), ``eta`` (a datetime) and ``queue`` (a name or a Queue). The
+    effect fails with a TypeError if it has any other option, or if a worker could not import its
+    function.
+
+    Args:
+        queue: The ``rq.Queue`` that gets the jobs.
+
+    Raises:
+        TypeError: If `queue` is no ``rq.Queue``.
     """
 
     def __init__(self, queue: Queue) -> None:
         if not isinstance(queue, Queue):
             raise TypeError(f"RQExecutor takes an rq.Queue, not {queue!r}")
         self._queue = queue
-        self._turnstile = PublishLimiter()
+        self._limiter = PublishLimiter()
 
     def __call__(self, intent: Intent) -> None:
         if metadata_of(intent).runner is not None:
@@ -55,10 +87,11 @@ class RQExecutor:
         if not isinstance(queue, Queue):
             queue = _sibling(self._queue, queue)
         eta = _take_eta(intent, options)
-        if unknown := options.keys() - _OPTIONS:  # RQ would ignore them.
+        unknown = options.keys() - _OPTIONS
+        if unknown:  # RQ would ignore them.
             raise TypeError(f"{intent.name}: RQ has no option {', '.join(sorted(unknown))}")
         options = _for_enqueue(options, args, kwargs)
-        with self._turnstile.turn(not queue.is_async):
+        with self._limiter.turn(not queue.is_async):
             if eta is None:
                 queue.enqueue(_function(task), **options)
             else:
@@ -105,9 +138,12 @@ def _sibling(queue: Q, name: str) -> Q:
 
 
 class AirlockQueue(Queue):
-    """Inside a scope, ``enqueue``, ``enqueue_in`` and ``enqueue_at`` wait for the flush.
+    """An ``rq.Queue`` whose calls are effects inside a scope. It takes the arguments of ``Queue``.
 
-    Each returns a job that has its final id, and is not in Redis until then.
+    ``enqueue``, ``enqueue_in``, ``enqueue_at``, ``enqueue_call`` and ``enqueue_many`` return jobs
+    that have their final ids. The jobs reach Redis when the scope runs its effects. Their arguments
+    are copied at the call, and what the queue cannot serialize raises there. Outside a scope, this
+    is an ordinary queue.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -115,7 +151,7 @@ class AirlockQueue(Queue):
         _latest[_server_of(self), self.name] = self
 
     def enqueue_call(self, *args: Any, **kwargs: Any) -> Job:
-        """What ``enqueue`` and the ``delay`` of ``@job`` call."""
+        """Do as RQ does, but inside a scope hold the job. ``enqueue`` and ``@job`` call this."""
         if not holds_back():
             job: Job = super().enqueue_call(*args, **kwargs)
             return job
@@ -124,6 +160,7 @@ class AirlockQueue(Queue):
         return self._hold(given["func"], given.get("args"), given.get("kwargs"), options)
 
     def enqueue_at(self, datetime: datetime, f: Any, *args: Any, **kwargs: Any) -> Job:
+        """Do as RQ does, but inside a scope hold the job. ``enqueue_in`` calls this."""
         if not holds_back():
             job: Job = super().enqueue_at(datetime, f, *args, **kwargs)
             return job
@@ -139,6 +176,7 @@ class AirlockQueue(Queue):
     def enqueue_many(
         self, job_datas: Iterable[Any], pipeline: Any = None, *more: Any, **options: Any
     ) -> list[Job]:
+        """Do as RQ does, but inside a scope hold the jobs."""
         # A group of RQ 2 writes its own record of the jobs at once, so they cannot wait.
         if not holds_back() or any(more) or any(options.values()):
             return super().enqueue_many(job_datas, pipeline, *more, **options)
@@ -159,16 +197,16 @@ class AirlockQueue(Queue):
         )
         # The timeout too, in case a relay has to make do with another queue's default.
         options |= {"job_id": job.id, "timeout": job.timeout}
-        intent = Intent(*_fixed_call(func, job), dispatch_options=options)
+        intent = Intent(*_call_as_it_is_now(func, job), dispatch_options=options)
         hold(intent, _Resume(self))
         _answer_until_published(job, intent)
         return job
 
 
-def _fixed_call(func: Any, job: Job) -> tuple[Any, Any, Any]:
+def _call_as_it_is_now(func: Any, job: Job) -> tuple[Any, Any, Any]:
     data = job.data  # Raises for what cannot be serialized.
     call = (None if inspect.isclass(job.instance) else job.instance, job.args, job.kwargs)
-    instance, args, kwargs = fixed(call, lambda: job.serializer.loads(data)[1:])
+    instance, args, kwargs = snapshot(call, lambda: job.serializer.loads(data)[1:])
     if call[0] is not None:  # The object of a method is sent like an argument.
         func = getattr(instance, func.__name__) if inspect.ismethod(func) else instance
     return RQFunction(func) if isinstance(func, str) else func, args, kwargs
@@ -195,15 +233,16 @@ class _Resume(Runner):
     def __call__(self, intent: Intent) -> None:
         below: Any = super(AirlockQueue, self._queue)
         task, args, kwargs = unpack(intent)
-        options = queue_options(intent)
-        with _turnstile.turn(not self._queue.is_async):
-            if (eta := _take_eta(intent, options)) is None:
+        options = queue_options(intent, is_own_call=True)
+        eta = _take_eta(intent, options)
+        with _limiter.turn(not self._queue.is_async):
+            if eta is None:
                 below.enqueue_call(_function(task), args=args, kwargs=kwargs, **options)
             else:
                 below.enqueue_at(eta, _function(task), **_for_enqueue(options, args, kwargs))
 
 
-_turnstile = PublishLimiter()
+_limiter = PublishLimiter()
 #: For a relay, by server and name. Not weak: an app may make its queue anew in each request.
 _latest: dict[tuple[str, str], AirlockQueue] = {}
 
@@ -211,24 +250,109 @@ _latest: dict[tuple[str, str], AirlockQueue] = {}
 def _server_of(queue: Queue) -> str:
     pool = getattr(queue.connection, "connection_pool", None)
     where = getattr(pool, "connection_kwargs", {})
-    place = getattr(pool, "service_name", None) or where.get("path")  # Sentinel, or a Unix socket.
-    return f"{place or '{}:{}'.format(where.get('host'), where.get('port'))}/{where.get('db', 0)}"
+    sentinel_or_socket = getattr(pool, "service_name", None) or where.get("path")
+    address = sentinel_or_socket or f"{where.get('host')}:{where.get('port')}"
+    return f"{address}/{where.get('db', 0)}"
 
 
 def _serializer_of(queue: Queue) -> str:
     return getattr(queue.serializer, "__name__", type(queue.serializer).__name__)
 
 
-def _find(note: Mapping[str, Any]) -> Runner | None:
+def _runner_for(note: Mapping[str, Any]) -> Runner | None:
     server, name = note["server"], note["queue"]
     known = {key: q for key, q in dict(_latest).items() if _serializer_of(q) == note["serializer"]}
     if (server, name) in known:
         return _Resume(known[server, name])
-    if beside := [queue for key, queue in known.items() if key[0] == server and queue.is_async]:
-        return _Resume(_sibling(beside[0], name))
+    on_that_server = [queue for key, queue in known.items() if key[0] == server and queue.is_async]
+    if on_that_server:
+        return _Resume(_sibling(on_that_server[0], name))
     # A relay may reach the same server by another address.
     namesakes = [queue for key, queue in known.items() if key[1] == name]
     return _Resume(namesakes[0]) if len(namesakes) == 1 else None
 
 
-finders["rq"] = _find
+def _import_path(task: object) -> str | None:
+    """Where an RQ worker would find a function."""
+    if isinstance(task, RQFunction):
+        return task.import_path
+    if type(task) is not FunctionType or "<" in task.__qualname__ or task.__module__ == "__main__":
+        return None
+    return f"{task.__module__}.{task.__qualname__}"
+
+
+def _job_ids(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_job_ids, value))
+    return value.id if isinstance(value, Job) else value
+
+
+#: The classes of RQ's options that are plain records, as far as this version of RQ has them.
+_RECORDS: dict[str, Any] = {
+    name: getattr(rq, name)
+    for name in ("Retry", "Callback", "Repeat", "RateLimit", "Webhook")
+    if hasattr(rq, name)
+} | {"Dependency": Dependency}
+
+
+class _RQ(TaskQueue):
+    kinds = ("rq",)
+
+    def has_task(self, task: object) -> bool:
+        return isinstance(task, RQFunction)
+
+    def describe(self, task: Any, executor: Executor, note: Mapping[str, Any]) -> StoredTask | None:
+        # Any function can be a job, so only the call or the executor says that it is meant as one.
+        if note.get("by") != "rq" and not isinstance(executor, RQExecutor):
+            return None
+        path = _import_path(task)
+        return None if path is None else StoredTask(path, {"kind": "rq"})
+
+    def find(self, name: str, address: Mapping[str, Any]) -> Any:
+        return RQFunction(name)
+
+    def body_of(self, task: Any) -> Callable[..., Any] | None:
+        body: Callable[..., Any] = pkgutil.resolve_name(task.import_path)
+        return body
+
+    def resume(
+        self, task: Any, note: Mapping[str, Any], options: dict[str, Any], executor: Executor
+    ) -> Runner | None:
+        if not note:
+            return None
+        runner = _runner_for(note)
+        if runner is None:
+            if not isinstance(executor, RQExecutor):
+                raise QueueNotSetUp(
+                    f"This relay has made no AirlockQueue on {note['server']}, for the queue "
+                    f"{note['queue']!r}. Make one as the app starts, or give the outbox an "
+                    f"RQExecutor"
+                )
+            options["queue"] = note["queue"]
+        return runner
+
+    def simplify_option(self, name: str, value: Any) -> Any:
+        if isinstance(value, Queue):
+            return value.name
+        if name in ("on_success", "on_failure", "on_stopped") and _import_path(value):
+            return rq.Callback(value)
+        return _job_ids(value) if name == "depends_on" else value
+
+    def dump(self, value: Any) -> tuple[str, dict[str, Any]] | None:
+        class_name = type(value).__name__
+        if _RECORDS.get(class_name) is not type(value):
+            return None
+        fields = {key: _import_path(each) or each for key, each in vars(value).items()}
+        if isinstance(value, Dependency):
+            fields["dependencies"] = _job_ids(fields["dependencies"])
+        return f"rq.{class_name}", fields
+
+    def load(self, class_name: str, fields: dict[str, Any]) -> object:
+        if class_name not in _RECORDS:
+            raise QueueNotSetUp(f"The RQ of this relay has no {class_name}")
+        record = object.__new__(_RECORDS[class_name])
+        vars(record).update(fields)
+        return record
+
+
+QUEUE = _RQ()

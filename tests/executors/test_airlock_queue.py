@@ -12,7 +12,7 @@ from rq.serializers import JSONSerializer
 import airlock_green as airlock
 from airlock_green import Intent, enqueue, scope
 from airlock_green._core import metadata_of
-from airlock_green.executors import _held
+from airlock_green.executors import rq as rq_executors
 from airlock_green.executors.rq import AirlockQueue, RQExecutor
 from tests.support import fail
 
@@ -138,7 +138,9 @@ def test_a_note_leads_back_to_the_queue_on_the_right_server(shared_redis):
     AirlockQueue("mail", connection=elsewhere)
     note = metadata_of(s.intents[0]).runner.note
     for name in ("mail", "never made"):
-        _held.runner_for({**note, "queue": name})(Intent(_held.RQFunction("shop.mail"), (), None))
+        rq_executors._runner_for({**note, "queue": name})(
+            Intent(rq_executors.RQFunction("shop.mail"), (), None)
+        )
         assert [job.func_name for job in Queue(name, connection=shared_redis).jobs] == ["shop.mail"]
     assert elsewhere.keys() == []
-    assert _held.runner_for({**note, "server": "unknown"}) is None
+    assert rq_executors._runner_for({**note, "server": "unknown"}) is None

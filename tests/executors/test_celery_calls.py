@@ -15,7 +15,8 @@ from kombu.exceptions import EncodeError
 import airlock_green as airlock
 from airlock_green import Intent, enqueue, scope
 from airlock_green._core import metadata_of
-from airlock_green.executors import BackgroundExecutor, _held
+from airlock_green.executors import BackgroundExecutor
+from airlock_green.executors._queues import queue_named
 from airlock_green.executors.celery import AirlockCelery, AirlockTask, celery_executor
 from airlock_green.executors.huey import huey_executor
 
@@ -116,7 +117,8 @@ def test_a_call_that_is_rebuilt_from_its_note_skips_the_override_too(celery, sen
     with scope(airlock.DropAll()) as s:
         task.delay(7)
     again = Intent(task, s.intents[0].args, None)
-    metadata_of(again).runner = _held.runner_for(metadata_of(s.intents[0]).runner.note)
+    note = metadata_of(s.intents[0]).runner.note
+    metadata_of(again).runner = queue_named(note["by"]).resume(task, note, {}, celery_executor)
     celery_executor(again)
     assert calls(sent) == [("job", "acme", 7)]
 

@@ -13,12 +13,12 @@ from redis import Redis
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.executors import rq as rq_executors
+from airlock_green.executors._queues import known_tasks
 from airlock_green.executors.celery import AirlockCelery, AirlockTask, celery_executor
 from airlock_green.executors.dramatiq import dramatiq_executor
 from airlock_green.executors.huey import huey_executor
 from airlock_green.executors.rq import AirlockQueue, RQExecutor
 from airlock_green.outbox import Outbox
-from airlock_green.outbox._payload import queue_tasks
 from tests.outbox.helpers import only_on
 from tests.support import fail, firsts
 
@@ -31,7 +31,7 @@ def through(engine, outbox):
         outbox = outbox or Outbox(engine, executor)
         with scope(executor=outbox):
             block()
-        queue_tasks._seen.clear()
+        known_tasks.clear()
         count = outbox.relay(once=True, max_attempts=1)
         assert outbox.dead_letters() == []
         return count
@@ -228,4 +228,4 @@ def test_a_row_cannot_make_the_relay_run_what_no_queue_declares(outbox, store, n
     payload = json.dumps({"format": 2, "args": [9], "queue": {"kind": kind}})
     sql("UPDATE airlock_outbox SET version = 2, task = 'os._exit', payload = :p", p=payload)
     outbox.relay(once=True, max_attempts=1)
-    assert "os._exit" in outbox.dead_letters()[0].error
+    assert "os._exit" in sql("SELECT error FROM airlock_outbox")[0].error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -22,8 +22,10 @@ from ..._core import (
     set_arguments,
 )
 from ..._core.intent import Executor, Intent
+from ...executors._publishing import is_broker_unreachable, noting_outages
+from ...executors._queues import queue_of
 from .._apps import App, Apps, Store
-from .._delivery import Unknown
+from .._delivery import NotDeliverableYet, Unknown
 from .._payload import models, queue_tasks
 from .._payload.codecs import Codecs
 from .._payload.formats import Call
@@ -94,7 +96,7 @@ class EffectRunner:
             task = self.tasks.of(fn)
             return fn, NO_OPTIONS if task is None else task.options
         if (task := self.tasks.named(call.task)) is None:
-            raise Unknown(f"No task is registered as {call.task!r} in this relay")
+            raise NotDeliverableYet(f"No task is registered as {call.task!r} in this relay")
         return task.fn, task.options
 
     def _execute(self, call: Call, executor: Executor, app: App | None, intent: Intent) -> None:
@@ -130,7 +132,17 @@ class EffectRunner:
 
 
 def _call(executor: Executor, intent: Intent) -> None:
-    if (result := executor(intent)) is not None:
+    queue = queue_of(intent.task)
+    only_publishes = queue is not None and queue.calling_publishes(intent.task)
+    try:
+        with noting_outages() if only_publishes else nullcontext():
+            result = executor(intent)
+    except Exception as error:
+        if is_broker_unreachable(error):
+            why = f"The broker cannot be reached: {type(error).__name__}: {error}"
+            raise NotDeliverableYet(why) from error
+        raise
+    if result is not None:
         refuse_unstarted(executor, result)
 
 

@@ -9,14 +9,37 @@ from typing import Any
 from celery import Signature, uuid
 from kombu import serialization
 
-from .._core.intent import Intent
-from ._held import copied, fixed
+from ..._arguments import copied
+from ..._core.intent import Intent
+from .._held import snapshot
 
 _serializers: Any = serialization
 _IN_THE_BODY = ("link", "link_error", "chain", "chord")
 
 
-def named(method: Callable[..., Any], skip: int, values: tuple[Any, ...]) -> dict[str, Any]:
+class NamedTask:
+    """A Celery task of which this process may know only the name, as in ``send_task``."""
+
+    def __init__(self, app: Any, name: str) -> None:
+        self.app, self.name = app, name
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> None:
+        self.apply_async(args, kwargs)
+
+    def apply_async(self, args: Any, kwargs: Any, **options: Any) -> Any:
+        return self.app.send_task(self.name, args, kwargs, **options)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NamedTask) and (self.app, self.name) == (other.app, other.name)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __repr__(self) -> str:
+        return f"<Celery task {self.name}>"
+
+
+def named_options(method: Callable[..., Any], skip: int, values: tuple[Any, ...]) -> dict[str, Any]:
     """Options that were given by position, after the first `skip` parameters of `method`."""
     if not values:
         return {}
@@ -47,7 +70,7 @@ def _checked(task: Any, call: tuple[Any, Any], options: dict[str, Any], serializ
     )
     body = (*call, {name: options.get(name) for name in _IN_THE_BODY})
     kind, encoding, data = _serializers.dumps(body, serializer)
-    return fixed(call, lambda: _serializers.loads(data, kind, encoding, accept=[kind])[:2])
+    return snapshot(call, lambda: _serializers.loads(data, kind, encoding, accept=[kind])[:2])
 
 
 def _copy_signature(value: Any) -> Any:
@@ -62,10 +85,9 @@ def _copy_signature(value: Any) -> Any:
 
 def _keep_the_broker(app: Any, options: dict[str, Any]) -> None:
     """A producer or a connection is lent for one call: by the flush it is closed, or another's."""
-    producer, old_name = options.pop("producer", None), options.pop("publisher", None)
-    connection = options.pop("connection", None) or getattr(
-        producer or old_name, "connection", None
-    )
+    publisher = options.pop("publisher", None)  # The old name of the option `producer`.
+    producer = options.pop("producer", None) or publisher
+    connection = options.pop("connection", None) or getattr(producer, "connection", None)
     if connection is not None:
         own = app.producer_pool.connections.connection
         if connection.as_uri(include_password=True) != own.as_uri(include_password=True):

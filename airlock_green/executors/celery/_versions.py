@@ -1,10 +1,12 @@
-"""What differs between the versions of Celery."""
+"""What differs between the versions of Celery, or is private in all of them."""
+# ruff: noqa: SLF001
 
 from __future__ import annotations
 
 from typing import Any
 
 import celery
+from celery import _state
 from celery.result import AsyncResult
 
 _VERSION = tuple(celery.version_info[:2])
@@ -28,3 +30,9 @@ def throw_away(result: object) -> None:
     """Before 5.7, a result that is collected ends every wait on its id, such as a group's."""
     if _VERSION < (5, 7) and isinstance(result, AsyncResult):
         result.backend = None
+
+
+def live_apps() -> list[Any]:
+    """Every Celery app of this process, with the current one first."""
+    current = _state.get_current_app()
+    return sorted(_state._get_active_apps(), key=lambda app: app is not current)

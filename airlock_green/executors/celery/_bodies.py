@@ -10,9 +10,9 @@ from types import FunctionType
 from typing import Any
 from weakref import WeakSet
 
-from .._core import let_units_through
-from .._core.factory import scope
-from .._core.scope import Scope
+from ..._core import let_units_through
+from ..._core.factory import scope
+from ..._core.scope import Scope
 
 _scoped: WeakSet[Callable[..., Any]] = WeakSet()
 

@@ -1,87 +1,20 @@
-"""Celery: an executor, and an app and a task class for code that calls ``.delay()``."""
+"""A Celery app and a task class for code that calls ``.delay()``."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from .._core import Unscoped, check_inline, holds_back, metadata_of, option_checks, run_inline
-from .._core.errors import needs_extra
-from .._core.intent import Intent
-from ._celery_bodies import in_a_scope
-from ._held import NamedTask, Runner, finders, hold
-from ._options import check_not_before, queue_options, take_wait, warn
-from ._publishing import PublishLimiter, unpack
+from celery import Celery, Task
 
-with needs_extra("celery"):
-    from celery import Celery, Task
-    from celery.backends.redis import RedisBackend
-
-    from ._celery_calls import held_call, named
-    from ._celery_versions import check_time_limits, dump_models, throw_away
-
-__all__ = ["AirlockCelery", "AirlockTask", "celery_executor"]
-
-_turnstile = PublishLimiter()
-
-
-def celery_executor(intent: Intent) -> None:
-    """Publish a Celery task, with the options of ``apply_async``. Run any other callable inline."""
-    task = unpack(intent)[0]
-    if metadata_of(intent).runner is None and hasattr(task, "apply_async"):
-        _publish(intent, task.apply_async)
-    else:
-        run_inline(intent)
-
-
-def _check(intent: Intent) -> None:
-    if hasattr(unpack(intent)[0], "apply_async"):
-        check_not_before(intent)
-    else:
-        check_inline(intent)
-
-
-option_checks[celery_executor] = _check
-
-
-def _publish(intent: Intent, send: Callable[..., Any]) -> None:
-    task, args, kwargs = unpack(intent)
-    options = _for_celery(intent)
-    is_eager = task.app.conf.task_always_eager and not isinstance(task, NamedTask)
-    if is_eager and (options.get("countdown") or options.get("eta")):
-        warn(intent, "runs now: under task_always_eager, Celery ignores its countdown or eta")
-    if options.get("delay"):
-        warn(intent, "has the option delay, which Celery ignores. Use not_before or countdown")
-    with _turnstile.turn(is_eager), _not_subscribing(task.app, is_eager), ExitStack() as stack:
-        if metadata_of(intent).runner is not None and options.get("connection"):
-            options["connection"] = stack.enter_context(options["connection"].clone())
-        throw_away(send(args=args, kwargs=kwargs, **options))
-
-
-def _for_celery(intent: Intent) -> dict[str, Any]:
-    options = queue_options(intent)
-    if (wait := take_wait(intent, options)) is not None:
-        options["countdown"] = wait
-    return options
-
-
-@contextmanager
-def _not_subscribing(app: Celery, is_eager: bool) -> Iterator[None]:
-    """Leave it to ``result.get()`` to subscribe to a result in Redis, which it does anyway.
-
-    Each greenlet has a backend of its own, and would open a connection to subscribe.
-    """
-    if is_eager or not isinstance(backend := app.backend, RedisBackend):
-        yield
-        return
-    backend.on_task_call = lambda producer, task_id: None
-    try:
-        yield
-    finally:
-        vars(backend).pop("on_task_call", None)
+from ..._core import Unscoped, holds_back
+from ..._core.intent import Intent
+from .._held import Runner, hold
+from ._bodies import in_a_scope
+from ._calls import NamedTask, held_call, named_options
+from ._executor import not_subscribing, options_of_own_call, publish
+from ._versions import check_time_limits, dump_models
 
 
 class _Resume(Runner):
@@ -94,19 +27,26 @@ class _Resume(Runner):
         task: Any = intent.task
         if isinstance(task, AirlockTask):
             below: Any = super(AirlockTask, task)
-            _publish(intent, below.apply_async)
+            publish(intent, below.apply_async)
         elif isinstance(task, NamedTask) and isinstance(app := task.app, AirlockCelery):
-            _publish(intent, partial(super(AirlockCelery, app).send_task, task.name))
+            publish(intent, partial(super(AirlockCelery, app).send_task, task.name))
         else:
-            _publish(intent, task.apply_async)
+            publish(intent, task.apply_async)
 
 
-_RESUME = _Resume()
-finders["celery"] = lambda note: _RESUME
+RESUME = _Resume()
 
 
 class AirlockTask(Task):  # type: ignore[misc]
-    """Inside a scope, ``delay`` and ``apply_async`` wait for the flush. The body has a scope."""
+    """A Celery task whose ``delay`` and ``apply_async`` are effects inside a scope.
+
+    Such a call returns its ``AsyncResult`` at once, with the final id, and is published when the
+    scope runs its effects. Outside a scope it is published at once. The task's body runs in a scope
+    of its own, so what the body sends is published only if the body returns.
+
+    Use it as ``Celery(task_cls=AirlockTask)``, or as a base of your own task class.
+    `AirlockCelery` does that for every task of an app.
+    """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -116,10 +56,14 @@ class AirlockTask(Task):  # type: ignore[misc]
             cls.run = in_a_scope(inspect.getattr_static(cls, "run"))
 
     def apply_async(self, args: Any = None, kwargs: Any = None, *more: Any, **options: Any) -> Any:
-        options = dict(**named(Task.apply_async, 3, more), **options)
+        """Do as Celery does, but inside a scope hold the message until its effects run.
+
+        The arguments are copied here, and Celery's errors for bad ones are raised here.
+        """
+        options = dict(**named_options(Task.apply_async, 3, more), **options)
         if not holds_back():
-            options = _for_celery(Intent(self, (), None, dispatch_options=options))
-            with _not_subscribing(self.app, self.app.conf.task_always_eager):
+            options = options_of_own_call(self, options)
+            with not_subscribing(self.app, self.app.conf.task_always_eager):
                 return super().apply_async(args, kwargs, **options)
         serializer = None
         # An override that is still to run may add arguments, or turn them into what can be sent.
@@ -127,7 +71,8 @@ class AirlockTask(Task):  # type: ignore[misc]
             check_time_limits(self)
             if self.typing and hasattr(self, "__header__"):
                 self.__header__(*(args or ()), **(kwargs or {}))
-            if shadow := options.get("shadow") or self.shadow_name(args, kwargs, options):
+            shadow = options.get("shadow") or self.shadow_name(args, kwargs, options)
+            if shadow:
                 options["shadow"] = shadow
             serializer = options.get("serializer") or self.serializer
             args, kwargs = dump_models(self, args, kwargs, serializer)
@@ -148,10 +93,12 @@ class AirlockTask(Task):  # type: ignore[misc]
     # Both publish a message and then end the body with an exception, which discards its scope.
 
     def retry(self, *args: Any, **kwargs: Any) -> Any:
+        """Publish the retry at once, as Celery does. What the body has enqueued is dropped."""
         with Unscoped():
             return super().retry(*args, **kwargs)
 
     def replace(self, sig: Any) -> Any:
+        """Publish `sig` at once, as Celery does. What the body has enqueued is dropped."""
         with Unscoped():
             return super().replace(sig)
 
@@ -165,17 +112,28 @@ def _has_override_below(task: AirlockTask, method: str) -> bool:
 
 def _hold(intent: Intent) -> Any:
     """Returns the task's id."""
-    hold(intent, _RESUME)
+    hold(intent, RESUME)
     return intent.dispatch_options["task_id"]
 
 
 class AirlockCelery(Celery):  # type: ignore[misc]
-    """Its tasks are `AirlockTask`s, and ``send_task`` waits for the flush too.
+    """A Celery app in which every task is an `AirlockTask`, and ``send_task`` is an effect too.
 
-    A task that is declared with ``base=celery.Task`` itself is left as it is.
+    It takes the arguments of ``Celery``. A task that is declared with ``base=celery.Task`` itself
+    is left as it is, and so is published at once.
+
+    Example:
+        >>> from airlock_green import scope
+        >>> from airlock_green.executors.celery import AirlockCelery
+        >>> celery = AirlockCelery(broker="memory://", set_as_current=False)
+        >>> with scope() as s:
+        ...     result = celery.send_task("billing.charge", [7])
+        ...     print(s.intents[0])  # Nothing has been published yet.
+        charge(7)
     """
 
     def create_task_cls(self) -> Any:
+        """Return the app's base class for tasks, with `AirlockTask` mixed in."""
         return _mixed(super().create_task_cls())
 
     def _task_from_fun(self, fun: Any, name: Any = None, base: Any = None, **options: Any) -> Any:
@@ -184,6 +142,7 @@ class AirlockCelery(Celery):  # type: ignore[misc]
         return super()._task_from_fun(fun, name=name, base=base, **options)
 
     def register_task(self, task: Any, **options: Any) -> Any:
+        """Register a class-based task as Celery does, with `AirlockTask` mixed in."""
         task = task() if inspect.isclass(task) else task
         if not isinstance(task, AirlockTask):
             task.__class__ = _mixed(task.__class__)
@@ -192,13 +151,14 @@ class AirlockCelery(Celery):  # type: ignore[misc]
     def send_task(
         self, name: str, args: Any = None, kwargs: Any = None, *more: Any, **options: Any
     ) -> Any:
-        options = dict(**named(Celery.send_task, 4, more), **options)
+        """Do as Celery does, but inside a scope hold the message until its effects run."""
+        options = dict(**named_options(Celery.send_task, 4, more), **options)
         if options.get("task_type") is not None:  # From `apply_async`, which has decided.
             return super().send_task(name, args, kwargs, **options)
         task = NamedTask(self, name)
         if not holds_back():
-            options = _for_celery(Intent(task, (), None, dispatch_options=options))
-            with _not_subscribing(self, is_eager=False):
+            options = options_of_own_call(task, options)
+            with not_subscribing(self, is_eager=False):
                 return super().send_task(name, args, kwargs, **options)
         make_result = options.pop("result_cls", None) or self.AsyncResult
         serializer = options.get("serializer") or self._serializer_of(name, args, kwargs, options)
