@@ -1,4 +1,4 @@
-"""One engine, and the place in its database where the table is."""
+"""One engine, and the place in its database where the outbox's tables are."""
 
 from __future__ import annotations
 
@@ -15,62 +15,55 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine, make_url
 
-from ..._core.errors import needs_extra
+from ..._core.errors import UsageError, needs_extra
+from ..._core.outcome import logger
 from ...db._drivers import warn_if_blocking
-from ...db._sqlalchemy import driver_of
 from ...db._sqlite import cooperative_sqlite, is_in_memory
 from .._flask import current_app
-from .table import KINDS, NAME, code_of, explained, kind_of, make_table
+from .dialect import Dialect
+from .mysql import MySQL
+from .postgresql import PostgreSQL
+from .postgresql import is_direct as is_direct
+from .sqlite import SQLite
+from .table import HOW_TO_CREATE, code_of, declare_optional_tables, explained, make_table
 
-_DEFAULT_DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "mariadb": "pymysql"}
-#: Keys of a pooled connection's `info`.
-_USES, _IS_DIRECT = "airlock_green.uses", "airlock_green.is_direct"
-#: A connection that has been used this often lasts long enough to gain from prepared statements.
-_WORTH_ASKING = 5
-_FIND_SCHEMA = f"""
-SELECT current_schema(), (
-    SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE pg_class.oid = to_regclass('{NAME}'))
-"""
+#: By SQLAlchemy's names for them.
+_DIALECTS = {"sqlite": SQLite(), "postgresql": PostgreSQL(), "mysql": MySQL(), "mariadb": MySQL()}
 
 
 def open_engine(source: URL | str) -> Engine:
+    """Make an engine whose connections a forked process does not inherit."""
     url = make_url(source)
-    kind = _check_kind(url.get_backend_name())
-    driver = _DEFAULT_DRIVERS.get(url.drivername)
-    if driver == "psycopg" and sa.__version__.startswith("1."):
-        driver = "psycopg2"  # SQLAlchemy 1.4 knows no psycopg 3.
-    if driver:
-        url = url.set(drivername=f"{url.drivername}+{driver}")
-    arguments = {"prepare_threshold": None} if url.drivername.endswith("+psycopg") else {}
-    with needs_extra("sqlalchemy" if kind == "sqlite" else kind):
-        engine = sa.create_engine(url, pool_pre_ping=kind != "sqlite", connect_args=arguments)
+    dialect = _dialect_named(url.get_backend_name())
+    with needs_extra(dialect.extra):
+        engine = dialect.create_engine(url)
     if hasattr(os, "register_at_fork") and not is_in_memory(engine):
         os.register_at_fork(after_in_child=partial(_forget_connections, weakref.ref(engine)))
     return engine
 
 
 def _forget_connections(reference: weakref.ref[Engine]) -> None:
-    if engine := reference():
+    engine = reference()
+    if engine is not None:
         engine.pool = engine.pool.recreate()  # The old ones are the parent's, so none is closed.
 
 
-def _check_kind(name: str) -> str:
-    if kind_of(name) not in KINDS:
+def _dialect_named(name: str) -> Dialect:
+    if name not in _DIALECTS:
         raise ValueError(
             f"The outbox supports SQLite and PostgreSQL, MySQL and MariaDB, not {name}"
         )
-    return kind_of(name)
+    return _DIALECTS[name]
 
 
 def identity(engine: Engine) -> tuple[object, ...]:
     """What must agree between two engines. Hosts and ports may differ, as behind a pooler."""
-    name = engine.url.database
     if is_in_memory(engine):
         return (engine.pool,)
-    if engine.dialect.name == "sqlite":
-        name = os.path.realpath(str(name).removeprefix("file:"))
-    return kind_of(engine.dialect.name), name
+    dialect = _DIALECTS.get(engine.dialect.name)
+    if dialect is None:  # Another bind of the app's may be on any kind of database.
+        return engine.dialect.name, engine.url.database
+    return dialect.name, dialect.database_name(engine)
 
 
 def is_same(one: Engine, other: Engine) -> bool:
@@ -79,30 +72,6 @@ def is_same(one: Engine, other: Engine) -> bool:
         return True
     places = {(each.url.host, each.url.port, each.url.query.get("host")) for each in (one, other)}
     return len(places) == 1 and identity(one) == identity(other)
-
-
-def is_direct(connection: Connection) -> bool:
-    """Whether no pooler is between psycopg and PostgreSQL. One makes up the process id."""
-    pid = connection.exec_driver_sql("SELECT pg_backend_pid()").scalar_one()
-    return bool(pid == driver_of(connection).info.backend_pid)
-
-
-@contextmanager
-def unprepared(connection: Connection) -> Iterator[None]:
-    """Keep psycopg from preparing statements, which fails behind PgBouncer in transaction mode."""
-    driver, known = driver_of(connection), connection.info
-    threshold = getattr(driver, "prepare_threshold", None)
-    if threshold is None or known.get(_IS_DIRECT):
-        yield
-        return
-    driver.prepare_threshold = None
-    try:
-        yield
-        known[_USES] = known.get(_USES, 0) + 1
-        if known[_USES] == _WORTH_ASKING:
-            known[_IS_DIRECT] = is_direct(connection)
-    finally:
-        driver.prepare_threshold = threshold
 
 
 def _as_no_tenant(call: Callable[[], Any]) -> Any:
@@ -125,10 +94,11 @@ def _as_no_tenant(call: Callable[[], Any]) -> Any:
 
 
 class Database:
-    """Every statement names the table's schema, so a tenant's search path cannot divert it."""
+    """Every statement names the tables' schema, so a tenant's search path cannot divert it."""
 
     def __init__(self, engine: Engine, schema: str | None) -> None:
-        self.kind = _check_kind(engine.dialect.name)
+        self.dialect = _dialect_named(engine.dialect.name)
+        self.kind = self.dialect.name
         self.engine = cooperative_sqlite(engine)
         self.identity = identity(engine)
         #: Whether it is a driver of PostgreSQL's whose own API the outbox can use.
@@ -139,52 +109,81 @@ class Database:
 
     @property
     def table(self) -> sa.Table:
+        """The table of effects. Until that exists, each use looks for its schema again."""
         if self._table is not None:
             return self._table
-        schema, is_settled = self._find_schema()
+        schema, is_final = self._schema, True
+        if schema is None:
+            schema, is_final = self.dialect.find_schema(self.engine, self._ask_as_no_tenant)
         table = make_table(sa.MetaData(), schema)
-        if is_settled:
+        declare_optional_tables(table)
+        if is_final:
             self._table = table
         return table
 
-    def _find_schema(self) -> tuple[str | None, bool]:
-        if self._schema or self.kind != "postgresql":
-            default = "main" if self.kind == "sqlite" else self.engine.url.database
-            return self._schema or default, True
-        current, found = _as_no_tenant(self._ask_for_schema)
-        return found or current, found is not None
+    @property
+    def pauses(self) -> sa.Table:
+        """The table of paused tasks, which the database may lack."""
+        return declare_optional_tables(self.table)[0]
 
-    def _ask_for_schema(self) -> Any:
-        with self.apart() as connection, connection.begin():
-            return connection.exec_driver_sql(_FIND_SCHEMA).one()
+    @property
+    def relays(self) -> sa.Table:
+        """The table of the relays that are alive, which the database may lack."""
+        return declare_optional_tables(self.table)[1]
+
+    def _ask_as_no_tenant(self, query: str) -> Any:
+        def ask() -> Any:
+            with self.apart() as connection, connection.begin():
+                return connection.exec_driver_sql(query).one()
+
+        return _as_no_tenant(ask)
+
+    def can_read(self, connection: Connection, table: sa.Table) -> bool:
+        """Whether an optional table exists and is granted. The transaction goes on either way."""
+        return self.dialect.can_use(connection, table, to_write=False)
+
+    def can_write(self, connection: Connection, table: sa.Table) -> bool:
+        """As `can_read`, for INSERT, UPDATE and DELETE too."""
+        return self.dialect.can_use(connection, table, to_write=True)
+
+    def require(self, connection: Connection, table: sa.Table) -> None:
+        """Raise a UsageError that names the step to take, unless `table` can be written."""
+        if not self.can_write(connection, table):
+            raise UsageError(
+                f"The table {table.name} is missing, or the database's user has not been granted "
+                f"SELECT, INSERT, UPDATE and DELETE on it. {HOW_TO_CREATE} A migration finds this "
+                f"table only with Airlock(outbox=True), or after outbox.declare_tables()."
+            )
 
     def create_table(self) -> None:
+        """Create the table of effects and the optional ones, where they are missing."""
         table = self.table
         # Not from the pool: under --preload, the workers would inherit the connection.
-        with explained(), self.apart() as connection, connection.begin():
-            if self.kind == "postgresql":
-                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock(hashtext('{NAME}'))")
-                table.create(connection, checkfirst=True)
-            else:
-                connection.execute(sa.schema.CreateTable(table, if_not_exists=True))
-                for index in table.indexes:
-                    self._create_index(connection, index)
-        self._table = table
-
-    def _create_index(self, connection: Connection, index: sa.Index) -> None:
-        try:  # MySQL has no IF NOT EXISTS for an index.
-            connection.execute(sa.schema.CreateIndex(index, if_not_exists=self.kind == "sqlite"))
-        except sa.exc.DBAPIError as error:
-            if code_of(error) != 1061:
-                raise
+        with explained(), self.apart() as connection:
+            with connection.begin():
+                self.dialect.create_tables(connection, [table])
+            self._table = table
+            try:
+                with connection.begin():
+                    self.dialect.create_tables(connection, [self.pauses, self.relays])
+            except sa.exc.DBAPIError as error:
+                # An app may call this at each start, as a user that owns no schema.
+                if code_of(error) not in self.dialect.not_granted:
+                    raise
+                logger.warning(
+                    "The database's user may not create the tables %s and %s, so tasks cannot be "
+                    "paused and relays are not listed. Create them as a user that may.",
+                    self.pauses.name,
+                    self.relays.name,
+                )
 
     @contextmanager
     def begin(self) -> Iterator[Connection]:
         """A transaction on a connection of the app's pool."""
         warn_if_blocking(self.engine)
         with explained(), self.engine.connect() as taken:
-            connection = self._read_committed(taken)
-            with connection.begin(), unprepared(connection):
+            connection = self.dialect.read_committed(taken)
+            with connection.begin(), self.dialect.through_any_pooler(connection):
                 yield connection
 
     @contextmanager
@@ -200,15 +199,7 @@ class Database:
             # Only an Engine turns the driver's failure to connect into a SQLAlchemy error.
             with Engine(pool, self.engine.dialect, self.engine.url).connect() as bare:
                 with Connection(self.engine, bare.connection) as connection:
-                    with unprepared(connection):
-                        yield self._read_committed(connection)
+                    with self.dialect.through_any_pooler(connection):
+                        yield self.dialect.read_committed(connection)
         finally:
             pool.dispose()
-
-    def _read_committed(self, connection: Connection) -> Connection:
-        """SKIP LOCKED needs this level, whatever the app has chosen."""
-        if self.kind == "sqlite":
-            return connection
-        if self.kind == "postgresql":  # A ``checkout`` listener may have begun a transaction.
-            driver_of(connection).rollback()
-        return connection.execution_options(isolation_level="READ COMMITTED")

@@ -1,7 +1,9 @@
-"""The table, which formats 1 and 2 share. docs/reference/outbox-format.md describes it.
+"""The outbox's tables. docs/reference/outbox-format.md describes them.
 
-The rows of one flush are a chain, ordered by position. Only the first live row of a chain, its
-head, has a `due_at`, so only heads can be claimed and a chain runs in order.
+The rows that one scope stores are a chain, ordered by position. Only the first live row of a
+chain, its head, has a `due_at`, so only heads can be claimed and a chain runs in order.
+
+The tables of pauses and of relays are optional: effects are stored and delivered without them.
 """
 
 from __future__ import annotations
@@ -16,8 +18,18 @@ from sqlalchemy.dialects import mysql
 from ..._core.errors import UsageError
 
 NAME = "airlock_outbox"
+PAUSES = f"{NAME}_pauses"
+RELAYS = f"{NAME}_relays"
+#: The longest name of a task that can be paused. MySQL cannot index much more.
+LONGEST_PAUSED_NAME = 500
+
 #: The position of a delivered row that stays only to hold its `once` key.
 DELIVERED = -1
+
+HOW_TO_CREATE = (
+    "Call outbox.create_table(), or run `flask airlock create-table`. With Flask-Migrate, run "
+    "`flask db migrate` and `flask db upgrade`."
+)
 
 _MYSQL = ("mysql", "mariadb")
 
@@ -45,13 +57,20 @@ class Text(sa.Text):
     __visit_name__ = "LONGTEXT"
 
 
+# A table is defined before its engine is known, so it has the options of every database.
+_TABLE_OPTIONS: dict[str, Any] = {
+    f"{name}_{option}": value
+    for name in _MYSQL
+    for option, value in (("engine", "InnoDB"), ("collate", "utf8mb4_bin"))
+}
+
+
 def make_table(metadata: sa.MetaData, schema: str | None = None) -> sa.Table:
+    """Define the table of effects."""
     has_due_time = sa.text("due_at IS NOT NULL")
     long_text: Any = sa.Text()
-    mysql_options: dict[str, Any] = {}
     for name in _MYSQL:
         long_text = long_text.with_variant(Text(2**32 - 1), name)
-        mysql_options |= {f"{name}_engine": "InnoDB", f"{name}_collate": "utf8mb4_bin"}
     return sa.Table(
         NAME,
         metadata,
@@ -72,13 +91,36 @@ def make_table(metadata: sa.MetaData, schema: str | None = None) -> sa.Table:
         sa.Index(f"{NAME}_chain", "chain", "position"),
         sa.Index(f"{NAME}_due", "due_at", postgresql_where=has_due_time, sqlite_where=has_due_time),
         schema=schema,
-        **mysql_options,
+        **_TABLE_OPTIONS,
     )
 
 
-def kind_of(dialect_name: str) -> str:
-    """MariaDB goes by two names."""
-    return "mysql" if dialect_name in _MYSQL else dialect_name
+def declare_optional_tables(table: sa.Table) -> tuple[sa.Table, sa.Table]:
+    """Define the tables of pauses and of relays beside `table`, unless they are there already."""
+    pauses = _declare_beside(
+        table,
+        PAUSES,
+        sa.Column("task", sa.String(LONGEST_PAUSED_NAME), primary_key=True),
+        sa.Column("paused_at", Seconds, nullable=False),
+    )
+    relays = _declare_beside(
+        table,
+        RELAYS,
+        sa.Column("id", sa.String(36), primary_key=True),
+        sa.Column("host", sa.String(255), nullable=False),
+        sa.Column("pid", sa.Integer, nullable=False),
+        sa.Column("started_at", Seconds, nullable=False),
+        sa.Column("seen_at", Seconds, nullable=False),
+        sa.Column("expires_at", Seconds, nullable=False),
+    )
+    return pauses, relays
+
+
+def _declare_beside(table: sa.Table, name: str, *columns: sa.Column[Any]) -> sa.Table:
+    known = table.metadata.tables.get(f"{table.schema}.{name}" if table.schema else name)
+    if known is not None:
+        return known
+    return sa.Table(name, table.metadata, *columns, schema=table.schema, **_TABLE_OPTIONS)
 
 
 _CLOCKS = {
@@ -87,7 +129,6 @@ _CLOCKS = {
     # UNIX_TIMESTAMP(NOW()) goes through local time, which repeats an hour each autumn.
     "mysql": "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6)",
 }
-KINDS = frozenset(_CLOCKS)
 
 
 def clock(kind: str) -> sa.ColumnElement[float]:
@@ -120,8 +161,5 @@ def explained() -> Iterator[None]:
     except sa.exc.StatementError as error:
         error.hide_parameters = True
         if code_of(error) in ("42P01", 1146) or "no such table" in str(error.orig):
-            raise UsageError(
-                f"The table {NAME} is missing. Call outbox.create_table(), or add "
-                f"outbox.table to your migrations."
-            ) from error
+            raise UsageError(f"The table {NAME} is missing. {HOW_TO_CREATE}") from error
         raise

@@ -1,0 +1,157 @@
+"""PostgreSQL, reached directly or through a pooler such as PgBouncer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.engine import URL, Connection, Engine
+
+from ...db._sqlalchemy import driver_of
+from .dialect import Connect, Dialect, Offer, OnceKeys, Values
+from .table import NAME, Seconds, code_of
+
+#: Keys of a pooled connection's `info`.
+_USES, _IS_DIRECT = "airlock_green.uses", "airlock_green.is_direct"
+#: A connection that has been used this often lasts long enough to gain from prepared statements.
+_WORTH_ASKING = 5
+_UNIQUE_VIOLATION = "23505"
+
+_FIND_SCHEMA = f"""
+SELECT current_schema(), (
+    SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE pg_class.oid = to_regclass('{NAME}'))
+"""
+# It reads the catalogue, since a statement on a missing table would abort the transaction.
+_PRIVILEGES = sa.text("""
+SELECT has_table_privilege(t.oid, 'SELECT'),
+    has_table_privilege(t.oid, 'INSERT') AND has_table_privilege(t.oid, 'UPDATE')
+        AND has_table_privilege(t.oid, 'DELETE')
+FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace
+WHERE t.relname = :name AND n.nspname = :schema
+""")
+_TRY_LOCKS = sa.text("""
+SELECT name FROM unnest(string_to_array(:names, ' ')) AS name
+WHERE pg_try_advisory_xact_lock(hashtextextended(name, 0))
+""")
+
+
+class PostgreSQL(Dialect):
+    name = extra = "postgresql"
+    now = sa.literal_column("date_part('epoch', statement_timestamp())", Seconds)
+    can_notify = True
+    can_update_and_return = True
+    not_granted = ("42501", "25006")  # The second is that of a read-only server.
+
+    def create_engine(self, url: URL) -> Engine:
+        if url.drivername == "postgresql":
+            # SQLAlchemy 1.4 knows no psycopg 3.
+            driver = "psycopg2" if sa.__version__.startswith("1.") else "psycopg"
+            url = url.set(drivername=f"postgresql+{driver}")
+        arguments = {"prepare_threshold": None} if url.drivername.endswith("+psycopg") else {}
+        return sa.create_engine(url, pool_pre_ping=True, connect_args=arguments)
+
+    def find_schema(self, engine: Engine, ask: Callable[[str], Any]) -> tuple[str | None, bool]:
+        current, found = ask(_FIND_SCHEMA)
+        return found or current, found is not None
+
+    def read_committed(self, connection: Connection) -> Connection:
+        driver_of(connection).rollback()  # A ``checkout`` listener may have begun a transaction.
+        return super().read_committed(connection)
+
+    @contextmanager
+    def through_any_pooler(self, connection: Connection) -> Iterator[None]:
+        # psycopg prepares statements, which fails behind PgBouncer in transaction mode.
+        driver, known = driver_of(connection), connection.info
+        threshold = getattr(driver, "prepare_threshold", None)
+        if threshold is None or known.get(_IS_DIRECT):
+            yield
+            return
+        driver.prepare_threshold = None
+        try:
+            yield
+            known[_USES] = known.get(_USES, 0) + 1
+            if known[_USES] == _WORTH_ASKING:
+                known[_IS_DIRECT] = is_direct(connection)
+        finally:
+            driver.prepare_threshold = threshold
+
+    def create_tables(self, connection: Connection, tables: Sequence[sa.Table]) -> None:
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock(hashtext('{NAME}'))")
+        for table in tables:
+            table.create(connection, checkfirst=True)
+
+    def can_use(self, connection: Connection, table: sa.Table, to_write: bool) -> bool:
+        found = connection.execute(_PRIVILEGES, {"name": table.name, "schema": table.schema})
+        can_read, can_write = found.first() or (False, False)
+        return bool(can_read and (can_write or not to_write))
+
+    def once_keys(self, table: sa.Table, values: Values, connect: Connect) -> OnceKeys:
+        return _PostgreSQLOnceKeys(table, values, connect)
+
+    def try_locks(self, connection: Connection, names: Collection[str]) -> set[str]:
+        return set(connection.execute(_TRY_LOCKS, {"names": " ".join(names)}).scalars())
+
+    def among(self, column: Any, parameter: str) -> sa.ColumnElement[bool]:
+        # One array is far cheaper than a parameter for each value.
+        array = sa.bindparam(parameter, type_=sa.ARRAY(column.type))
+        is_among = column == sa.func.any(array)
+        # Without the brackets, its negation would be "differs from any".
+        grouped: sa.ColumnElement[bool] = is_among.self_group(against=sa.sql.operators.inv)
+        return grouped
+
+
+def is_direct(connection: Connection) -> bool:
+    """Whether no pooler is between psycopg and PostgreSQL. One makes up the process id."""
+    pid = connection.exec_driver_sql("SELECT pg_backend_pid()").scalar_one()
+    return bool(pid == driver_of(connection).info.backend_pid)
+
+
+class _PostgreSQLOnceKeys(OnceKeys):
+    def __init__(self, table: sa.Table, values: Values, connect: Connect) -> None:
+        super().__init__(table, PostgreSQL.now)
+        # It returns the id since, before SQLAlchemy 2.0.28, psycopg's count of an INSERT is lost.
+        self._insert = (
+            insert(table).values(values).inline().on_conflict_do_nothing().returning(table.c.id)
+        )
+        self._under_snapshot = _SnapshotOnceKeys(table, values, connect)
+
+    def offer_all(self, connection: Connection, rows: Sequence[Values]) -> list[Offer]:
+        level = connection.exec_driver_sql("SHOW transaction_isolation").scalar()
+        if level in ("repeatable read", "serializable"):
+            return self._under_snapshot.offer_all(connection, rows)
+        return super().offer_all(connection, rows)
+
+    def _insert_if_free(self, connection: Connection, row: Values) -> bool:
+        return bool(connection.execute(self._insert, row).all())
+
+
+class _SnapshotOnceKeys(OnceKeys):
+    """For the levels at which ON CONFLICT fails over a row that is newer than the snapshot."""
+
+    def __init__(self, table: sa.Table, values: Values, connect: Connect) -> None:
+        super().__init__(table, PostgreSQL.now)
+        self._insert = insert(table).values(values).inline()
+        self._connect = connect
+
+    def _insert_if_free(self, connection: Connection, row: Values) -> bool:
+        # Not `begin_nested()`: the app's listeners would take it for a savepoint of the app's.
+        connection.exec_driver_sql("SAVEPOINT airlock_once")
+        is_inserted = True
+        try:
+            connection.execute(self._insert, row)
+        except sa.exc.IntegrityError as error:
+            if code_of(error) != _UNIQUE_VIOLATION:
+                raise
+            is_inserted = False
+            connection.exec_driver_sql("ROLLBACK TO SAVEPOINT airlock_once")
+        connection.exec_driver_sql("RELEASE SAVEPOINT airlock_once")
+        return is_inserted
+
+    def _free_if_expired(self, connection: Connection, row: Values) -> str | None:
+        # Even a look at the key's row could fail this transaction, so another one looks.
+        with self._connect() as other, other.begin():
+            return super()._free_if_expired(other, row)
