@@ -1,17 +1,14 @@
-"""``flask airlock``."""
+"""The group of commands ``flask airlock``."""
 
 from __future__ import annotations
 
-import os
-import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 from flask import Flask
-from gevent import monkey
 
 from airlock_green.cli import doctor_command, outbox_commands
+from airlock_green.cli._patching import restart_patched
 
 from ._config import Settings
 from ._flask import current_app
@@ -23,6 +20,8 @@ if TYPE_CHECKING:
 
 
 def make_group(app: Flask, settings: Settings) -> click.Group:
+    """The outbox's commands and the doctor, for one app."""
+
     def load() -> Outbox:
         if settings.outbox is None:
             raise click.UsageError(
@@ -31,7 +30,7 @@ def make_group(app: Flask, settings: Settings) -> click.Group:
             )
         context = click.get_current_context()
         if context.info_name == "relay":
-            _start_again_patched()
+            restart_patched(context)  # Flask has imported the app by now, too early to patch.
         serve(settings.outbox, app.extensions[HOST])  # `configure()` may have come after the app.
         if current_app() is not app:
             context.with_resource(app.app_context())
@@ -39,14 +38,3 @@ def make_group(app: Flask, settings: Settings) -> click.Group:
 
     commands = [*outbox_commands(load), doctor_command(app)]
     return click.Group("airlock", commands, help="Look after the app's effects.")
-
-
-def _start_again_patched() -> None:
-    """Flask has imported the app by now, too early to patch, and effects could not overlap."""
-    program = Path(sys.argv[0])
-    is_flask = program.name == "flask" or program.parts[-2:] == ("flask", "__main__.py")
-    is_patched = monkey.is_module_patched("socket")
-    if is_flask and "relay" in sys.argv and os.name == "posix" and not is_patched:
-        sys.stdout.flush()
-        command = [sys.executable, "-m", "gevent.monkey", "--module", "flask", *sys.argv[1:]]
-        os.execv(sys.executable, command)

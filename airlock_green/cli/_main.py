@@ -1,20 +1,23 @@
-"""The command's tree, and finding the user's objects."""
+"""The command ``airlock-green``, and loading the app or outbox that its options name."""
 
 from __future__ import annotations
 
 import os
 import pkgutil
 import sys
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import _checks
+from ._app_checks import check_app
+from ._commands import outbox_commands
 from ._doctor import json_option, report
-from ._outbox import outbox_commands
+from ._patching import is_patched, patch
+from ._process_checks import check_isolation, check_patching, check_preloading
 
 if TYPE_CHECKING:
+    from flask import Flask
+
     from ..outbox import Outbox
 
 
@@ -33,6 +36,12 @@ def _load(path: str) -> Any:
         raise click.UsageError(f"Cannot load {path!r} as module:attr: {error}") from error
 
 
+def _load_app(path: str) -> Flask:
+    from flask.cli import ScriptInfo
+
+    return ScriptInfo(app_import_path=path).load_app()
+
+
 def _load_outbox(path: str) -> Outbox:
     found = _load(path)
     from ..outbox import Outbox
@@ -42,20 +51,10 @@ def _load_outbox(path: str) -> Outbox:
     return found
 
 
-def _patch() -> bool:
-    """Returns False if something else has patched already."""
-    from gevent import monkey
-
-    if monkey.is_module_patched("socket"):
-        return False
-    monkey.patch_all()
-    return True
-
-
 def _chosen_outbox() -> Outbox:
     context = click.get_current_context()
     if context.info_name == "relay":
-        _patch()  # Before the app's imports, as gunicorn's gevent worker does.
+        patch()  # Before the app's imports, as gunicorn's gevent worker does.
     return _load_outbox(context.meta["airlock.outbox"])
 
 
@@ -73,22 +72,10 @@ def outbox(path: str) -> None:
 @json_option
 def doctor(app_path: str | None, outbox_path: str | None, preload: bool, as_json: bool) -> None:
     """Check a deployment, loading it as gunicorn's gevent worker would. Exits with 1 on a fault."""
-    when = "before this command started"
-    if (app_path or outbox_path) and not preload and _patch():
-        when = "before the app was loaded"
-    app = None
-    if app_path:
-        from flask.cli import ScriptInfo
-
-        app = ScriptInfo(app_import_path=app_path).load_app()
-    chosen = _load_outbox(outbox_path) if outbox_path else None
-    failure = None
-    if preload:
-        try:
-            when = "after the app was loaded" if _patch() else "while the app was loaded"
-        except Exception as error:  # gevent looks at every object, and a lazy one may raise.
-            failure = _checks.failed_patching(error)
-    findings = list(_checks.app_findings(app) if app else ())
-    with app.app_context() if app else nullcontext():  # `Outbox(db)` uses the app's engine.
-        findings += [each for each in _checks.database_findings((), chosen) if each not in findings]
-    report(failure or _checks.patching(when), findings, as_json)
+    when = "before this command started" if is_patched() else "before the app was loaded"
+    if (app_path or outbox_path) and not preload:
+        patch()
+    app = _load_app(app_path) if app_path else None
+    named_outbox = _load_outbox(outbox_path) if outbox_path else None
+    patching = check_preloading() if preload else [check_patching(when)]
+    report([*patching, check_isolation(), *check_app(app, named_outbox)], as_json)

@@ -5,16 +5,18 @@ from .._core.errors import needs_extra
 with needs_extra("sqlalchemy"):
     from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery
     from ._outbox import Outbox
+    from ._records import DeadLetter, LiveRelay, Status, WaitingEffect
     from ._relay.delivering import RelayOptions
-    from ._sql.admin import DeadLetter, Status
 
 __all__ = [
     "DeadLetter",
     "Delivery",
     "GiveUp",
+    "LiveRelay",
     "Outbox",
     "RelayOptions",
     "RetryAfter",
     "Status",
+    "WaitingEffect",
     "current_delivery",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
 from functools import partial
 from typing import Any, Protocol, TypeVar, overload
@@ -14,6 +14,7 @@ from .._core import Host, run_inline
 from .._core.errors import check_count, check_seconds
 from .._core.intent import Executor
 from ._apps import App, Apps, Store
+from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._relay.delivering import Deliverer, RelayOptions
@@ -21,7 +22,6 @@ from ._relay.embedded import EmbeddedRelay
 from ._relay.loop import Relay
 from ._relay.running import EffectRunner
 from ._row_builder import RowBuilder
-from ._sql import admin
 from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
 
@@ -33,7 +33,7 @@ class _Flag(Protocol):
     def is_set(self) -> bool: ...
 
 
-class Outbox(Storing):
+class Outbox(Storing, Operations):
     """An executor whose effects survive a crash: each is delivered at least once by a relay.
 
     It takes an Engine, a URL, or a Flask-SQLAlchemy object of either kind, and then uses each app's
@@ -163,35 +163,3 @@ class Outbox(Storing):
         Its effects hold at most half of a connection pool, so that requests keep the rest.
         """
         self._embedded.start(RelayOptions(**options))
-
-    def status(self) -> admin.Status:
-        return admin.status(self._apps.store().database)
-
-    def status_by_task(self) -> dict[str, admin.Status]:
-        """The status of each task that has effects in the table, by its name."""
-        return admin.status_by_task(self._apps.store().database)
-
-    def dead_letters(
-        self,
-        limit: int | None = None,
-        *,
-        after: str | None = None,
-        task: str | None = None,
-        arguments: bool = False,
-    ) -> list[admin.DeadLetter]:
-        """The effects that the relay has given up on, oldest first.
-
-        For the next page, give the last one's `cursor` as `after`.
-        """
-        return admin.dead_letters(self._apps.store().database, limit, after, task, arguments)
-
-    def retry(self, ids: Collection[str] | None = None) -> int:
-        """Make dead letters pending again, by default all. Returns how many."""
-        store = self._apps.store()
-        if count := admin.retry(store.database, ids):
-            store.waker.wake()
-        return count
-
-    def purge(self, ids: Collection[str] | None = None) -> int:
-        """Delete dead letters, by default all. Returns how many."""
-        return admin.purge(self._apps.store().database, ids)

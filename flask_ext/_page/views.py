@@ -1,13 +1,11 @@
-"""What the page shows, and the two changes that it can make."""
+"""The page's blueprint: who may enter, and the changes that its forms make."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
-from importlib.resources import files
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import jinja2
 from flask import Blueprint, abort, current_app, redirect, request, url_for
 from werkzeug import Response
 
@@ -15,12 +13,11 @@ from airlock_green import UsageError
 
 from .._outbox import as_outbox
 from . import csrf
+from .rendering import WAITING_STATES, read_file, render
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
 
-PAGE_SIZE = 25
-_BATCH = 10_000
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -36,10 +33,34 @@ _HEADERS = {
 def outbox_page(
     outbox: Outbox, authorize: Callable[[], object], *, show_arguments: bool = False
 ) -> Blueprint:
-    """A blueprint that shows an outbox's effects by task, and retries or purges dead letters.
+    """Make a blueprint on which an operator sees what is in an outbox, and acts on it.
 
-    ``authorize()`` is asked on every request. A false result answers 403, and a response, such as
-    a redirect to the login, is sent in place of the page.
+    The page shows the counts by task, the waiting effects, the dead letters and the relays. Its
+    buttons pause and resume a task, run or cancel a waiting effect, and retry or purge a dead
+    letter. They need the app to have a ``SECRET_KEY``; without one the page only shows.
+
+    Args:
+        outbox: The outbox to show.
+        authorize: Says who may enter, and is called on every request. A false result answers 403.
+            A response, such as a redirect to the login, is sent in place of the page.
+        show_arguments: Whether to show each effect's arguments, which may hold personal data.
+            Encrypted arguments are shown decrypted.
+
+    Returns:
+        A blueprint named ``airlock_outbox``. Register it with a ``url_prefix``.
+
+    Raises:
+        TypeError: If an argument is of the wrong type.
+
+    Example:
+        >>> from flask import Flask, session
+        >>> from airlock_green.outbox import Outbox
+        >>> from flask_ext import outbox_page
+        >>> app, outbox = Flask("shop"), Outbox("sqlite://")
+        >>> page = outbox_page(outbox, lambda: session.get("role") == "operator")
+        >>> app.register_blueprint(page, url_prefix="/outbox")
+        >>> app.test_client().get("/outbox/").status_code
+        403
     """
     if as_outbox(outbox) is None:
         raise TypeError(f"outbox_page needs an Outbox, not {type(outbox).__name__}")
@@ -65,92 +86,70 @@ def outbox_page(
 
     @page.get("/")
     def index() -> Response:
-        try:
-            return _show(outbox, show_arguments)
-        except UsageError as error:  # No table, as a rule.
-            abort(503, str(error))
+        with _explaining_a_missing_table():
+            html = render(outbox, show_arguments)
+        return Response(html.encode(errors="replace"), mimetype="text/html")
 
-    @page.post("/<any(retry, purge):action>")
+    @page.post("/<any(retry, purge, run, cancel, pause, resume):action>")
     def change(action: str) -> Response:
-        return _change(outbox, action)
+        if not csrf.is_valid():
+            abort(403, "This form did not come from the outbox's page, or is too old. Reload it.")
+        with _explaining_a_missing_table():
+            if action in ("pause", "resume"):
+                outcome = _change_task(outbox, action)
+            else:
+                outcome = _change_effects(outbox, action)
+        place: dict[str, Any] = {name: request.form.get(name) for name in ("task", "show", "after")}
+        if "all" in request.form:  # The page that the operator was on is gone.
+            place["after"] = None
+        return redirect(url_for(".index", **place, **outcome), 303)
 
     @page.get("/style.css")
     def style() -> Response:  # A file, since an app's own policy may forbid styles in line.
-        return Response(_read("style.css"), mimetype="text/css")
+        return Response(read_file("style.css"), mimetype="text/css")
 
     return page
 
 
-def _show(outbox: Outbox, show_arguments: bool) -> Response:
-    task, after = request.args.get("task"), request.args.get("after")
-    tasks = outbox.status_by_task()
-    dead = sum(status.dead for name, status in tasks.items() if task in (None, name))
-    letters = []
-    if dead:
-        try:
-            letters = outbox.dead_letters(
-                PAGE_SIZE + 1, after=after, task=task, arguments=show_arguments
-            )
-        except ValueError:
-            abort(400, "That is no page of dead letters.")
-    html = _template().render(
-        url_for=url_for,
-        app=current_app.name,
-        tasks=tasks,
-        task=task,
-        after=after,
-        dead=dead,
-        letters=letters[:PAGE_SIZE],
-        has_more=len(letters) > PAGE_SIZE,
-        tokens=csrf.fields() if csrf.is_possible() else None,
-        done=request.args.get("done"),
-        count=request.args.get("count", 0, type=int),
-    )
-    return Response(html.encode(errors="replace"), mimetype="text/html")
-
-
-def _change(outbox: Outbox, action: str) -> Response:
-    if not csrf.is_valid():
-        abort(403, "This form did not come from the outbox's page, or is too old. Reload the page.")
-    task, after = request.form.get("task"), request.form.get("after")
-    ids: list[str] | None = request.form.getlist("id")
-    if not ids:
-        if request.form.get("all") != "yes":
-            abort(400, "No dead letter was chosen.")
-        ids, after = None if task is None else _ids_of(outbox, task), None
+@contextmanager
+def _explaining_a_missing_table() -> Iterator[None]:
     try:
-        count = outbox.retry(ids) if action == "retry" else outbox.purge(ids)
+        yield
+    except UsageError as error:
+        abort(503, str(error))
+
+
+def _change_task(outbox: Outbox, action: str) -> dict[str, Any]:
+    """Returns the query arguments with which the page says what was done."""
+    name = request.form.get("name", "")
+    try:
+        if action == "resume":
+            outbox.resume(name)
+            return {"done": "resume"}
+        outbox.pause(name)
+    except ValueError:
+        abort(400, "That cannot be the name of a task.")
+    return {"done": "pause" if outbox._knows_task(name) else "pause-unknown"}  # noqa: SLF001
+
+
+def _change_effects(outbox: Outbox, action: str) -> dict[str, Any]:
+    """Returns the query arguments with which the page says what was done."""
+    ids, task = request.form.getlist("id") or None, request.form.get("task")
+    # The field `all` is "yes" for the dead letters, and the state for waiting effects.
+    all_of: Any = request.form.get("all")
+    is_about_dead_letters = action in ("retry", "purge")
+    if ids is None and all_of not in (["yes"] if is_about_dead_letters else WAITING_STATES):
+        abort(400, "No effect was chosen.")
+    state = None if ids else all_of
+    try:
+        if action == "retry":
+            count = outbox.retry(ids, task=task)
+        elif action == "purge":
+            count = outbox.purge(ids, task=task)
+        elif action == "run":
+            count = outbox.run_now(ids, state=state, task=task)
+        else:
+            count = outbox.cancel_waiting(ids, state=state, task=task)
     except LookupError:
-        action, count = "gone", None
-    return redirect(url_for(".index", task=task, after=after, done=action, count=count), 303)
-
-
-def _ids_of(outbox: Outbox, task: str) -> list[str]:
-    ids: list[str] = []
-    after = None
-    while letters := outbox.dead_letters(_BATCH, after=after, task=task):
-        ids += [letter.id for letter in letters]
-        after = letters[-1].cursor
-    return ids
-
-
-def _read(name: str) -> str:
-    return files(__package__).joinpath(name).read_text("utf-8")
-
-
-@cache
-def _template() -> jinja2.Template:
-    # Not the app's environment, whose delimiters, escaping and context processors are its own.
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    filters: dict[str, Any] = {"age": _age, "number": "{:,}".format}
-    environment.filters.update(filters)
-    return environment.from_string(_read("page.html"))
-
-
-def _age(seconds: float | None) -> str:
-    if seconds is None:
-        return "none"
-    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds // length:.0f} {unit}"
-    return f"{seconds:.0f} s"
+        return {"done": "gone"}
+    return {"done": action, "count": count}

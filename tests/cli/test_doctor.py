@@ -182,3 +182,21 @@ def test_an_outbox_that_needs_an_app_says_so(doctor, tmp_path):
 
 def test_an_app_without_the_extension_is_a_fault(doctor):
     assert doctor(*OWN, "--app", "shop:bare")["app"].startswith("fault")
+
+
+CELERY = """
+import os
+from celery import Celery
+from shop import app
+
+options = {"confirm_publish": bool(os.environ["CONFIRM"])}
+queue = Celery(broker="amqp://user:secret@127.0.0.1/", broker_transport_options=options)
+"""
+
+
+@pytest.mark.parametrize("confirms", ["", "yes"])
+def test_it_warns_of_an_amqp_broker_without_publisher_confirms(doctor, tmp_path, confirms):
+    (tmp_path / "queued.py").write_text(CELERY)
+    report = doctor(*OWN, "--app", "queued:app", OUTBOX="created", CONFIRM=confirms)
+    assert report.get("broker", "").startswith("warning") == (not confirms)
+    assert "secret" not in json.dumps(report)

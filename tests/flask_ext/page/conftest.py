@@ -7,7 +7,7 @@ from flask_ext import Airlock, outbox_page
 
 
 class Site:
-    """An app with the page at /ops/, over an outbox whose tasks all give up."""
+    """An app with the page at /ops/, over an outbox whose tasks all give up or fail."""
 
     def __init__(self, url):
         self.outbox = Outbox(url)
@@ -17,6 +17,7 @@ class Site:
         Airlock(self.app)
         self.client = self.app.test_client()
         self._tasks = {}
+        self._down = set()
 
     def mount(self, authorize=lambda: True, **options):
         page = outbox_page(self.outbox, authorize, **options)
@@ -25,7 +26,7 @@ class Site:
 
     def store(self, name, *errors, **options):
         def task(error, card):
-            raise GiveUp(error)
+            raise OSError(error) if name in self._down else GiveUp(error)
 
         if name not in self._tasks:
             self._tasks[name] = self.outbox.task(task, name=name)
@@ -36,6 +37,13 @@ class Site:
     def kill(self, name, *errors):
         self.store(name, *errors)
         self.outbox.relay(once=True)
+
+    def fail(self, name, *errors):
+        """Each effect fails once, in a scope of its own, and then waits for minutes."""
+        self._down.add(name)
+        for error in errors:
+            self.store(name, error)
+        self.outbox.relay(once=True, backoff=500)
 
     def dead(self):
         return [letter.error.rpartition(": ")[2] for letter in self.outbox.dead_letters()]

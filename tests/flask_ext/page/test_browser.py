@@ -77,6 +77,23 @@ def test_an_operator_retries_and_purges_by_keyboard(browser, site, url):
     assert browser.get_log("browser") == []
 
 
+def test_an_operator_gets_through_an_outage_by_keyboard(browser, site, url):
+    site.fail("crm", "<img src=x onerror=\"document.title = 'ran'\">", "down")
+    browser.get(url)
+    assert "<img src=x" in browser.find_element(By.TAG_NAME, "main").text
+    for labels, outcome in (
+        (["Pause crm"], "The task is paused"),
+        (["Cancel crm", "Yes, cancel"], "Cancelled 1 effect"),
+        (["Resume crm"], "The task is resumed"),
+        (["Run now crm"], "no relay is alive"),
+    ):
+        for label in labels:
+            press(browser, label)
+        wait_until(lambda words=outcome: words in browser.page_source, outcome, 20)
+    assert [each.error for each in site.outbox.waiting()] == ["OSError: down"]
+    assert browser.title == "Outbox of shop" and browser.get_log("browser") == []
+
+
 CONTRAST = """
 const light = colour => {
     const [r, g, b] = colour.match(/[\\d.]+/g).map(v => v / 255)
@@ -96,6 +113,9 @@ return [light(behind(document.body)), Math.min(...ratios.map(r => Math.max(r, 1 
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_it_fits_a_phone_and_is_readable(browser, site, url, scheme):
     site.kill("shop.notifications." + "long" * 30, "x" * 1000, "short")
+    site.fail("shop.crm." + "long" * 30, "y" * 300, "down")
+    site.store("remind", "due")
+    site.outbox.pause("shop.crm." + "long" * 30)
     emulate(browser, 320, 640, scheme)
     browser.get(url)
     browser.execute_script("document.querySelectorAll('details').forEach(d => d.open = true)")
