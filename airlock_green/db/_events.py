@@ -19,7 +19,7 @@ from ._write_tracker import ledger_of, ledger_using
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
-    *("after_commit", "after_rollback", "after_transaction_end"),
+    *("after_commit", "after_rollback", "after_transaction_end", "persistent_to_detached"),
 )
 
 

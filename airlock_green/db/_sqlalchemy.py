@@ -4,14 +4,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import sqlalchemy
 from packaging.version import Version
 from sqlalchemy.engine import Connection
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Mapper, Session, mapperlib
 
 
 def driver_of(connection: Connection) -> Any:
@@ -30,6 +31,26 @@ def has_changes(session: Session) -> bool:
 
 def is_flushing(session: Session) -> bool:
     return bool(session._flushing)
+
+
+@contextmanager
+def as_if_flushing(session: Session) -> Iterator[None]:
+    """Make a routing session choose the bind that it writes to. Most of them look at this flag."""
+    was_flushing, session._flushing = session._flushing, True
+    try:
+        yield
+    finally:
+        session._flushing = was_flushing
+
+
+def is_relationship_collection(value: object) -> bool:
+    """Whether it is the list, set or dict of a relationship."""
+    return hasattr(type(value), "_sa_instrumented")
+
+
+def all_mappers() -> list[Mapper[Any]]:
+    """Those of every registry in this process."""
+    return [mapper for registry in mapperlib._all_registries() for mapper in registry.mappers]
 
 
 def commit_all(session: Session) -> None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 import logging
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from sqlalchemy.engine import Connection
@@ -205,7 +207,7 @@ class WriteTracker:
                 if ledger_using(connection) is self:
                     del vars(connection)[_KEY]
             self.connections = []
-            if self._is_committed:
+            if self._is_committed or self.is_muted:
                 self._is_committed = False
                 return
             work = self.levels[0]
@@ -232,6 +234,17 @@ def ledger_of(session: Session) -> WriteTracker:
     if ledger is None:
         ledger = vars(session)[_KEY] = WriteTracker(session)
     return ledger
+
+
+@contextmanager
+def unnoticed(session: Session) -> Iterator[None]:
+    """For the library's own statements, and a transaction that it begins and closes for them."""
+    tracker = ledger_of(session)
+    was_muted, tracker.is_muted = tracker.is_muted, True
+    try:
+        yield
+    finally:
+        tracker.is_muted = was_muted
 
 
 def ledger_using(connection: Connection) -> WriteTracker | None:
