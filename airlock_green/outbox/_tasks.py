@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 from .._core.errors import UsageError, check_count, check_seconds
-from .._core.executor import BatchExecutor, check_executor
+from .._core.executor import BatchExecutor, check_executor, run_inline
 from .._core.intent import Executor
 from .._core.naming import dotted_names
-from ._payload.queue_tasks import is_celery_task
+from ..executors._queues import registry_key
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,14 +83,15 @@ class Tasks:
         task.fn = fn  # A factory makes its Celery tasks anew for each app.
         if options != NO_OPTIONS:
             task.options = options
-        self._by_name[name] = self._by_callable[_key(fn)] = task
+        self._by_name[name] = self._by_callable[registry_key(fn)] = task
         return task
 
     def of(self, fn: object) -> Task | None:
-        return self._by_callable.get(_key(fn))
+        key = registry_key(fn)
+        return self._by_callable.get(key) or _built_in._by_callable.get(key)
 
     def named(self, name: str) -> Task | None:
-        return self._by_name.get(name)
+        return self._by_name.get(name) or _built_in._by_name.get(name)
 
     def names_like(self, name: str) -> list[str]:
         """All the names of the task that has this one."""
@@ -98,7 +99,9 @@ class Tasks:
         return [each for each, other in self._by_name.items() if other is task] or [name]
 
 
-def _key(fn: Any) -> object:
-    if is_celery_task(fn):  # `@shared_task` gives a proxy, which is another task in each app.
-        return "celery", fn.name
-    return fn if fn.__hash__ is not None else id(fn)
+_built_in = Tasks()
+
+
+def add_built_in(fn: Callable[..., Any], name: str, **options: Any) -> None:
+    """Register one of the library's own tasks with every outbox. The relay runs it itself."""
+    _built_in.add(fn, name, TaskOptions(executor=run_inline, **options)).is_built_in = True
