@@ -3,23 +3,40 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 from sqlalchemy.orm import InstanceState
 
+from .._arguments import copied
 from .._core import Refusal, metadata_of, run_inline, set_arguments
 from .._core.intent import Executor, Intent
-from ..executors._held import Runner, copied
+from ..executors._held import Runner
 from ..executors._publishing import unpack
-from . import _options
+from ..executors._queues import delay_unit
 from ._apps import Apps
+from ._cancelling import Cancellation
+from ._options import NO_OUTBOX_OPTIONS, OptionReader, OutboxOptions, check_time_to_run
 from ._payload import formats, models, queue_tasks
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._payload.values import Packer, Reference, Refused
 from ._sql.database import identity
-from ._sql.inserting import NewRow
+from ._sql.inserting import LARGE_PAYLOAD, NewRow, check_size
 from ._tasks import Tasks
+
+
+class _Call(NamedTuple):
+    """An intent's call, with its task as a relay will find it."""
+
+    fn: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    name: str
+    #: Where the relay will send it.
+    executor: Executor
+    #: For a task that goes by its queue's name: how to find it.
+    queue: dict[str, Any] | None = None
+    is_built_in: bool = False
 
 
 class RowBuilder:
@@ -40,53 +57,99 @@ class RowBuilder:
         self._max_payload = max_payload
 
     def row(self, intent: Intent) -> NewRow:
-        if (row := self._row_if_known(intent, Packer(partial(self._refer, intent, False)))) is None:
-            raise _unregistered(intent)
-        if self._encryption.is_on:
-            row = row._replace(payload=self._encryption.encrypt(row.payload))
-        return row
+        """The row to store. Raises `Refusal` if there can be none."""
+        if isinstance(intent.task, Cancellation):
+            return intent.task.row_for(self._apps.store(metadata_of(intent).host))
+        call = self._call_of(intent)
+        packer = Packer(partial(self._refer, intent, False))
+        return self._encrypted(self._plain_row(intent, call or _refuse(intent.name), packer))
 
     def check(self, intent: Intent, nested: bool) -> None:
         """At the ``enqueue`` line. An inner scope may hold any task, if it drops that in time."""
+        if isinstance(intent.task, Cancellation):
+            self.row(intent)
+            return
+        call = self._call_of(intent)
+        if call is None:
+            self._take_options(intent, intent.dispatch_options, None)
+            if nested:
+                return
+            _refuse(intent.name)
         packer = Packer(partial(self._refer, intent, True))
-        if self._row_if_known(intent, packer) is None and not nested:
-            raise _unregistered(intent)
-        if texts := packer.texts:  # By the flush, the request and its locale may be gone.
-            call = copied((intent.args, intent.kwargs), lambda each: texts.get(id(each), each))
-            set_arguments(intent, *call)
+        row = self._plain_row(intent, call, packer)
+        check_time_to_run(intent.name, row.options)
+        if len(row.payload) > LARGE_PAYLOAD:
+            check_size(self._apps.store(row.host).database, self._encrypted(row))
+        texts = packer.texts
+        if texts:  # By the time the row is stored, the request and its locale may be gone.
+            fixed = copied((intent.args, intent.kwargs), lambda each: texts.get(id(each), each))
+            set_arguments(intent, *fixed)
 
-    def _row_if_known(self, intent: Intent, packer: Packer) -> NewRow | None:
-        more, options = metadata_of(intent), intent.dispatch_options
-        extras, delay = formats.Extras(more.hints or {}, more.carried or {}), 0.0
-        if isinstance(more.runner, Runner):
-            extras.held = more.runner.note
-        if options:
-            extras.once = _options.take_once(intent.name, options)
-            delay = _options.take_not_before(intent.name, options)
+    def executor_for(self, intent: Intent) -> Executor:
+        """Where a relay would send the effect."""
+        return (self._call_of(intent) or _refuse(intent.name)).executor
+
+    def name_of(self, task: Any) -> str:
+        """The name that new rows of a task get. It may be given by one of its names."""
+        if isinstance(task, str):
+            known = self._tasks.named(task)
+            return task if known is None else known.name
+        if not callable(task):
+            raise TypeError(f"Give a task or its name, not {type(task).__name__}")
+        intent = Intent(task, (), {})
+        return (self._call_of(intent) or _refuse(intent.name)).name
+
+    def _call_of(self, intent: Intent) -> _Call | None:
         fn, args, kwargs = intent.task, intent.args, intent.kwargs
-        if (task := self._tasks.of(fn)) is None:
+        task = self._tasks.of(fn)
+        if task is None:
             fn, args, kwargs = unpack(intent)
             task = self._tasks.of(fn)
         if task is not None:
-            name, executor = task.name, task.options.executor or self._executor
-        elif found := queue_tasks.describe(fn, self._executor, extras.held):
-            (name, extras.queue), executor = found, self._executor
-        else:
+            executor = task.options.executor or self._executor
+            return _Call(fn, args, kwargs, task.name, executor, None, task.is_built_in)
+        found = queue_tasks.describe(fn, self._executor, _note_of(intent))
+        if found is None:
             return None
+        return _Call(fn, args, kwargs, found.name, self._executor, found.address)
+
+    def _plain_row(self, intent: Intent, call: _Call, packer: Packer) -> NewRow:
+        metadata, options, own = metadata_of(intent), intent.dispatch_options, NO_OUTBOX_OPTIONS
         if options:
-            if executor is run_inline and more.runner is None:
-                unit = 0.001 if queue_tasks.is_actor(fn) else 1  # Dramatiq counts milliseconds.
-                delay = max(delay, _options.take_queue_delay(options, unit))
+            own = self._take_options(intent, options, call)
             queue_tasks.simplify_options(options)
-        is_built_in = task is not None and task.is_built_in
-        needs_format_3 = is_built_in or self._encryption.is_on
-        payload = formats.encode(intent, args, kwargs, options, extras, packer, needs_format_3)
-        if len(payload) > self._max_payload and not is_built_in:
+        extras = formats.Extras(
+            metadata.hints or {}, metadata.carried or {}, own.once, call.queue, _note_of(intent)
+        )
+        is_format_3 = call.is_built_in or self._encryption.is_on or own.need_format_3
+        payload = formats.encode(
+            intent, call.args, call.kwargs, options, extras, packer, is_format_3
+        )
+        if len(payload) > self._max_payload and not call.is_built_in:
             raise Refusal(
                 f"The outbox cannot store {intent.name}: its payload has {len(payload)} bytes, "
                 f"over max_payload={self._max_payload}. Store the data elsewhere and pass its id."
             )
-        return NewRow(formats.format_of(payload), name, payload, delay, extras.once)
+        version = formats.format_of(payload)
+        return NewRow(version, call.name, payload, own, call.is_built_in, host=metadata.host)
+
+    def _take_options(
+        self, intent: Intent, options: dict[str, Any], call: _Call | None
+    ) -> OutboxOptions:
+        """Take the outbox's own options out of `options`, and leave those of the executor."""
+        reader = OptionReader(intent.name, options)
+        reader.take_once_and_not_before()
+        # In a queue's own call, the other names may mean something to the app's task classes.
+        if call is not None and metadata_of(intent).runner is None:
+            reader.take_order_replace_and_not_after(are_shared=_is_of_the_app(call.executor))
+            if call.executor is run_inline:
+                reader.take_queue_delays(delay_unit(call.fn))
+        return reader.result()
+
+    def _encrypted(self, row: NewRow) -> NewRow:
+        if not self._encryption.is_on:
+            return row
+        return row._replace(payload=self._encryption.encrypt(row.payload))
 
     def _refer(self, intent: Intent, may_be_pending: bool, value: Any) -> Reference | None:
         if reference := self._codecs.refer(value) or queue_tasks.refer(value):
@@ -110,8 +173,18 @@ class RowBuilder:
         return identity(session.get_bind(mapper=state.mapper).engine) == own
 
 
-def _unregistered(intent: Intent) -> Refusal:
-    return Refusal(
-        f"The outbox cannot store {intent.name}: it is not registered. Decorate it with "
+def _note_of(intent: Intent) -> dict[str, Any] | None:
+    """How to finish a queue's own call, if the intent is one."""
+    runner = metadata_of(intent).runner
+    return runner.note if isinstance(runner, Runner) else None
+
+
+def _is_of_the_app(executor: Executor) -> bool:
+    return not str(getattr(executor, "__module__", "")).startswith("airlock_green.")
+
+
+def _refuse(name: str) -> NoReturn:
+    raise Refusal(
+        f"The outbox cannot store {name}: it is not registered. Decorate it with "
         f"@outbox.task, above any other decorator."
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from .encryption import Encryption, is_encrypted
 from .values import TAGS, Packer, Reference, Refused, tagged
 
 FORMATS = (1, 2, 3)
+#: The last key of a payload. Only the database's clock can give it, after the rest is encrypted.
+_NOT_AFTER = re.compile(r',"not_after":([0-9.e+]+)}\Z')
 _REFERENCES = ("codec", "model", "queue")
 
 
@@ -26,7 +29,8 @@ class Extras:
     hints: Mapping[str, Any] = field(default_factory=dict)
     #: The values of the app's own carriers.
     carried: Mapping[str, Any] = field(default_factory=dict)
-    once: str | None = None
+    #: The key in format 2. Format 3 only says that there is one.
+    once: str | bool | None = None
     #: For a task that goes by a queue's name: how to find it.
     queue: Mapping[str, Any] | None = None
     #: For a queue's own call, such as ``.delay()``: the note of the runner that finishes it.
@@ -45,6 +49,8 @@ class Call:
     name: str | None
     origin: str | None
     extras: Extras
+    #: Seconds since 1970 by the database's clock, after which the effect must not start.
+    not_after: float | None = None
 
 
 def encode(
@@ -71,7 +77,7 @@ def encode(
         }
         hints = extras.hints and packer.pack("the carried values", dict(extras.hints), -1)
         carried = extras.carried and packer.pack("the carried values", dict(extras.carried), -1)
-        once = extras.once and packer.pack("the option once", extras.once)
+        once = extras.once and (needs_format_3 or extras.once)
         queue = extras.queue and packer.pack("the task", extras.queue, -1)
     except Refused as refused:
         raise Refusal(
@@ -92,6 +98,18 @@ def encode(
     return _dumps({key: value for key, value in payload.items() if value not in (None, [], {})})
 
 
+def with_not_after(payload: str, moment: float) -> str:
+    """Add the option to a payload of format 3, which may be encrypted."""
+    return f'{payload[:-1]},"not_after":{moment!r}}}'
+
+
+def _without_not_after(payload: str) -> tuple[str, float | None]:
+    found = _NOT_AFTER.search(payload, max(len(payload) - 50, 0))
+    if found is None:
+        return payload, None
+    return payload[: found.start()] + "}", float(found[1])
+
+
 def format_of(payload: str) -> int:
     for version in FORMATS[1:]:
         if payload.startswith(f'{{"format":{version}'):
@@ -108,7 +126,9 @@ def decode(
     """
     if isinstance(text, bytes):
         text = text.decode()
+    not_after = None
     if version >= 3:
+        text, not_after = _without_not_after(text)
         text = (encryption or Encryption()).decrypt(text)
     payload = _decoders[version].decode(text)
     take = payload.pop
@@ -125,7 +145,7 @@ def decode(
     name, origin = take("name", None), take("origin", None)
     if payload or not is_whole or type(extras.hints) is not dict:
         raise ValueError(f"the payload does not have the shape of format {version}")
-    return Call(task, version, args, kwargs, options, name, origin, extras)
+    return Call(task, version, args, kwargs, options, name, origin, extras, not_after)
 
 
 def show_arguments(text: str | bytes, encryption: Encryption | None = None) -> str:

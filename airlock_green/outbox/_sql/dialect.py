@@ -30,6 +30,8 @@ class Dialect(ABC):
     can_notify: ClassVar[bool] = False
     #: Whether one UPDATE can find rows, lock them and return them.
     can_update_and_return: ClassVar[bool] = False
+    #: Whether the server drops a connection that sends more than `largest_statement`.
+    limits_statements: ClassVar[bool] = False
     #: The codes of the errors that say that the database's user may not do something.
     not_granted: ClassVar[tuple[object, ...]] = ()
 
@@ -84,6 +86,10 @@ class Dialect(ABC):
         """A text column, in a form that can be read whatever it holds. See `as_text`."""
         return column
 
+    def size_of(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[int]:
+        """The bytes of a text column."""
+        return sa.func.octet_length(column)
+
     def groupable(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
         """A text column, in the form that is quickest in a GROUP BY."""
         return column
@@ -96,6 +102,14 @@ class Dialect(ABC):
     def by_index(self, query: sa.Select[Any], table: sa.Table, index: str) -> sa.Select[Any]:
         """Hold `query` to an index, where the database locks each row that it reads."""
         return query
+
+    def update_by_id(self, table: sa.Table) -> sa.Update:
+        """An UPDATE that meets only the rows whose ids its WHERE clause will name."""
+        return sa.update(table)
+
+    def delete_by_id(self, table: sa.Table) -> sa.Delete:
+        """As `update_by_id`."""
+        return sa.delete(table)
 
     def lock_search(self, query: sa.Select[Any]) -> sa.Select[Any]:
         """Lock what a search with no index finds, if that leaves the other rows alone."""

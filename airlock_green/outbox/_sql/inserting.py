@@ -1,4 +1,4 @@
-"""Inserting the rows of one flush.
+"""Inserting the rows of one scope.
 
 A row with a `once` key takes a hash of its task and key as its id, so the primary key admits only
 the first, in every state, and a rollback or a DELETE frees the key.
@@ -8,24 +8,52 @@ from __future__ import annotations
 
 import hashlib
 import json
+import logging
+import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 from uuid import uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
+from ..._core import Host, Refusal, log
+from .._options import NO_OUTBOX_OPTIONS, OutboxOptions
+from .._payload.formats import with_not_after
+from . import keys
 from .database import Database
-from .table import Seconds, explained
+from .dialect import Values
+from .table import CANCELLATION, PLACED, WAITING, Seconds, explained
+
+#: Escaped, a payload of this length still fits in the smallest limit that servers have: 1 MiB.
+LARGE_PAYLOAD = 500_000
+#: More bytes than the rest of an INSERT has.
+_ROOM_FOR_SQL = 4096
 
 
 class NewRow(NamedTuple):
     version: int
     task: str
     payload: str
-    #: Seconds to hold it back.
-    delay: float
-    once: str | None
+    options: OutboxOptions = NO_OUTBOX_OPTIONS
+    #: Whether it neither waits for the other rows of its scope nor holds them up.
+    stands_alone: bool = False
+    #: Whether it is no effect, and only removes the one that has its `replace` key.
+    is_cancellation: bool = False
+    #: The app on whose behalf warnings about it are logged.
+    host: Host | None = None
+
+    @property
+    def is_delayed(self) -> bool:
+        """Whether its `not_before` is still to come, as far as this host's clock can tell."""
+        not_before = self.options.not_before
+        return not_before is not None and not_before.seconds_from(time.time()) > 0
+
+    @property
+    def needs_outbox(self) -> bool:
+        """Whether running it at once, without storing it, could break a promise of its options."""
+        return self.is_delayed or self.options.once is not None or self.options.need_format_3
 
 
 def key_id(task: str, once: str) -> int:
@@ -49,53 +77,126 @@ class Writer:
         self._insert = sa.insert(table).values(values).inline()
         self._once_keys = dialect.once_keys(table, values, database.apart)
         self._lead = sa.update(table).where(c.id == sa.bindparam("row")).values(due_at=c.created_at)
+        self._now = sa.select(dialect.now)
 
     def write(self, connection: Connection, rows: Sequence[NewRow]) -> set[int]:
         """Insert `rows`, and return the indexes of those left out as duplicates."""
         with explained(), self._dialect.through_any_pooler(connection):
-            return self._write(connection, rows)
-
-    def _write(self, connection: Connection, rows: Sequence[NewRow]) -> set[int]:
-        chain = uuid4().hex
-        values: list[dict[str, Any]] = []
-        chained: list[int] = []
-        keyed: list[tuple[int, int]] = []
-        for index, row in enumerate(rows):
-            position = 0 if row.delay else len(chained)
-            values.append(
-                {
-                    "version": row.version,
-                    "delivery_id": str(uuid4()),
-                    # One that is held back is a chain by itself, and so holds up no other.
-                    "chain": uuid4().hex if row.delay else chain,
-                    "position": position,
-                    "task": row.task,
-                    "payload": row.payload,
-                    "delay": row.delay,
-                    "is_head": not position,
-                }
-            )
-            if not row.delay:
-                chained.append(index)
-            if row.once is not None:
-                values[index]["id"] = key_id(row.task, row.once)
-                keyed.append((values[index]["id"], index))
-        duplicates = self._write_keyed(connection, values, keyed) if keyed else set()
-        head = next((values[index] for index in chained if index not in duplicates), None)
-        if head is not None and not head["is_head"]:
-            head["is_head"] = True
-            if "id" in head:
-                connection.execute(self._lead, {"row": head["id"]})
-        if plain := [each for each in values if "id" not in each]:
-            connection.execute(self._insert, plain)
+            for row in rows:
+                if len(row.payload) > LARGE_PAYLOAD:
+                    _check_size(row, self._dialect.largest_statement(connection))
+            values = self._values_of(connection, rows)
+            duplicates = self._insert_once_rows(connection, rows, values)
+            stored = [each for index, each in enumerate(values) if index not in duplicates]
+            self._insert_the_rest(connection, stored)
         return duplicates
 
-    def _write_keyed(
-        self, connection: Connection, values: list[dict[str, Any]], keyed: list[tuple[int, int]]
+    def _values_of(self, connection: Connection, rows: Sequence[NewRow]) -> list[Values]:
+        now = 0.0
+        if any(row.options.need_clock for row in rows):
+            now = connection.execute(self._now).scalar_one()
+        scopes_chain, length = uuid4().hex, 0
+        values = []
+        for row in rows:
+            once, _, _, not_before, not_after = row.options
+            delay = 0.0 if not_before is None else not_before.seconds_from(now)
+            place = _place_apart(row, delay)
+            if place is None:
+                place, length = (scopes_chain, length), length + 1
+            each = {
+                "version": row.version,
+                "delivery_id": str(uuid4()),
+                "chain": place[0],
+                "position": place[1],
+                "task": row.task,
+                "payload": row.payload,
+                "delay": delay,
+                "is_head": place[1] == 0,
+            }
+            if not_after is not None:
+                each["payload"] = with_not_after(row.payload, not_after.at(now))
+            if once is not None:
+                each["id"] = key_id(row.task, once)
+            values.append(each)
+        return values
+
+    def _insert_once_rows(
+        self, connection: Connection, rows: Sequence[NewRow], values: list[Values]
     ) -> set[int]:
-        firsts = dict(reversed(keyed))
+        """Returns the indexes of the duplicates."""
+        indexes = [index for index, each in enumerate(values) if "id" in each]
+        if not indexes:
+            return set()
+        first_by_id = {values[index]["id"]: index for index in reversed(indexes)}
         # In the order of the ids, so that two transactions with several keys cannot deadlock.
-        indexes = [firsts[id] for id in sorted(firsts)]
-        offers = self._once_keys.offer_all(connection, [values[index] for index in indexes])
-        stored = {index for index, offer in zip(indexes, offers, strict=True) if offer.is_stored}
-        return {index for _, index in keyed} - stored
+        offered = [first_by_id[id] for id in sorted(first_by_id)]
+        offers = self._once_keys.offer_all(connection, [values[index] for index in offered])
+        duplicates = set(indexes)
+        for index, offer in zip(offered, offers, strict=True):
+            if offer.is_stored:
+                duplicates.remove(index)
+            elif offer.dead_letter is not None:
+                log(
+                    rows[index].host,
+                    logging.WARNING,
+                    "Effect %s is dropped as a duplicate, but its once key is held by the dead "
+                    "letter %s, which was not delivered. Retry that, or purge it to free the key.",
+                    rows[index].task,
+                    offer.dead_letter,
+                )
+        return duplicates
+
+    def _insert_the_rest(self, connection: Connection, stored: list[Values]) -> None:
+        """Insert the rows that have no `once` key, and make the first row of each chain due."""
+        chains: set[str] = set()
+        rest = []
+        for each in stored:
+            chain = each["chain"]
+            # Any row of a `replace` key may be the newest, and be due before the older ones.
+            is_head = chain not in chains or chain.startswith(keys.REPLACE)
+            chains.add(chain)
+            if "id" not in each:
+                each["is_head"] = is_head
+                rest.append(each)
+            elif each["position"] == PLACED:
+                note = keys.note_for(chain, each["id"], each["delivery_id"])
+                rest.append({**note, "delay": 0.0, "is_head": is_head})
+            elif is_head and not each["is_head"]:  # Those before it were duplicates.
+                connection.execute(self._lead, {"row": each["id"]})
+        if rest:
+            connection.execute(self._insert, rest)
+
+
+def _place_apart(row: NewRow, delay: float) -> tuple[str, int] | None:
+    """The chain and position of a row that does not join the chain of its scope."""
+    options = row.options
+    if options.replace is not None:
+        position = CANCELLATION if row.is_cancellation else WAITING
+        return keys.replace_chain(row.task, options.replace), position
+    if options.order is not None:
+        return keys.order_chain(options.order), WAITING if options.once is None else PLACED
+    if delay or row.stands_alone:
+        return uuid4().hex, 0
+    return None
+
+
+def check_size(database: Database, row: NewRow) -> None:
+    """Refuse a large row that the server would not take, before a transaction depends on it."""
+    if database.dialect.limits_statements:
+        # If the server cannot be asked just now, storing the row will ask.
+        with suppress(sa.exc.DBAPIError), database.apart() as connection:
+            _check_size(row, database.dialect.largest_statement(connection))
+
+
+def _statement_size(row: NewRow) -> int:
+    escapes = sum(map(row.payload.count, "\"'\\"))
+    return len(row.payload) + escapes + _ROOM_FOR_SQL
+
+
+def _check_size(row: NewRow, limit: int | None) -> None:
+    if limit is not None and _statement_size(row) > limit:
+        raise Refusal(
+            f"The outbox cannot store {row.task}: its row needs {_statement_size(row)} bytes, and "
+            f"the database's max_allowed_packet is {limit}. Raise that setting of the server, or "
+            f"store the data elsewhere and pass its id."
+        )

@@ -6,12 +6,13 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.mysql import insert
+from sqlalchemy.dialects import mysql
 from sqlalchemy.engine import URL, Connection, Engine
 
 from .dialect import Connect, Dialect, Offer, OnceKeys, Values
 from .table import NAME, Seconds, code_of
 
+_NAMES = ("mysql", "mariadb")
 _INDEX_EXISTS, _NO_SUCH_TABLE = 1061, 1146
 _STRICT = "innodb_snapshot_isolation"
 #: Seconds to wait for the turn at a `once` key, before trying without it.
@@ -26,6 +27,7 @@ class MySQL(Dialect):
     now = sa.literal_column(
         "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6)", Seconds
     )
+    limits_statements = True
     not_granted = (1044, 1142, 1143)  # For a database, a table and a column.
 
     def create_engine(self, url: URL) -> Engine:
@@ -85,9 +87,25 @@ class MySQL(Dialect):
         return sa.func.left(column, sa.literal_column("500"))  # A TEXT column is grouped on disk.
 
     def by_index(self, query: sa.Select[Any], table: sa.Table, index: str) -> sa.Select[Any]:
-        for name in ("mysql", "mariadb"):
+        for name in _NAMES:
             query = query.with_hint(table, f"FORCE INDEX ({index})", name)
         return query
+
+    def update_by_id(self, table: sa.Table) -> sa.Update:
+        # It would scan a small table, and wait for each uncommitted row that it met.
+        statement = sa.update(table)
+        for name in _NAMES:
+            statement = statement.with_hint("FORCE INDEX (PRIMARY)", dialect_name=name)
+        return statement
+
+    def delete_by_id(self, table: sa.Table) -> sa.Delete:
+        # Only the DELETE for several tables takes an index.
+        quoted = mysql.dialect().identifier_preparer.format_table(table)  # type: ignore[no-untyped-call]
+        hint = f"USING {quoted} FORCE INDEX (PRIMARY)".replace("%", "%%")
+        statement = sa.delete(table)
+        for name in _NAMES:
+            statement = statement.with_hint(hint, dialect_name=name)
+        return statement
 
     def lock_search(self, query: sa.Select[Any]) -> sa.Select[Any]:
         return query  # It would wait for every row that the search passes.
@@ -96,7 +114,9 @@ class MySQL(Dialect):
 class _MySQLOnceKeys(OnceKeys):
     def __init__(self, table: sa.Table, values: Values) -> None:
         super().__init__(table, MySQL.now)
-        self._insert = insert(table).values(values).inline().on_duplicate_key_update(id=table.c.id)
+        self._insert = (
+            mysql.insert(table).values(values).inline().on_duplicate_key_update(id=table.c.id)
+        )
         self._holder = self._holder.with_for_update()  # Only a locking read sees past the snapshot.
 
     def _offer(self, connection: Connection, row: Values) -> Offer:

@@ -50,6 +50,9 @@ class SQLite(Dialect):
         # sqlite3 would fail a whole query over one row of bad UTF-8.
         return sa.cast(column, sa.LargeBinary).label(column.name)
 
+    def size_of(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[int]:
+        return sa.func.length(sa.cast(column, sa.LargeBinary))
+
 
 class _SQLiteOnceKeys(OnceKeys):
     def __init__(self, table: sa.Table, values: Values) -> None:

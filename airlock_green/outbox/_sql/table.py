@@ -23,8 +23,20 @@ RELAYS = f"{NAME}_relays"
 #: The longest name of a task that can be paused. MySQL cannot index much more.
 LONGEST_PAUSED_NAME = 500
 
-#: The position of a delivered row that stays only to hold its `once` key.
+CHAIN_INDEX, DUE_INDEX = f"{NAME}_chain", f"{NAME}_due"
+
+# A negative position says that a row has no place in a chain. keys.py uses all but the first.
+#: A delivered effect, which stays only to hold its `once` key.
 DELIVERED = -1
+#: An effect with an `order` or `replace` key, whose turn comes by its id.
+WAITING = -2
+#: No effect. It has a relay look at a key, and it may hold the place of a PLACED row.
+NOTE = -3
+#: An effect with an `order` key, whose turn comes by the id of a NOTE. Its own id is too old, or
+#: is the hash of a `once` key.
+PLACED = -4
+#: No effect. It makes the older rows of its `replace` key obsolete.
+CANCELLATION = -5
 
 HOW_TO_CREATE = (
     "Call outbox.create_table(), or run `flask airlock create-table`. With Flask-Migrate, run "
@@ -88,8 +100,8 @@ def make_table(metadata: sa.MetaData, schema: str | None = None) -> sa.Table:
         sa.Column("lapsed", sa.Boolean, nullable=False),
         sa.Column("dead_at", Seconds),
         sa.Column("error", sa.Text),
-        sa.Index(f"{NAME}_chain", "chain", "position"),
-        sa.Index(f"{NAME}_due", "due_at", postgresql_where=has_due_time, sqlite_where=has_due_time),
+        sa.Index(CHAIN_INDEX, "chain", "position"),
+        sa.Index(DUE_INDEX, "due_at", postgresql_where=has_due_time, sqlite_where=has_due_time),
         schema=schema,
         **_TABLE_OPTIONS,
     )

@@ -1,0 +1,175 @@
+"""How the keys of `order` and `replace` are stored, and what an operator may do to their rows.
+
+The app's transactions only insert such rows, so none of them waits or fails because of a key. A
+row's `chain` is the hash of its key, and its id says which came first. Relays work out the rest, in
+turns.py.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import sqlalchemy as sa
+from sqlalchemy.engine import Connection
+
+from .database import Database
+from .dialect import Values
+from .table import CANCELLATION, DELIVERED, NOTE, PLACED, WAITING, as_text
+
+T = TypeVar("T")
+
+ORDER, REPLACE = "order:", "replace:"
+#: The `version` of the rows that are no effects. An older relay makes dead letters of them.
+NOTE_FORMAT = 3
+_CHAIN_LENGTH = 36
+#: A statement takes only so many parameters.
+_BATCH = 1000
+
+
+def order_chain(key: str) -> str:
+    return _chain(ORDER, [key])
+
+
+def replace_chain(task: str, key: str) -> str:
+    return _chain(REPLACE, [task, key])
+
+
+def _chain(prefix: str, parts: list[str]) -> str:
+    digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+    return (prefix + digest)[:_CHAIN_LENGTH]
+
+
+def has_key(chain: str) -> bool:
+    """Whether the chain is that of an `order` or `replace` key."""
+    return chain.startswith((ORDER, REPLACE))
+
+
+def is_effect(table: sa.Table) -> sa.ColumnElement[bool]:
+    """Whether a row is an effect that is waiting, running or dead.
+
+    One that was replaced or cancelled is none, even if no relay has deleted it yet.
+    """
+    c, newer = table.c, table.alias("newer").c
+    has_successor = sa.exists().where(
+        newer.chain == c.chain, newer.position.in_([CANCELLATION, WAITING, 0]), newer.id > c.id
+    )
+    is_running = c.owner.is_not(None) & (c.position == 0)
+    is_obsolete = c.chain.startswith(REPLACE) & ~is_running & has_successor.correlate(table)
+    return c.position.not_in([DELIVERED, NOTE, CANCELLATION]) & ~is_obsolete
+
+
+def note(chain: str) -> Values:
+    """The columns of a NOTE that only has a relay look at the key."""
+    return {
+        "version": NOTE_FORMAT,
+        "delivery_id": str(uuid4()),
+        "chain": chain,
+        "position": NOTE,
+        "task": "",
+        "payload": "",
+    }
+
+
+def note_for(chain: str, id: int, delivery_id: str) -> Values:
+    """The columns of the NOTE that holds the place of a PLACED row."""
+    return {**note(chain), "delivery_id": delivery_id, "payload": str(id)}
+
+
+def batches(values: Sequence[T]) -> Iterator[Sequence[T]]:
+    for start in range(0, len(values), _BATCH):
+        yield values[start : start + _BATCH]
+
+
+class Keys:
+    """Changes rows that have a key, in the caller's transaction. It takes no lock on a key."""
+
+    def __init__(self, database: Database) -> None:
+        self._dialect = database.dialect
+        self._table = database.table
+        self._these = self._dialect.among(self._table.c.id, "ids")
+
+    def leave_notes(self, connection: Connection, notes: Sequence[Values]) -> None:
+        """Insert notes, of which the first of each key is due."""
+        chains: set[str] = set()
+        rows = []
+        for each in notes:
+            rows.append({**each, "is_due": each["chain"] not in chains})
+            chains.add(each["chain"])
+        due_at = sa.case((sa.bindparam("is_due", type_=sa.Boolean), self._dialect.now))
+        # They are as old as can be, so that a relay which runs once takes them too.
+        insert = sa.insert(self._table).values(
+            created_at=0, due_at=due_at, attempts=0, lapsed=False
+        )
+        if rows:
+            connection.execute(insert.inline(), rows)
+
+    def revive(self, connection: Connection, ids: Sequence[int]) -> None:
+        """Make dead letters pending. Those of an `order` key go behind the effects that wait."""
+        c = self._table.c
+        is_dead = c.dead_at.is_not(None)
+        revive = self._dialect.update_by_id(self._table).where(self._these, is_dead)
+        revive = revive.values(attempts=0, dead_at=None, error=None)
+        replacing, ordering = self._read(connection, ids, is_dead)
+        self._change(
+            connection, revive.values(position=WAITING, due_at=self._dialect.now), replacing
+        )
+        self._change(connection, revive.values(position=PLACED), ordering)
+        self.leave_notes(
+            connection,
+            [note_for(row.chain, row.id, as_text(row.delivery_id)) for row in _in_turn(ordering)],
+        )
+
+    def remove(self, connection: Connection, ids: Sequence[int]) -> int:
+        """Remove the effects that no relay holds. Returns how many."""
+        c = self._table.c
+        is_free = c.owner.is_(None) & c.position.not_in([DELIVERED, NOTE, CANCELLATION])
+        replacing, ordering = self._read(connection, ids, is_free)
+        # Deleting the newest row of a `replace` key would bring an obsolete one back.
+        cancel = self._dialect.update_by_id(self._table).where(self._these, is_free)
+        cancel = cancel.values(
+            position=CANCELLATION,
+            payload="",
+            created_at=0,
+            due_at=self._dialect.now,
+            dead_at=None,
+            error=None,
+        )
+        delete = self._dialect.delete_by_id(self._table).where(self._these, is_free)
+        count = self._change(connection, cancel, replacing)
+        count += self._change(connection, delete, ordering)
+        unblocked = {row.chain for row in ordering if row.dead_at is None}
+        self.leave_notes(connection, list(map(note, unblocked)))
+        return count
+
+    def _read(
+        self, connection: Connection, ids: Sequence[int], condition: sa.ColumnElement[bool]
+    ) -> tuple[list[Any], list[Any]]:
+        """The rows that meet `condition`: those of `replace` keys, and those of `order` keys."""
+        c = self._table.c
+        query = sa.select(c.id, c.chain, self._dialect.raw(c.delivery_id), c.dead_at, c.created_at)
+        query = query.where(self._these, condition)
+        rows = [row for some in batches(ids) for row in connection.execute(query, {"ids": some})]
+        return (
+            [row for row in rows if row.chain.startswith(REPLACE)],
+            [row for row in rows if not row.chain.startswith(REPLACE)],
+        )
+
+    def _change(self, connection: Connection, statement: Any, rows: list[Any]) -> int:
+        ids = [row.id for row in rows]
+        return sum(connection.execute(statement, {"ids": some}).rowcount for some in batches(ids))
+
+
+def _in_turn(dead_letters: list[Any]) -> Iterator[Any]:
+    """Each key's dead letters, in the order that they had."""
+    by_chain = defaultdict(list)
+    for row in sorted(dead_letters, key=lambda row: row.id):
+        by_chain[row.chain].append(row)
+    for rows in by_chain.values():
+        if rows[0].id < 0:  # The id of a `once` row says nothing, but they died in their order.
+            rows.sort(key=lambda row: (row.dead_at, row.created_at))
+        yield from rows

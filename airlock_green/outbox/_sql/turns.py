@@ -1,0 +1,280 @@
+"""Which row of an `order` or `replace` key may run next. keys.py says how keys are stored.
+
+A relay looks at a key, under a lock on it, when it claims a new row of the key and when it ends a
+claim on it.
+
+`order`
+    When the key has no numbered row left, its oldest waiting rows get the positions from 0 up. From
+    then on they are delivered as any chain is. The rows behind them have no `due_at`, so a key that
+    is held up costs the other effects nothing.
+
+`replace`
+    Only the newest row counts, and the older ones are deleted. The newest gets the position 0 and
+    may run, unless an older one is still running.
+
+A relay waits neither for a key nor for a row that the app has locked. It leaves a row that is due
+instead, so that the key is looked at again.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.engine import Connection
+
+from .database import Database
+from .keys import ORDER, REPLACE, Keys, batches, note, note_for
+from .table import CANCELLATION, CHAIN_INDEX, DELIVERED, NOTE, PLACED, WAITING
+
+#: How many rows of one key are numbered at a time. Each position takes a statement.
+_LONGEST_RUN = 200
+#: How many waiting rows one query reads, for all its keys together.
+_PAGE = 2500
+
+
+def needs_turn(chain: str, position: int) -> bool:
+    """Whether a row that was claimed may run only if `Turns.ask` says so."""
+    return position < DELIVERED or chain.startswith(REPLACE)
+
+
+@dataclass
+class Verdicts:
+    """What one look at some keys has found."""
+
+    #: The rows that the relay has claimed and may run. Each has the last position behind it.
+    may_run: dict[int, int] = field(default_factory=dict)
+    #: The keys that must be looked at again.
+    busy: set[str] = field(default_factory=set)
+
+
+class Turns:
+    """Each method needs a transaction. After that, call the dialect's `release_locks`."""
+
+    def __init__(self, database: Database) -> None:
+        self._dialect = dialect = database.dialect
+        self._table = table = database.table
+        self._keys = Keys(database)
+        c, now = table.c, dialect.now
+        these, of_keys = dialect.among(c.id, "ids"), dialect.among(c.chain, "chains")
+        is_live = c.dead_at.is_(None)
+
+        self._numbered = (
+            self._search(c.chain, sa.func.min(c.position), sa.func.count(c.due_at))
+            .where(of_keys, c.position >= 0, is_live)
+            .group_by(c.chain)
+        )
+        self._lock_row_at = (
+            self._search(c.id)
+            .where(c.chain == sa.bindparam("of"), c.position == sa.bindparam("at"), is_live)
+            .with_for_update(skip_locked=True)
+        )
+        self._waiting = (
+            self._search(c.chain, c.id, c.position, c.owner)
+            # An older relay may have made a dead letter of a note, which counts all the same.
+            .where(of_keys, c.position.between(NOTE, WAITING), is_live | (c.position == NOTE))
+            .order_by(c.id + 0)  # For the bare id, PostgreSQL may walk the whole primary key.
+            .limit(_PAGE)
+        )
+        columns = (c.chain, c.id, c.position, c.owner, c.due_at, c.dead_at)
+        self._all_rows = self._search(*columns).where(of_keys)
+        self._all_placed = (
+            self._search(c.chain, c.id, c.delivery_id)
+            .where(of_keys, c.position == PLACED, is_live)
+            .order_by(c.created_at)
+        )
+
+        by_id = dialect.by_index(sa.select(c.id), table, "PRIMARY").where(these)
+        self._lock = by_id.with_for_update(skip_locked=True)
+        self._lock_ours = self._lock.where(c.owner == sa.bindparam("token"))
+        self._notes = by_id.add_columns(c.delivery_id, c.payload)
+        self._placed = by_id.add_columns(c.delivery_id).where(c.position == PLACED, is_live)
+
+        update = dialect.update_by_id(table).where(these)
+        # A relay may have claimed a row that is not numbered yet, but none has tried it.
+        self._set_aside = update.values(owner=None, due_at=None, attempts=0, lapsed=False)
+        self._number = self._set_aside.values(position=sa.bindparam("at"))
+        self._number_as_head = self._set_aside.values(position=0, due_at=now)
+        self._start = update.values(position=0, owner=sa.bindparam("token"))
+        self._give_back = update.values(owner=None, due_at=now, attempts=c.attempts - 1)
+        not_before = sa.case((c.created_at > now, c.created_at), else_=now)
+        self._make_due = update.where(c.due_at.is_(None)).values(due_at=not_before)
+        self._unnumber = update.where(~is_live).values(position=PLACED)
+        self._delete = dialect.delete_by_id(table).where(these)
+
+    def _search(self, *columns: Any) -> sa.Select[Any]:
+        return self._dialect.by_index(sa.select(*columns), self._table, CHAIN_INDEX)
+
+    def ask(self, connection: Connection, claimed: Mapping[int, str], token: str) -> Verdicts:
+        """Decide on the rows that were `claimed`, given as their chains by their ids.
+
+        Those that may not run are no longer the relay's.
+        """
+        verdicts = self._look_at(connection, set(claimed.values()), token)
+        refused = [id for id in claimed if id not in verdicts.may_run]
+        # One that is locked is being numbered or deleted by the relay that has its key.
+        refused = [row.id for row in _read(connection, self._lock_ours, refused, token=token)]
+        later = {id for id in refused if claimed[id] in verdicts.busy}
+        _change(connection, self._give_back, list(later))
+        _change(connection, self._set_aside, [id for id in refused if id not in later])
+        return verdicts
+
+    def pass_on(
+        self, connection: Connection, chains: Collection[str], died: Mapping[int, str]
+    ) -> None:
+        """Make the next row of each key due, in the transaction that ends the claims on them."""
+        # Among the numbered rows, dead letters would slow each later look at their key.
+        dead = [id for id, chain in died.items() if chain.startswith(ORDER)]
+        _change(connection, self._unnumber, dead)
+        busy = self._look_at(connection, set(chains), None).busy
+        if busy:
+            self._keys.leave_notes(connection, list(map(note, busy)))
+
+    def mend(self, connection: Connection, chains: list[str]) -> None:
+        """Have keys looked at that have no row due, as after a DELETE by hand."""
+        notes = list(map(note, chains))
+        for some in batches(chains):  # A row whose note is still there keeps that earlier place.
+            found = connection.execute(self._all_placed, {"chains": some})
+            notes += [note_for(*row) for row in found]
+        self._keys.leave_notes(connection, notes)
+
+    def _look_at(self, connection: Connection, chains: set[str], token: str | None) -> Verdicts:
+        free = self._dialect.try_locks(connection, chains)
+        verdicts = Verdicts(busy=chains - free)
+        replacing = [chain for chain in free if chain.startswith(REPLACE)]
+        ordering = [chain for chain in free if not chain.startswith(REPLACE)]
+        if replacing:
+            self._keep_newest(connection, replacing, token, verdicts)
+        if ordering:
+            idle = self._go_on_with_numbered(connection, ordering, verdicts)
+            runs = self._next_runs(connection, idle, verdicts)
+            self._number_runs(connection, runs, token, verdicts)
+        _change(connection, self._start, list(verdicts.may_run), token=token)
+        return verdicts
+
+    def _keep_newest(
+        self, connection: Connection, chains: list[str], token: str | None, verdicts: Verdicts
+    ) -> None:
+        obsolete, due = [], []
+        found = connection.execute(self._all_rows, {"chains": chains}).all()
+        for rows in _by_chain(found).values():
+            running = [row for row in rows if row.position == 0 and row.owner not in (None, token)]
+            versions = [row for row in rows if row.position != NOTE]
+            newest = max(versions, key=lambda row: row.id, default=None)
+            obsolete += [row.id for row in rows if row is not newest and row not in running]
+            if newest is None or running:
+                continue  # The relay that runs the older one looks at the key when that ends.
+            if newest.position == CANCELLATION:
+                obsolete.append(newest.id)
+            elif token is not None and newest.owner == token:
+                verdicts.may_run[newest.id] = 0
+            elif newest.due_at is None and newest.dead_at is None:
+                due.append(newest.id)
+        _change(connection, self._delete, obsolete)
+        _change(connection, self._make_due, due)
+
+    def _go_on_with_numbered(
+        self, connection: Connection, chains: list[str], verdicts: Verdicts
+    ) -> set[str]:
+        """See that the first numbered row of each key is due. Returns the keys that have none."""
+        found = connection.execute(self._numbered, {"chains": chains}).all()
+        heads = []
+        for chain, first, has_head in found:
+            if not has_head:
+                head = connection.execute(self._lock_row_at, {"of": chain, "at": first}).scalar()
+                if head is None:
+                    verdicts.busy.add(chain)
+                else:
+                    heads.append(head)
+        _change(connection, self._make_due, heads)
+        return set(chains).difference(row.chain for row in found)
+
+    def _next_runs(
+        self, connection: Connection, chains: set[str], verdicts: Verdicts
+    ) -> list[list[tuple[int, str | None]]]:
+        """For each key that has any, its next effects, each as its id and its owner."""
+        runs = []
+        while chains:
+            found = connection.execute(self._waiting, {"chains": list(chains)}).all()
+            lines = {chain: rows[:_LONGEST_RUN] for chain, rows in _by_chain(found).items()}
+            if len(found) < _PAGE:
+                chains = set(lines)  # The others have no waiting row.
+            for chain, run in self._follow_notes(connection, lines, verdicts).items():
+                if run:
+                    runs.append(run)
+                if run or chain in verdicts.busy:
+                    chains.remove(chain)
+        return runs
+
+    def _follow_notes(
+        self, connection: Connection, lines: dict[str, list[Any]], verdicts: Verdicts
+    ) -> dict[str, list[tuple[int, str | None]]]:
+        """Put each PLACED row where its note is, and delete the notes."""
+        notes = [row.id for rows in lines.values() for row in rows if row.position == NOTE]
+        placed = self._placed_by(connection, notes)
+        # On MySQL, a transaction of the app's locks the row whose `once` key it has met.
+        unlocked = {row.id for row in _read(connection, self._lock, list(placed.values()))}
+        runs: dict[str, list[tuple[int, str | None]]] = {}
+        used = []
+        for chain, rows in lines.items():
+            run = runs[chain] = []
+            for _, id, position, owner in rows:
+                if position == WAITING:
+                    run.append((id, owner))
+                    continue
+                if id in placed:
+                    if placed[id] not in unlocked:
+                        verdicts.busy.add(chain)
+                        break
+                    run.append((placed[id], None))
+                used.append(id)
+        _change(connection, self._delete, used)
+        return runs
+
+    def _placed_by(self, connection: Connection, notes: list[int]) -> dict[int, int]:
+        """The ids of the PLACED rows, by those of their notes. A row may have been removed."""
+        named: dict[tuple[int, str], int] = {}
+        for id, delivery_id, payload in sorted(_read(connection, self._notes, notes)):
+            if payload.removeprefix("-").isdecimal():
+                named.setdefault((int(payload), delivery_id), id)
+        found = map(tuple, _read(connection, self._placed, [id for id, _ in named]))
+        return {named[row]: row[0] for row in found if row in named}
+
+    def _number_runs(
+        self,
+        connection: Connection,
+        runs: list[list[tuple[int, str | None]]],
+        token: str | None,
+        verdicts: Verdicts,
+    ) -> None:
+        heads = []
+        for run in runs:
+            id, owner = run[0]
+            if token is not None and owner == token:
+                verdicts.may_run[id] = len(run) - 1
+            else:
+                heads.append(id)
+        _change(connection, self._number_as_head, heads)
+        for position, rows in enumerate(zip_longest(*(run[1:] for run in runs)), start=1):
+            _change(connection, self._number, [row[0] for row in rows if row], at=position)
+
+
+def _by_chain(rows: Sequence[Any]) -> dict[str, list[Any]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row[0]].append(row)
+    return grouped
+
+
+def _read(connection: Connection, query: Any, ids: list[int], **values: object) -> list[Any]:
+    found = (connection.execute(query, {"ids": some, **values}).all() for some in batches(ids))
+    return [row for rows in found for row in rows]
+
+
+def _change(connection: Connection, statement: Any, ids: list[int], **values: object) -> None:
+    for some in batches(ids):
+        connection.execute(statement, {"ids": some, **values})
