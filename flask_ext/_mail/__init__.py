@@ -1,0 +1,1 @@
+"""What the two ``AirlockMail`` classes share. Nothing here imports a mail library."""

@@ -1,0 +1,132 @@
+"""Sending a mail as an effect: when it waits, and what each way of failing leads to."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+from weakref import WeakValueDictionary
+
+from flask import Flask, has_request_context, request
+
+from airlock_green import Intent, UsageError, enqueue
+from airlock_green._core import fallback_here, holds_back, log, metadata_of
+from airlock_green._leaks.allowing import is_direct_allowed
+from airlock_green.outbox import GiveUp, current_delivery
+from airlock_green.outbox._delivery import NotDeliverableYet
+from airlock_green.outbox._tasks import add_built_in
+from airlock_green.signals import intent_dropped
+
+from .._flask import current_app
+from .._host import HOST
+from . import smtp
+from .rendering import RenderedMail
+
+#: Ends an attempt that the socket's timeout does not, as with a server that answers byte by byte.
+_LONGEST_ATTEMPT = 900
+_DROPPED_FOR_STATUS = "discarded: status "
+
+
+def must_wait() -> bool:
+    """Whether a mail that is sent at this line is an effect. If not, it goes at once."""
+    return holds_back() and fallback_here() is None and not is_direct_allowed()
+
+
+class MailTask:
+    """The task that sends the mails of one mail library. Every outbox knows it.
+
+    Args:
+        name: The name that outbox rows hold.
+        extension: Where the library keeps an app's mail settings, in ``app.extensions``.
+        send: Takes those settings and a mail, and returns the recipients that were refused. It
+            raises if no recipient has got the mail.
+    """
+
+    def __init__(
+        self, name: str, extension: str, send: Callable[[Any, RenderedMail], smtp.Refusals]
+    ) -> None:
+        self.name = name
+        self._extension = extension
+        self._send = send
+        self._apps: WeakValueDictionary[str, Flask] = WeakValueDictionary()
+        add_built_in(self, name, concurrency=smtp.MAX_CONNECTIONS, timeout=_LONGEST_ATTEMPT)
+
+    def add_app(self, app: Flask) -> None:
+        """Let effects that run outside the context of `app` find its mail settings."""
+        self._apps[app.name] = app
+        intent_dropped.connect(_warn_if_dropped_for_status)
+
+    def enqueue(self, app: Flask, mail: RenderedMail) -> None:
+        """Send `mail` with the settings of `app`, if the work around this line succeeds."""
+        self.add_app(app)
+        if self._app_named(app.name) is not app:
+            raise UsageError(
+                f"This mail is for another app than the current one, and both are named "
+                f"{app.name!r}, so it cannot wait. Give the apps different names, or send it at "
+                f"once in `with allow_direct():`."
+            )
+        view = request.endpoint if has_request_context() else None
+        enqueue(self, _origin=view, app=app.name, **vars(mail))
+
+    def __call__(self, app: str, **fields: Any) -> None:
+        mail = RenderedMail(**fields)
+        try:
+            sending_app = self._app_named(app)
+            with nullcontext() if current_app() is sending_app else sending_app.app_context():
+                refusals = self._send(sending_app.extensions[self._extension], mail)
+        except Exception as error:
+            if current_delivery() is None:
+                raise
+            outcome = GiveUp if smtp.is_hopeless(error) else NotDeliverableYet
+            raise outcome(smtp.describe_failure(error)) from error
+        if refusals:
+            self._handle_refusals(sending_app, mail, refusals)
+
+    def _app_named(self, name: str) -> Flask:
+        current = current_app()
+        if current is not None and self._extension not in current.extensions:
+            current = None
+        if current is not None and current.name == name:
+            return current
+        # An app may have another name in the relay's process, as one that ran as a script has.
+        app = self._apps.get(name) or current
+        if app is None:
+            raise UsageError(f"This process has no app {name!r} on which AirlockMail is set up")
+        return app
+
+    def _handle_refusals(self, app: Flask, mail: RenderedMail, refusals: smtp.Refusals) -> None:
+        """Some recipients have the mail by now, so nothing here may fail the attempt."""
+        for_now = [to for to, (code, _) in refusals.items() if not smtp.is_final(code)]
+        lost = dict(refusals)
+        if for_now:
+            try:
+                self.enqueue(app, replace(mail, recipients=for_now))
+            except Exception as error:
+                log_error(app, "A mail cannot be tried again for its other recipients", error=error)
+            else:
+                lost = {to: answer for to, answer in refusals.items() if to not in for_now}
+        if lost:
+            message = "A mail was sent to only some of its recipients. The mail server refused %s"
+            log_error(app, message, smtp.describe_refusals(lost))
+
+
+def log_error(app: Flask, message: str, *args: object, error: Exception | None = None) -> None:
+    log(app.extensions.get(HOST), logging.ERROR, message, *args, error=error)
+
+
+def _warn_if_dropped_for_status(scope: object, intent: Intent, reason: str) -> None:
+    """A login that answers 401 and mails an alert meant to send it, and would never find out."""
+    if not (isinstance(intent.task, MailTask) and reason.startswith(_DROPPED_FOR_STATUS)):
+        return
+    metadata = metadata_of(intent)
+    if not metadata.is_undone:  # Otherwise the writes before it were not committed either.
+        log(
+            metadata.host,
+            logging.WARNING,
+            "A mail from the view %s was not sent, because the response had the status %s. To "
+            "send it whatever the status, put the call in `with allow_direct():`.",
+            intent.origin,
+            reason.removeprefix(_DROPPED_FOR_STATUS),
+        )

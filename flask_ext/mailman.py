@@ -1,0 +1,267 @@
+"""Flask-Mailman, with mail that waits for the commit. It needs the extra ``mailman``."""
+
+from __future__ import annotations
+
+import copy
+import email
+from collections.abc import Callable, Iterable
+from email.message import Message
+from email.mime.base import MIMEBase
+from functools import cache, partial
+from typing import Any
+
+from flask import Flask, current_app
+
+from airlock_green import UsageError, allow_direct
+from airlock_green._core.errors import needs_extra
+
+from ._flask import unproxied
+
+with needs_extra("mailman"):
+    from flask_mailman import EmailMessage, EmailMultiAlternatives, Mail
+    from flask_mailman.backends.base import BaseEmailBackend
+    from flask_mailman.backends.smtp import EmailBackend as SMTPBackend
+    from flask_mailman.message import MIMEMixin
+
+from ._mail import smtp
+from ._mail.rendering import RecordingSMTP, RenderedMail
+from ._mail.task import MailTask, must_wait
+
+__all__ = ["AirlockMail"]
+
+#: Those that a subclass may set on the class, where ``vars()`` does not find them.
+_CLASS_ATTRIBUTES = ("content_subtype", "mixed_subtype", "alternative_subtype", "encoding")
+_MESSAGE_ATTRIBUTES = (
+    *("subject", "body", "from_email", "to", "cc", "bcc", "reply_to", "extra_headers"),
+    *("alternatives", "attachments", *_CLASS_ATTRIBUTES),
+)
+
+
+class AirlockMail(Mail):  # type: ignore[misc]
+    """Flask-Mailman's ``Mail``, whose mail is sent only if the work before it is committed.
+
+    In a request, a unit or a scope, sending a message checks and renders it at once, and makes the
+    call to the back end an effect. That holds for ``message.send()``, ``send_mail``,
+    ``send_mass_mail`` and ``get_connection``, and for extensions that send through
+    ``app.extensions["mailman"]``. With an outbox, the mail survives a crash, and it is tried for a
+    day if the mail server is down.
+
+    Elsewhere a mail goes at once, as it does with ``Mail``: outside any scope, in an effect, a
+    command or the body of a queue's task, and in ``with allow_direct():``.
+
+    It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``.
+
+    Args:
+        app: The app to set up at once. An app factory calls ``init_app(app)`` instead.
+
+    Example:
+        >>> from flask import Flask, abort
+        >>> from flask_mailman import EmailMessage
+        >>> from flask_ext import Airlock
+        >>> from flask_ext.mailman import AirlockMail
+        >>> app = Flask("shop")
+        >>> app.config.update(TESTING=True, MAIL_DEFAULT_SENDER="shop@example.com")
+        >>> mail, airlock = AirlockMail(app), Airlock(app)
+        >>> @app.post("/orders/<card>")
+        ... def checkout(card):
+        ...     EmailMessage(f"Paid with a {card} card", "Thanks", to=["ada@example.com"]).send()
+        ...     if card == "declined":
+        ...         abort(402)
+        ...     return "Thank you"
+        >>> for card in ("good", "declined"):
+        ...     response = app.test_client().post(f"/orders/{card}")
+        >>> [message.subject for message in mail.outbox]
+        ['Paid with a good card']
+    """
+
+    #: Tells the leak finder that sending through this object is no leak.
+    _airlock_holds_mail = True
+
+    def init_app(self, app: Flask) -> Any:
+        """Read the app's ``MAIL_*`` config keys.
+
+        Args:
+            app: The app. One object can serve several.
+
+        Returns:
+            The app's mail settings, which are also ``app.extensions["mailman"]``.
+        """
+        state = super().init_app(app)
+        # Messages, and extensions such as Flask-Security, send through the state.
+        get_connection = partial(_get_connection, state.get_connection, None)
+        vars(state).update(get_connection=get_connection, _airlock_holds_mail=True)
+        _task.add_app(app)
+        return state
+
+    def get_connection(
+        self, backend: Any = None, fail_silently: bool = False, **options: Any
+    ) -> Any:
+        """Return a back end to send messages with.
+
+        A mail that waits is sent with the app's config. If `backend` or `options` differ from
+        that, sending raises :class:`~airlock_green.UsageError` unless the mail goes at once.
+
+        Args:
+            backend: The back end, by default ``MAIL_BACKEND``.
+            fail_silently: Whether errors are hidden, for mail that goes at once.
+            **options: Are passed to the back end.
+
+        Returns:
+            The back end. It contacts the server only for mail that goes at once.
+
+        Raises:
+            RuntimeError: If the back end is unknown, or the app was not given to ``init_app``.
+        """
+        return _get_connection(super().get_connection, self.app, backend, fail_silently, **options)
+
+
+def _get_connection(
+    plain_get_connection: Callable[..., Any],
+    app: Flask | None,
+    /,
+    backend: Any = None,
+    fail_silently: bool = False,
+    **options: Any,
+) -> Any:
+    connection = plain_get_connection(backend, fail_silently, **options)
+    backend_class = type(connection)
+    if not issubclass(backend_class, BaseEmailBackend):  # A test has put a mock in its place.
+        return connection
+    app = app or unproxied(current_app)
+    connection.__class__ = _waiting_class_for(backend_class)
+    connection._airlock_app = app  # noqa: SLF001
+    connection._airlock_own_settings = _own_settings(  # noqa: SLF001
+        app.extensions["mailman"], backend, options
+    )
+    return connection
+
+
+def _own_settings(state: Any, backend: Any, options: dict[str, Any]) -> list[str]:
+    """The names of the arguments by which a connection differs from the app's config."""
+    configured = {**vars(state), "host": state.server}
+    names = [
+        name
+        for name, value in options.items()
+        if value not in (None, configured.get(name)) and name != "timeout"
+    ]
+    if backend is not None and state.import_backend(backend) != state.import_backend(state.backend):
+        names.append("backend")
+    return names
+
+
+class _WaitingBackend(BaseEmailBackend):  # type: ignore[misc]
+    """Goes in front of a back end's class, and decides for each send whether it waits."""
+
+    _airlock_holds_mail = True
+    _airlock_app: Flask
+    _airlock_own_settings: list[str]
+
+    def open(self) -> Any:
+        return False if must_wait() else super().open()
+
+    def send_messages(self, email_messages: Iterable[EmailMessage]) -> Any:
+        if not must_wait():
+            return super().send_messages(email_messages)
+        if self._airlock_own_settings:
+            raise UsageError(
+                f"This mail cannot wait, because its connection has settings of its own "
+                f"({', '.join(self._airlock_own_settings)}), and those are never stored. Put them "
+                f"in the app's MAIL_* config, or send it at once in `with allow_direct():`."
+            )
+        mails = [mail for message in email_messages or () for mail in _render(self, message)]
+        for mail in mails:
+            _task.enqueue(self._airlock_app, mail)
+        return len(mails)
+
+
+@cache
+def _waiting_class_for(backend_class: type) -> type:
+    return type(backend_class.__name__, (_WaitingBackend, backend_class), {})
+
+
+def _render(backend: Any, message: EmailMessage) -> list[RenderedMail]:
+    if isinstance(backend, SMTPBackend):
+        # The back end renders the message itself, since a subclass may sign or redirect it.
+        renderer, recorder = copy.copy(backend), RecordingSMTP()
+        vars(renderer).update(connection=recorder, open=lambda: False, close=lambda: None)
+        with allow_direct():
+            renderer.send_messages([message])
+        mails = recorder.mails
+    else:
+        content = message.message().as_bytes(linesep="\r\n")
+        recipients = [str(each) for each in message.recipients()]
+        mails = [RenderedMail(str(message.from_email or ""), recipients, content)]
+    for mail in mails:
+        mail.keep_attributes(_attributes_of(message), _MESSAGE_ATTRIBUTES)
+    return mails
+
+
+def _attributes_of(message: EmailMessage) -> dict[str, Any]:
+    found = {name: getattr(message, name) for name in _CLASS_ATTRIBUTES if hasattr(message, name)}
+    found |= vars(message)
+    found["attachments"] = [_attachment_as_data(each) for each in message.attachments]
+    found.pop("connection", None)
+    return found
+
+
+def _attachment_as_data(attachment: Any) -> Any:
+    """A MIME part becomes its bytes. Any other attachment is a tuple, and stays one."""
+    if isinstance(attachment, MIMEBase):
+        return attachment.as_bytes()
+    filename, content, *mimetype = attachment
+    if isinstance(content, EmailMessage):
+        content = content.message()
+    return (filename, content, *mimetype)
+
+
+def _send(state: Any, mail: RenderedMail) -> smtp.Refusals:
+    backend = state.import_backend(state.backend)(mailman=state, fail_silently=False)
+    if not isinstance(backend, SMTPBackend):
+        if backend.send_messages([_restore_message(mail)]) == 0:
+            raise RuntimeError("The back end reports that it has sent nothing")
+        return {}
+    backend.timeout = backend.timeout or smtp.TIMEOUT
+    with smtp.turn_at(f"{backend.host}:{backend.port}"):
+        try:
+            backend.open()
+        except BaseException:
+            if backend.connection is not None:  # STARTTLS or the login has failed.
+                backend.connection.close()
+            raise
+        return smtp.transfer(backend.connection, mail)
+
+
+def _restore_message(mail: RenderedMail) -> EmailMessage:
+    """The message for a back end that does not speak SMTP, and may read any of its attributes."""
+    message = EmailMultiAlternatives() if "alternatives" in mail.attributes else EmailMessage()
+    attributes = mail.restored_attributes()
+    attributes["attachments"] = [
+        _parse(each) if isinstance(each, bytes) else each for each in attributes["attachments"]
+    ]
+    as_stored = {name: copy.copy(value) for name, value in attributes.items()}
+    render_again = message.message
+
+    def render() -> Any:
+        rendered = _parse(mail.content)
+        if all(getattr(message, name) == value for name, value in as_stored.items()):
+            return rendered
+        changed = render_again()  # The back end has changed the message, as to mark its subject.
+        for header in ("Date", "Message-ID"):
+            changed.replace_header(header, rendered[header])
+        return changed
+
+    vars(message).update(attributes, message=render)
+    return message
+
+
+class _ParsedMIME(MIMEMixin, MIMEBase):  # type: ignore[misc]
+    """What the parser makes, with the classes and the ``as_bytes(linesep=)`` that Mailman needs."""
+
+    __init__ = Message.__init__
+
+
+def _parse(content: bytes) -> _ParsedMIME:
+    return email.message_from_bytes(content.replace(b"\r\n", b"\n"), _ParsedMIME)
+
+
+_task = MailTask("airlock_green.flask_mailman", "mailman", _send)
