@@ -1,16 +1,17 @@
-"""Standby scopes for an app's commands, and for its teardown and close functions."""
+"""Fallback scopes for an app's commands, and for its teardown and close functions."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial, wraps
 from typing import Any
 
 import click
+import flask.cli
 from flask import Flask
-from flask.cli import ScriptInfo
+from flask.cli import FlaskGroup, ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
 from airlock_green._core import Watcher, fallback_here, is_finalizing
@@ -18,7 +19,9 @@ from airlock_green._core import Watcher, fallback_here, is_finalizing
 from ._flask import current_app
 from ._host import HOST, AppHost, ContextCapture
 
-_IN_A_COMMAND = "airlock_green.standby"
+_IN_A_COMMAND = "airlock_green.in_a_command"
+#: Commands that run until they are stopped, so that their effects would wait for ever.
+_ENDLESS = ("run", "shell", "airlock")
 
 
 def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args: Any) -> Any:
@@ -30,7 +33,8 @@ def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args:
 
 
 def cover_commands(app: Flask) -> None:
-    """Those that the app has, and those that it or its blueprints get later."""
+    """Give a fallback scope to the app's commands, and to those that it gets later."""
+    _cover_flask_groups()
     add, get = app.cli.add_command, app.cli.get_command
 
     def add_command(cmd: click.Command, name: str | None = None) -> None:
@@ -57,26 +61,65 @@ def _cover(command: click.Command) -> click.Command:
 def _invoke(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
     info = ctx.find_object(ScriptInfo)
     app = current_app() if info is None else info.load_app()
+    return _run_command(ctx, app, partial(invoke, ctx))
+
+
+@cache  # Once for the process.
+def _cover_flask_groups() -> None:
+    """Give a fallback scope to the commands of an app's own ``FlaskGroup``.
+
+    The app does not know that group, and is often made only once the command has started. What is
+    left to hook is the call of the command's function, which Flask makes in the app's context.
+    """
+    invoke: Callable[..., Any] = click.Context.invoke
+
+    @wraps(invoke)
+    def invoke_in_scope(ctx: click.Context, /, *args: Any, **kwargs: Any) -> Any:
+        call = partial(invoke, ctx, *args, **kwargs)
+        return _run_command(ctx, current_app(), call) if _is_of_own_group(ctx) else call()
+
+    click.Context.invoke = invoke_in_scope  # type: ignore[method-assign]
+
+
+def _is_of_own_group(ctx: click.Context | None) -> bool:
+    while ctx is not None:
+        if isinstance(ctx.command, FlaskGroup):
+            return ctx.command is not flask.cli.cli and ctx.invoked_subcommand not in _ENDLESS
+        ctx = ctx.parent
+    return False
+
+
+def _run_command(ctx: click.Context, app: Flask | None, call: Callable[[], Any]) -> Any:
     host: AppHost | None = app.extensions.get(HOST) if app else None
     if host is None or ctx.meta.get(_IN_A_COMMAND):
-        return invoke(ctx)
-    ctx.meta[_IN_A_COMMAND], result, leaving = True, None, None
+        return call()
+    ctx.meta[_IN_A_COMMAND] = True
+    try:
+        return _run_in_fallback(host, call)
+    finally:
+        ctx.meta[_IN_A_COMMAND] = False
+
+
+def _run_in_fallback(host: AppHost, call: Callable[[], Any]) -> Any:
+    """A command has succeeded if it returns, or if it exits with the code 0."""
+    result, successful_exit = None, None
     fallback = host.open_fallback("a command", _ThisProcess(), ContextCapture(host))
     with fallback, ExitStack() as stack:
-        if host.commits and current_app() is not app:  # Its session must last until the commit.
-            stack.enter_context(host.app.app_context())
+        if host.commits and current_app() is not host.app:
+            stack.enter_context(host.app.app_context())  # Its session must last until the commit.
         try:
-            result = invoke(ctx)
+            result = call()
         except (click.exceptions.Exit, SystemExit) as error:
-            if error.code if isinstance(error, SystemExit) else error.exit_code:
+            exit_code = error.code if isinstance(error, SystemExit) else error.exit_code
+            if exit_code:
                 raise
-            leaving = error
+            successful_exit = error
         if host.commits and host.sessions is not None and fallback.scope.intents:
             from airlock_green.db import Transaction
 
             Transaction(fallback.scope, host.sessions).commit()
-    if leaving is not None:
-        raise leaving
+    if successful_exit is not None:
+        raise successful_exit
     return result
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import email
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from email.message import Message
 from email.mime.base import MIMEBase
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from flask import Flask, current_app
@@ -15,11 +15,8 @@ from flask import Flask, current_app
 from airlock_green import UsageError, allow_direct
 from airlock_green._core.errors import needs_extra
 
-from ._flask import unproxied
-
 with needs_extra("mailman"):
     from flask_mailman import EmailMessage, EmailMultiAlternatives, Mail
-    from flask_mailman.backends.base import BaseEmailBackend
     from flask_mailman.backends.smtp import EmailBackend as SMTPBackend
     from flask_mailman.message import MIMEMixin
 
@@ -29,6 +26,8 @@ from ._mail.task import MailTask, must_wait
 
 __all__ = ["AirlockMail"]
 
+#: Not Mailman's base class, since an app's back end need not inherit from that.
+_Backend: Any = object
 #: Those that a subclass may set on the class, where ``vars()`` does not find them.
 _CLASS_ATTRIBUTES = ("content_subtype", "mixed_subtype", "alternative_subtype", "encoding")
 _MESSAGE_ATTRIBUTES = (
@@ -49,7 +48,9 @@ class AirlockMail(Mail):  # type: ignore[misc]
     Elsewhere a mail goes at once, as it does with ``Mail``: outside any scope, in an effect, a
     command or the body of a queue's task, and in ``with allow_direct():``.
 
-    It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``.
+    It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``. A mail
+    that waits is always sent with that config. If its connection was given another back end,
+    server or login, sending raises :class:`~airlock_green.UsageError`.
 
     Args:
         app: The app to set up at once. An app factory calls ``init_app(app)`` instead.
@@ -88,73 +89,41 @@ class AirlockMail(Mail):  # type: ignore[misc]
         """
         state = super().init_app(app)
         # Messages, and extensions such as Flask-Security, send through the state.
-        get_connection = partial(_get_connection, state.get_connection, None)
-        vars(state).update(get_connection=get_connection, _airlock_holds_mail=True)
+        vars(state).update(
+            import_backend=self.import_backend, _airlock_app=app, _airlock_holds_mail=True
+        )
         _task.add_app(app)
         return state
 
-    def get_connection(
-        self, backend: Any = None, fail_silently: bool = False, **options: Any
-    ) -> Any:
-        """Return a back end to send messages with.
-
-        A mail that waits is sent with the app's config. If `backend` or `options` differ from
-        that, sending raises :class:`~airlock_green.UsageError` unless the mail goes at once.
+    def import_backend(self, backend_name: Any) -> Any:
+        """Return the class that ``get_connection`` makes a connection from.
 
         Args:
-            backend: The back end, by default ``MAIL_BACKEND``.
-            fail_silently: Whether errors are hidden, for mail that goes at once.
-            **options: Are passed to the back end.
+            backend_name: A name, an import path or a class, as for ``MAIL_BACKEND``.
 
         Returns:
-            The back end. It contacts the server only for mail that goes at once.
-
-        Raises:
-            RuntimeError: If the back end is unknown, or the app was not given to ``init_app``.
+            A subclass of that back end, which contacts its server only for mail that goes at once.
         """
-        return _get_connection(super().get_connection, self.app, backend, fail_silently, **options)
+        backend = super().import_backend(backend_name)
+        return _waiting_class_for(backend) if isinstance(backend, type) else backend
 
 
-def _get_connection(
-    plain_get_connection: Callable[..., Any],
-    app: Flask | None,
-    /,
-    backend: Any = None,
-    fail_silently: bool = False,
-    **options: Any,
-) -> Any:
-    connection = plain_get_connection(backend, fail_silently, **options)
-    backend_class = type(connection)
-    if not issubclass(backend_class, BaseEmailBackend):  # A test has put a mock in its place.
-        return connection
-    app = app or unproxied(current_app)
-    connection.__class__ = _waiting_class_for(backend_class)
-    connection._airlock_app = app  # noqa: SLF001
-    connection._airlock_own_settings = _own_settings(  # noqa: SLF001
-        app.extensions["mailman"], backend, options
-    )
-    return connection
+@cache
+def _waiting_class_for(backend: type) -> type:
+    if issubclass(backend, _WaitingBackend):
+        return backend
+    return type(backend.__name__, (_WaitingBackend, backend), {})
 
 
-def _own_settings(state: Any, backend: Any, options: dict[str, Any]) -> list[str]:
-    """The names of the arguments by which a connection differs from the app's config."""
-    configured = {**vars(state), "host": state.server}
-    names = [
-        name
-        for name, value in options.items()
-        if value not in (None, configured.get(name)) and name != "timeout"
-    ]
-    if backend is not None and state.import_backend(backend) != state.import_backend(state.backend):
-        names.append("backend")
-    return names
-
-
-class _WaitingBackend(BaseEmailBackend):  # type: ignore[misc]
+class _WaitingBackend(_Backend):  # type: ignore[misc]
     """Goes in front of a back end's class, and decides for each send whether it waits."""
 
     _airlock_holds_mail = True
-    _airlock_app: Flask
-    _airlock_own_settings: list[str]
+
+    def __init__(self, mailman: Any = None, fail_silently: bool = False, **options: Any) -> None:
+        self._airlock_state = mailman or current_app.extensions["mailman"]
+        self._airlock_options = options
+        super().__init__(mailman=mailman, fail_silently=fail_silently, **options)
 
     def open(self) -> Any:
         return False if must_wait() else super().open()
@@ -162,21 +131,29 @@ class _WaitingBackend(BaseEmailBackend):  # type: ignore[misc]
     def send_messages(self, email_messages: Iterable[EmailMessage]) -> Any:
         if not must_wait():
             return super().send_messages(email_messages)
-        if self._airlock_own_settings:
-            raise UsageError(
-                f"This mail cannot wait, because its connection has settings of its own "
-                f"({', '.join(self._airlock_own_settings)}), and those are never stored. Put them "
-                f"in the app's MAIL_* config, or send it at once in `with allow_direct():`."
-            )
+        self._refuse_own_settings()
         mails = [mail for message in email_messages or () for mail in _render(self, message)]
         for mail in mails:
-            _task.enqueue(self._airlock_app, mail)
+            _task.enqueue(self._airlock_state._airlock_app, mail)  # noqa: SLF001
         return len(mails)
 
-
-@cache
-def _waiting_class_for(backend_class: type) -> type:
-    return type(backend_class.__name__, (_WaitingBackend, backend_class), {})
+    def _refuse_own_settings(self) -> None:
+        """A mail that waits is sent with the app's config, since no password may be stored."""
+        state = self._airlock_state
+        configured = {**vars(state), "host": state.server}
+        names = [
+            name
+            for name, value in self._airlock_options.items()
+            if value not in (None, configured.get(name)) and name != "timeout"
+        ]
+        if type(self) is not state.import_backend(state.backend):
+            names.append("backend")
+        if names:
+            raise UsageError(
+                f"This mail cannot wait, because its connection has settings of its own "
+                f"({', '.join(names)}), and those are never stored. Put them in the app's MAIL_* "
+                f"config, or send it at once in `with allow_direct():`."
+            )
 
 
 def _render(backend: Any, message: EmailMessage) -> list[RenderedMail]:
@@ -215,7 +192,7 @@ def _attachment_as_data(attachment: Any) -> Any:
 
 
 def _send(state: Any, mail: RenderedMail) -> smtp.Refusals:
-    backend = state.import_backend(state.backend)(mailman=state, fail_silently=False)
+    backend = state.get_connection()
     if not isinstance(backend, SMTPBackend):
         if backend.send_messages([_restore_message(mail)]) == 0:
             raise RuntimeError("The back end reports that it has sent nothing")
