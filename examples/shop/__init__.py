@@ -22,7 +22,7 @@ from werkzeug.datastructures import WWWAuthenticate
 from flask_ext import outbox_page
 
 from . import orders
-from .extensions import airlock, db, mail, outbox
+from .extensions import airlock, db, mail
 
 
 def create_app() -> Flask:
@@ -35,14 +35,12 @@ def create_app() -> Flask:
         MAIL_SERVER="127.0.0.1",
         MAIL_PORT=8025,
         MAIL_DEFAULT_SENDER="shop@example.com",
-        AIRLOCK_EXECUTOR=outbox,
-        AIRLOCK_RELAY={"concurrency": 20},
     )
     app.config.from_prefixed_env("SHOP")
     for extension in (db, mail, airlock):
         extension.init_app(app)
     app.register_blueprint(orders.blueprint)
-    app.register_blueprint(outbox_page(outbox, is_admin), url_prefix="/admin/outbox")
+    app.register_blueprint(outbox_page(airlock.outbox, is_admin), url_prefix="/admin/outbox")
     app.cli.command("init-db", help="Create the tables, the outbox's too.")(db.create_all)
     return app
 

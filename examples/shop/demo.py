@@ -1,6 +1,5 @@
 """`make demo`: send the shop concurrent checkouts, and count the mail that really arrives."""
 
-import email
 import os
 import random
 import sqlite3
@@ -13,24 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-from aiosmtpd.controller import Controller
-
-from tests.support.servers import HOST, Gunicorn, fetch, free_port
+from tests.support.mail_server import MailServer
+from tests.support.servers import HOST, Gunicorn, fetch
 
 APP = "examples.shop:create_app()"
 ORDERS, CLIENTS = 1000, 50
 OUTCOMES = {200: "paid", 409: "declined (409)", 500: "500 after commit"}
-
-
-class Inbox:
-    def __init__(self) -> None:
-        self.mail: list[tuple[str, int, str]] = []
-
-    async def handle_DATA(self, server: object, session: object, envelope) -> str:
-        message = email.message_from_bytes(envelope.content)
-        subject, _, order = message["Subject"].rpartition(" ")
-        self.mail.append((subject, int(order), message.get_payload()))
-        return "250 OK"
 
 
 def column(folder: str, query: str) -> set[int]:
@@ -66,20 +53,19 @@ def run_shop(folder: str, mail_port: int) -> tuple[list[int], str]:
 
 
 def main() -> int:
-    smtp = Controller(inbox := Inbox(), HOST, free_port(), server_hostname="localhost")
-    smtp.start()
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            statuses, address = run_shop(folder, smtp.port)
-            stored = Counter(column(folder, "SELECT id FROM orders"))
-            reminded = Counter(column(folder, "SELECT id FROM orders WHERE is_reminded"))
-    finally:
-        smtp.stop()
+    with MailServer() as smtp, tempfile.TemporaryDirectory() as folder:
+        statuses, address = run_shop(folder, smtp.port)
+        stored = Counter(column(folder, "SELECT id FROM orders"))
+        reminded = Counter(column(folder, "SELECT id FROM orders WHERE is_reminded"))
 
-    receipts = Counter(
-        order for _, order, body in inbox.mail if f"{address}/orders/{order}" in body
-    )
-    reminders = Counter(order for subject, order, _ in inbox.mail if subject == "How was order")
+    receipts: Counter[int] = Counter()
+    reminders: Counter[int] = Counter()
+    for message in (each.message for each in smtp.accepted):
+        subject, _, order = message["Subject"].rpartition(" ")
+        if subject == "How was order":
+            reminders[int(order)] += 1
+        elif f"{address}/orders/{order}" in message.get_content():  # A receipt needs its link.
+            receipts[int(order)] += 1
     columns = {
         "orders": Counter(range(ORDERS)),
         "stored": stored,

@@ -1,10 +1,8 @@
-from flask_mail import Mail
 from flask_sqlalchemy import SQLAlchemy
 
-from airlock_green.outbox import Outbox
 from flask_ext import Airlock
+from flask_ext.mail import AirlockMail
 
 db = SQLAlchemy()
-mail = Mail()
-outbox = Outbox(db)
-airlock = Airlock(session=db.session, commit=False)
+mail = AirlockMail()  # In place of Flask-Mail's Mail().
+airlock = Airlock(db=db, outbox=True)
