@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import sqlalchemy as sa
 from gevent.pool import Pool
@@ -39,7 +40,7 @@ def run(options: Options) -> Tally:
 
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        url, ledger, port = f"sqlite:///{folder}/shop.db", f"{folder}/ledger", free_port()
+        url, ledger, port = f"sqlite:///{folder}/shop.db", Path(folder, "ledger"), free_port()
         env = {"DATABASE_URL": url, "MAIL_PORT": port, "LEDGER": ledger}
         create_tables = [sys.executable, "-m", "flask", "--app", APP, "airlock", "create-table"]
         with Process(create_tables, env) as process:
