@@ -202,7 +202,9 @@ def _restore_message(mail: RenderedMail) -> Message:
 
 
 def _restore(kind: type, attributes: dict[str, Any]) -> Any:
-    instance: Any = object.__new__(kind)  # The constructor of Message would look up the host's name.
+    instance: Any = object.__new__(
+        kind
+    )  # The constructor of Message would look up the host's name.
     vars(instance).update(attributes)
     return instance
 

@@ -33,7 +33,9 @@ def answer_to(order: int) -> int:
 def run(options: Options) -> Tally:
     orders, rng = max(options.orders // SHARE, 100), random.Random(options.seed)
     # Each fault comes as a certain order is placed, so that a slow machine gets them all too.
-    kills = set(rng.sample(range(CLIENTS, orders), min(max(options.kills // SHARE, 2), orders // 2)))
+    kills = set(
+        rng.sample(range(CLIENTS, orders), min(max(options.kills // SHARE, 2), orders // 2))
+    )
     outage_starts, outage_ends = orders // 3, 2 * orders // 3
     answers: dict[int, int] = {}
     killed: set[int] = set()

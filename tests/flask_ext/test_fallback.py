@@ -6,6 +6,8 @@ import sys
 import click
 import flask
 import pytest
+from click.testing import CliRunner
+from flask.cli import FlaskGroup, with_appcontext
 
 import airlock_green as airlock
 from airlock_green import enqueue
@@ -36,6 +38,33 @@ def in_a_blueprints_command(shop, work, group="orders"):
 
 def in_a_blueprints_top_level_command(shop, work):
     in_a_blueprints_command(shop, work, None)
+
+
+def run_group(group, *args):
+    # A FlaskGroup sets a variable of the environment, which the runner then takes back.
+    result = CliRunner(env={"FLASK_RUN_FROM_CLI": None}).invoke(group, args)
+    assert result.exception is None or str(result.exception) == "boom", result.output
+
+
+def own_group(shop):
+    return FlaskGroup(create_app=lambda: shop.app, load_dotenv=False)
+
+
+def in_a_command_of_the_apps_own_group(shop, work):
+    manage = own_group(shop)
+    manage.command("work")(work)
+    run_group(manage, "work")
+
+
+def in_a_command_below_a_group_that_pushes_the_context(shop, work):
+    manage = own_group(shop)
+    manage.group("orders")(with_appcontext(lambda: None)).command("work")(work)
+    run_group(manage, "orders", "work")
+
+
+def in_a_command_of_an_own_group_under_a_tests_context(shop, work):
+    with shop.app.app_context():
+        in_a_command_of_the_apps_own_group(shop, work)
 
 
 def in_a_teardown(shop, work):
@@ -135,6 +164,59 @@ def test_a_command_from_before_init_app_is_covered_and_a_fork_of_it_is_told():
         app.test_cli_runner().invoke(args="worker", catch_exceptions=False)
     """)
     assert done.stdout == "sent" and "airlock.unit()" in done.stderr
+
+
+@pytest.mark.slow
+def test_an_own_group_may_import_the_library_only_as_its_command_starts():
+    done = python("""
+        import flask, flask.cli
+
+        def create_app():
+            import flask_ext
+
+            flask_ext.Airlock(app := flask.Flask("shop"))
+            return app
+
+        manage = flask.cli.FlaskGroup(create_app=create_app, load_dotenv=False)
+
+        @manage.command()
+        def remind():
+            import airlock_green
+
+            airlock_green.enqueue(print, "effect")
+            print("command")
+
+        manage(["remind"])
+    """)
+    assert done.stdout.split() == ["command", "effect"]
+
+
+def test_an_own_group_commits_and_loads_no_app_for_a_command_that_needs_none(make_shop):
+    shop = make_shop()
+    manage = own_group(shop)
+    manage.command("place")(lambda: shop.place(1))
+    run_group(manage, "place")
+    assert shop.rows() == shop.sent == [1]
+
+    manage = FlaskGroup(create_app=lambda: shop.mail("loaded"), load_dotenv=False)
+    manage.command("version", with_appcontext=False)(lambda: None)
+    run_group(manage, "version")
+    assert shop.sent == [1]
+
+
+def test_the_error_in_the_shell_says_what_to_type(make_shop, monkeypatch):
+    shop = make_shop()
+
+    def interact(banner, local):
+        with pytest.raises(airlock.NoScopeError, match="`flask shell`, type") as error:
+            enqueue(shop.mail, "bare")
+        advice = str(error.value).split("`")[3]
+        exec(f"{advice} enqueue(shop.mail, 'typed')", local | {"enqueue": enqueue, "shop": shop})
+
+    monkeypatch.setattr("code.interact", interact)
+    monkeypatch.delattr(sys, "__interactivehook__", raising=False)
+    run_group(own_group(shop), "shell")
+    assert shop.sent == ["typed"]
 
 
 @pytest.mark.parametrize("executor", ["inline", BackgroundExecutor()])

@@ -32,5 +32,3 @@ def new_shop(shop_class, server, tmp_path):
 @pytest.fixture
 def shop(new_shop):
     return new_shop()
-
-

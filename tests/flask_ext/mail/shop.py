@@ -33,7 +33,9 @@ class _Shop:
         self.db, self.mail = SQLAlchemy(), self.mail_class()
         self.airlock = Airlock(db=self.db, outbox=outbox, commit=commit)
         self.outbox = self.airlock.outbox
-        self.Order = type("Order", (self.db.Model,), {"id": sa.Column(sa.Integer, primary_key=True)})
+        self.Order = type(
+            "Order", (self.db.Model,), {"id": sa.Column(sa.Integer, primary_key=True)}
+        )
         for extension in (self.db, self.mail, self.airlock):
             extension.init_app(app)
         with app.app_context():

@@ -21,7 +21,9 @@ def recipients(server):
 @pytest.mark.filterwarnings("ignore:Session.login_data")
 def test_starttls_and_a_login_whose_password_is_not_stored(new_shop):
     with MailServer(login=("shop", "an old password")) as server:
-        shop = new_shop(server.port, MAIL_USE_TLS=True, MAIL_USERNAME="shop", MAIL_PASSWORD="s3cr3t")
+        shop = new_shop(
+            server.port, MAIL_USE_TLS=True, MAIL_USERNAME="shop", MAIL_PASSWORD="s3cr3t"
+        )
         shop.post_mail()
         assert shop.deliver() == (1, 0)
         (row,) = shop.rows()
