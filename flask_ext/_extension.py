@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -14,6 +13,7 @@ from flask import Flask
 
 from airlock_green import UsageError
 from airlock_green._core import no_scope_advice
+from airlock_green._flask_sqlalchemy import is_extension
 
 from ._carriers import OF_G, Carrier
 from ._cli import make_group
@@ -88,7 +88,7 @@ class Airlock:
         if db is not None:
             if session is not None:
                 raise TypeError("Give Airlock db= or session=, not both: db= brings db.session.")
-            session = _session_of(db)
+            session = _session_source_of(db)
         if commit is None:
             commit = db is None
         _check_session(session, commit)
@@ -243,21 +243,16 @@ class Airlock:
         return host
 
 
-def _session_of(db: Any) -> Any:
+def _session_source_of(db: Any) -> Any:
     """What ``session=`` would be for a Flask-SQLAlchemy object of either kind."""
-    if _is_sqlalchemy_of("flask_sqlalchemy", db):
-        return db.session
-    if _is_sqlalchemy_of("flask_sqlalchemy_lite", db):
-        return lambda: db.session  # There it is a property that needs an app context.
-    raise TypeError(
-        f"db must be a Flask-SQLAlchemy or Flask-SQLAlchemy-Lite object, not a "
-        f"{type(db).__name__}. A session goes in session=."
-    )
-
-
-def _is_sqlalchemy_of(module_name: str, db: object) -> bool:
-    module = sys.modules.get(module_name)
-    return module is not None and isinstance(db, module.SQLAlchemy)
+    if not is_extension(db):
+        raise TypeError(
+            f"db must be a Flask-SQLAlchemy or Flask-SQLAlchemy-Lite object, not a "
+            f"{type(db).__name__}. A session goes in session=."
+        )
+    if isinstance(getattr(type(db), "session", None), property):  # Lite's needs an app context.
+        return lambda: db.session
+    return db.session
 
 
 def _check_session(source: Any, commit: object) -> None:

@@ -48,8 +48,8 @@ class AirlockMail(Mail):  # type: ignore[misc]
     Elsewhere a mail goes at once, as it does with ``Mail``: outside any scope, in an effect, a
     command or the body of a queue's task, and in ``with allow_direct():``.
 
-    It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``. A mail
-    that waits is always sent with that config. If its connection was given another back end,
+    It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``.
+    A mail that waits is always sent with that config. If its connection was given another back end,
     server or login, sending raises :class:`~airlock_green.UsageError`.
 
     Args:
@@ -237,8 +237,9 @@ class _ParsedMIME(MIMEMixin, MIMEBase):  # type: ignore[misc]
     __init__ = Message.__init__
 
 
-def _parse(content: bytes) -> _ParsedMIME:
-    return email.message_from_bytes(content.replace(b"\r\n", b"\n"), _ParsedMIME)
+def _parse(content: bytes) -> Message:
+    parsed: Message = email.message_from_bytes(content.replace(b"\r\n", b"\n"), _ParsedMIME)
+    return parsed
 
 
 _task = MailTask("airlock_green.flask_mailman", "mailman", _send)

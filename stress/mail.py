@@ -1,4 +1,4 @@
-"""Scenario: checkouts send mail while workers get SIGKILL and the mail server is down for a time."""
+"""Scenario: checkouts send mail, while workers get SIGKILL and the mail server goes down."""
 
 import http.client
 import os
