@@ -7,8 +7,13 @@ from ._greenlet_check import GreenletVersionError  # Runs the check, so it comes
 from typing import TYPE_CHECKING
 
 from . import signals
-from ._core.enqueue import enqueue, get_current_scope, policy
-from ._core.errors import (
+from ._core.enqueue import enqueue, policy
+from ._core.factory import configure, get_configuration, reset_configuration, scope, scoped
+from ._core.intent import Executor, Intent, Policy
+from ._core.policy import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
+from ._core.scope import Scope
+from ._core.surroundings import get_current_scope
+from ._errors import (
     AirlockError,
     BufferLimitError,
     NoScopeError,
@@ -17,10 +22,6 @@ from ._core.errors import (
     ScopeStateError,
     UsageError,
 )
-from ._core.factory import configure, get_configuration, reset_configuration, scope, scoped
-from ._core.intent import Executor, Intent, Policy
-from ._core.policy import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
-from ._core.scope import Scope
 from ._leaks.allowing import allow_direct
 
 if TYPE_CHECKING:

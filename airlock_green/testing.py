@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import inspect
-import pkgutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
+from itertools import takewhile
 from typing import Any, NamedTuple
 
+from . import get_configuration
 from ._core import (
     AppScopeFactory,
     Block,
+    Executor,
+    Intent,
     JobContext,
+    Scope,
     Slot,
     Watcher,
+    add_outermost_policy,
     allowed,
-    executor_of,
+    check_intent,
+    frames,
     metadata_of,
     run_effect,
     run_inline,
-    status_of,
-    watch,
 )
-from ._core.errors import NoScopeError
-from ._core.factory import get_configuration
-from ._core.frames import current, set_current, unwind
-from ._core.intent import Executor, Intent, copy_of
-from ._core.naming import dotted_names
-from ._core.recording import put_under, refusal_by, root_without
-from ._core.scope import Scope
+from ._errors import NoScopeError
 from ._leaks.allowing import ScopeOfTest, allow_direct
 from ._leaks.finder import find_leaks
 from ._leaks.stack import read_stack
 from ._leaks.watching import Leak
+from ._naming import dotted_names
 
 __all__ = ["Dropped", "Effects", "Leak", "capture", "find_leaks"]
 
@@ -49,19 +48,19 @@ class _Recorder(ScopeOfTest):
 
     def __init__(self) -> None:
         super().__init__()
-        self.journal = _Journal(self)
+        self.log = _EnqueueLog(self)
         #: The job context and the executor that each intent would have had, by the intent's id.
         self.ways: dict[int, tuple[JobContext | None, Executor]] = {}
 
     def before_descendant_flushes(
         self, exiting_scope: Scope, intents: list[Intent]
     ) -> list[Intent]:
-        way = exiting_scope.job_context, executor_of(exiting_scope)
+        way = exiting_scope.job_context, exiting_scope._executor_
         self.ways.update(dict.fromkeys(map(id, intents), way))
         return []
 
 
-class _Journal(Watcher):
+class _EnqueueLog(Watcher):
     """Sees each intent at its ``enqueue`` line, and does there what its root scope would."""
 
     def __init__(self, recorder: Scope) -> None:
@@ -69,15 +68,18 @@ class _Journal(Watcher):
         self.intents: list[Intent] = []
 
     def _root(self, scope: Scope) -> Scope | None:
-        """None where a second recorder stands between, which does all this itself."""
-        root = root_without(self._recorder, scope)
-        return None if root is not self._recorder and isinstance(root, _Recorder) else root
+        """The root that `scope` has in production. None if a second recorder stands between."""
+        inside = list(takewhile(lambda each: each is not self._recorder, scope._lineage_()))
+        # Where there is no scope, a job opens a plain `scope()`, for which the recorder stands.
+        if not inside or inside[-1]._nesting_.sends_as_parent:
+            return self._recorder
+        return None if isinstance(inside[-1], _Recorder) else inside[-1]
 
     def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         # Any other root has taken the configured policy already, or has one in its place.
         policy = get_configuration()["policy"]
         if policy is not None and self._root(scope) is self._recorder:
-            put_under(policy, intent)
+            add_outermost_policy(policy, intent)
 
     def after_enqueue(self, entry: Intent | Slot, scope: Scope) -> None:
         if not isinstance(entry, Intent):
@@ -85,14 +87,24 @@ class _Journal(Watcher):
         self.intents.append(entry)
         if (root := self._root(scope)) is None:
             return
-        executor = _usual_executor() if root is self._recorder else executor_of(root)
-        if executor is not None and (refusal := refusal_by(executor, entry)) is not None:
+        executor = _usual_executor() if root is self._recorder else root._executor_
+        refusal = None if executor is None else _refusal_by(executor, entry)
+        if refusal is not None:
             stack = read_stack()
             warnings.warn_explicit(
                 f"{entry.name} is recorded here, but would be refused in production: {refusal}",
                 UserWarning,
                 *stack.app_line or stack.library_line,
             )
+
+
+def _refusal_by(executor: Executor, intent: Intent) -> Exception | None:
+    try:
+        check_intent(executor, intent)
+    except Exception as error:
+        if allowed([intent]):  # What a policy drops never reaches the executor.
+            return error
+    return None
 
 
 def _usual_executor() -> Executor | None:
@@ -120,17 +132,21 @@ class _NoScope(Watcher):
 
 
 class _AsEffect(Block):
+    """A block that is directly in the recorder, and acts as if it had no scope."""
+
+    _hides_scopes_ = True
+
     def __init__(self, recorder: Scope) -> None:
         self._recorder = recorder
 
     def __enter__(self) -> None:
-        self._outer = current()
-        set_current(self._recorder)
+        self._outer = frames.current()
+        frames.set_current(self._recorder)
         super().__enter__()
-        self._watchers = (_NoScope(self._recorder), *self._watchers)
+        self._watchers_ = (_NoScope(self._recorder), *self._watchers_)
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        unwind(self, self._outer)
+        frames.unwind(self, self._outer)
 
 
 class Effects:
@@ -149,7 +165,7 @@ class Effects:
     def dropped(self) -> list[Dropped]:
         """What was enqueued and would not have run, each with its reason."""
         allowed(self._recorder.intents)
-        fates = [(intent, status_of(intent)) for intent in self._recorder.journal.intents]
+        fates = [(intent, metadata_of(intent).status) for intent in self._recorder.log.intents]
         return [
             Dropped(intent, end.why)
             for kinds in (("dropped", "undone"), ("refused",))  # Policies judge at the very end.
@@ -183,7 +199,7 @@ class Effects:
         due = [intent for intent in self.intents if id(intent) not in self._ran]
         for intent in due:
             self._ran.add(id(intent))
-            self._run(copy_of(intent), *self._recorder.ways.get(id(intent), (None, run_inline)))
+            self._run(intent._copy_(), *self._recorder.ways.get(id(intent), (None, run_inline)))
         return due
 
     def _run(self, intent: Intent, context: JobContext | None, executor: Executor) -> None:
@@ -210,20 +226,19 @@ def _is_outbox(executor: Executor) -> bool:
 
 def _call(intent: Intent) -> None:
     """Call the task's body as a worker would, and publish nothing."""
-    from .executors._held import NamedTask, RQFunction  # Not above: they bring gevent.
+    # These are not imported above, because they bring gevent.
     from .executors._publishing import unpack
+    from .executors._queues import queue_of
 
     task, args, kwargs = unpack(intent)
-    if isinstance(task, NamedTask):
-        if (task := task.app.tasks.get(task.name)) is None:
-            return  # Another service has it.
-    elif isinstance(task, RQFunction):
-        task = pkgutil.resolve_name(task.import_path)
-    elif hasattr(type(task), "call_local"):  # Calling a Huey task would enqueue it.
-        task = task.call_local
-    # An AirlockTask's body has a scope, but is the effect.
-    with allow_direct() if hasattr(task, "apply_async") else nullcontext():
+    queue = queue_of(task)
+    if queue is None:
         run_inline(Intent(task, args, kwargs))
+        return
+    body = queue.body_of(task)
+    if body is not None:  # Otherwise another service has the task.
+        with allow_direct():  # The body may have a scope, but it is the effect.
+            run_inline(Intent(body, args, kwargs))
 
 
 def _is_task(intent: Intent, task: object) -> bool:
@@ -247,7 +262,7 @@ def capture() -> Iterator[Effects]:
     """Record what is enqueued inside the block, whatever executor it was meant for."""
     recorder = _Recorder()
     recorder.__enter__()
-    watch(recorder, recorder.journal)
+    recorder._watch_(recorder.log)
     try:
         yield Effects(recorder)
     finally:

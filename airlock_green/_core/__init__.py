@@ -1,68 +1,48 @@
-"""Intents, policies and scopes. Nothing here knows a framework, a queue or a database.
+"""Intents, policies, scopes and dispatch. Nothing here knows a framework, a queue or a database.
 
-Other packages use these named operations, and never the private attributes of a scope or an intent.
+Other packages import the names below from here, and nothing from the files of this package.
+
+`Scope` and `Intent` are public classes, and `Scope` is subclassed by apps. So their members have
+three kinds of name, as those of `enum.Enum` have:
+
+- ``flush`` is public, and stays for good.
+- ``_decide_``, with an underscore at each end, is for the library's own packages. It is no promise,
+  and it cannot collide with a name in an app's subclass. Only the object itself assigns to one.
+- ``_state`` is for the class's own file. ruff holds that border.
 """
 # ruff: noqa: F401
 
-from .adapters import (
-    SuspendedScope,
-    before_end,
-    clean_up_after,
-    decide,
-    executor_of,
-    fallback_here,
-    has_reached,
-    is_decided,
-    is_finalizing,
-    let_units_through,
-    mark_stored,
-    root_of,
-    settle,
-    sure_executor,
-    undo,
-    watch,
-    watchers_here,
-    watchers_of,
-)
+from . import frames
+from .adapters import *  # noqa: F403
+from .adapters import FATAL, Refusal, add, add_note, check_inline, log, logger, option_checks  # type: ignore[attr-defined]
 from .buffer import Slot, intents_in, mark_committed
-from .dispatch import FATAL, OnError, allowed, attempt
-from .enqueue import add, holds_back, no_scope_advice
-from .errors import Refusal, add_note
+from .dispatch import run_until_failure
+from .enqueue import enqueue_intent, no_scope_advice
 from .executor import (
     BatchExecutor,
+    CheckingExecutor,
     NotStarted,
     call_within,
     check_executor,
-    check_inline,
-    option_checks,
+    check_intent,
+    checked_by,
+    drop_outbox_options,
     refuse_unstarted,
     run_effect,
     run_inline,
 )
 from .factory import each_call_in
+from .factory import scope as make_scope
 from .fallback import FallbackScope
-from .frames import Block, Unscoped, Watcher
-from .intent import (
-    Host,
-    JobContext,
-    copy_of,
-    is_owed,
-    is_waiting,
-    metadata_of,
-    set_arguments,
-    status_of,
-)
-from .jobs import (
-    Connection,
-    Place,
-    check_at_dispatch,
-    open_group,
-    open_job,
-    open_stream,
-    reserve,
-    reserve_in,
-    run_job,
-)
-from .outcome import OutcomeReporter, log, logger
-from .scope import abort, give_up, has_hook, is_inside, is_open
+from .frames import Block, Unscoped
+from .intent import Executor, Host, Intent, JobContext, Policy, metadata_of
+from .jobs import open_job, reserve, run_job
+from .judging import add_outermost_policy, allowed
+from .nesting import Nesting, Place
+from .outcome import OutcomeReporter
+from .scope import Scope
 from .scope_factory import AppScopeFactory
+from .settings import OnError
+from .surroundings import Surroundings, get_current_scope
+from .suspended import SuspendedScope
+from .watcher import Watcher

@@ -10,10 +10,13 @@ either is interrupted, because a list has one order:
 - The taker first says that the list is closed, then appends `END`, and reads only up to it.
 - The adder appends, and then looks whether the list is closed. If not, `END` will come after its
   entry. If so, it asks `came_too_late`, and keeps an entry that stands behind `END`.
+
+`prune` shortens lists, so everybody else reads a copy.
 """
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from typing import Any, Final, TypeAlias
 
@@ -22,48 +25,55 @@ from .intent import OWED, Intent, IntentStatus, metadata_of
 Buffer: TypeAlias = list[Any]
 END: Final = None
 
+#: Nobody waits for this. A thread that finds it taken leaves its pruning for another time.
+_pruning = threading.Lock()
+
 
 class Slot(list[Any]):
     """The place of a job among its submitter's intents, kept from the moment of submission."""
 
-    __slots__ = ("closed", "status")
+    __slots__ = ("is_closed", "status")
 
-    closed: bool
-    #: That of the work which submitted the job, once it is owed or dropped.
-    status: IntentStatus | None
+    def __init__(self) -> None:
+        self.is_closed = False
+        #: That of the work which submitted the job, once that work is owed or dropped.
+        self.status: IntentStatus | None = None
 
-    def __repr__(self) -> str:
-        return "<slot>"  # gevent prints a failed job's arguments.
+    @property
+    def is_spent(self) -> bool:
+        """Whether it holds nothing and never will, so that it can be forgotten."""
+        return self.is_closed and self[:1] == [END]
 
     def close(self) -> None:
-        if not self.closed:
-            self.closed = True
+        if not self.is_closed:
+            self.is_closed = True
             self.append(END)
 
     def put(self, entries: Buffer) -> bool:
-        """Add `entries`, in one step, unless they would never be read."""
-        if self.closed:
+        """Add `entries`, in one step, unless they would never be read. Return whether it did."""
+        if self.is_closed:
             return False
         self.extend(entries)
-        return not (self.closed and came_too_late(self, entries[0]))
+        return not (self.is_closed and came_too_late(self, entries[0]))
 
     def divide(self) -> Slot:
         """A slot at the end of this one, which shares its fate."""
-        inner = new_slot()
+        inner = Slot()
         if not self.put([inner]):
             inner.close()
         inner.status = inner.status or self.status
         return inner
 
 
-def new_slot() -> Slot:
-    slot = Slot()
-    slot.closed, slot.status = False, None
-    return slot
-
-
 def came_too_late(buffer: Buffer, entry: object) -> bool:
-    return next(each for each in buffer if each is entry or each is END) is END
+    """Whether `entry` stands behind `END`, where the taker of the list does not read."""
+    is_behind_end = False
+    for each in buffer[:]:
+        if each is entry:
+            return is_behind_end
+        if each is END:
+            is_behind_end = True
+    return False
 
 
 def intents_in(
@@ -74,38 +84,78 @@ def intents_in(
     With `take`, no job can add to what is read. Running jobs learn `status` from their slots.
     """
     found = []
-    entries = iter(buffer)
-    above: list[Iterator[Any]] = []
+    entries = iter(buffer[:])
+    unfinished: list[Iterator[Any]] = []
     while True:
         for entry in entries:
             if type(entry) is Intent:
-                if entry._metadata is None or not entry._metadata.is_undone:
+                if entry._metadata_ is None or not entry._metadata_.is_undone:
                     found.append(entry)
             elif entry is END:
                 break
             else:
                 if type(entry) is Slot:
                     entry.status = entry.status or status
-                    if take:
+                    if take and not entry.is_closed:
                         entry.close()
-                above += entries, iter(entry)
+                unfinished += entries, iter(entry[:])
                 break
-        if not above:
+        if not unfinished:
             return found
-        entries = above.pop()
-
-
-def prune(buffer: Buffer) -> int:
-    """Forget the undone intents at the top of an open buffer, and count all that are left."""
-    seen = buffer[:]
-    buffer[: len(seen)] = [
-        entry for entry in seen if type(entry) is not Intent or intents_in([entry])
-    ]
-    return len(intents_in(buffer))
+        entries = unfinished.pop()
 
 
 def mark_committed(entries: Buffer) -> None:
     """Make intents owed, and with a slot all that its job has handed over or will."""
     for intent in intents_in(entries, status=OWED):
-        more = metadata_of(intent)
-        more.status = more.status or OWED
+        metadata = metadata_of(intent)
+        metadata.status = metadata.status or OWED
+
+
+def prune(buffer: Buffer) -> int:
+    """Forget undone intents, and the lists of work that has ended with no intent of its own.
+
+    Returns the number of entries that are left in the tree.
+    """
+    if not _pruning.acquire(blocking=False):
+        return len(buffer)
+    try:
+        size = 0
+        unpruned = [buffer]
+        while unpruned:
+            entries = unpruned.pop()
+            seen = _before_end(entries)
+            kept = _worth_keeping(seen)
+            entries[: len(seen)] = kept  # What another thread has appended meanwhile stays.
+            size += len(kept)
+            unpruned += [entry for entry in kept if type(entry) is not Intent]
+        return size
+    finally:
+        _pruning.release()
+
+
+def _worth_keeping(entries: Buffer) -> Buffer:
+    """`entries`, with each finished list that holds only lists replaced by those."""
+    kept = []
+    unseen = entries[::-1]
+    while unseen:
+        entry = unseen.pop()
+        if type(entry) is Intent:
+            if entry._metadata_ is None or not entry._metadata_.is_undone:
+                kept.append(entry)
+            continue
+        inner = entry[:]
+        may_grow = type(entry) is Slot and not any(each is END for each in inner)
+        if may_grow or Intent in map(type, inner):
+            kept.append(entry)
+        else:
+            unseen += reversed(_before_end(inner))
+    return kept
+
+
+def _before_end(entries: Buffer) -> Buffer:
+    copy = entries[:]
+    for index, entry in enumerate(copy):
+        if entry is END:
+            return copy[:index]
+    return copy

@@ -4,149 +4,77 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator, Iterator
-from typing import Final, Literal, TypeAlias, cast
+from typing import TypeAlias
 
 import greenlet
 
+from .._errors import FATAL as FATAL
+from .._errors import add_note
 from ..signals import intent_dispatched
-from .errors import add_note
-from .executor import (
-    BatchExecutor,
-    NotStarted,
-    call_within,
-    is_batch,
-    refuse_unstarted,
-    run_effect,
-    run_inline,
-)
+from .executor import BatchExecutor, NotStarted, call_within, refuse_unstarted, run_effect
 from .frames import NOWHERE, current, judging, set_current, unwind
-from .intent import (
-    DISPATCHED,
-    OWED,
-    STORED,
-    Executor,
-    Intent,
-    IntentStatus,
-    JobContext,
-    is_waiting,
-    metadata_of,
-    status_of,
-)
+from .intent import DISPATCHED, OWED, Executor, Intent, JobContext, metadata_of
+from .judging import next_stopped
 from .outcome import OutcomeReporter, Sender
+from .settings import DispatchSettings
 
-OnError: TypeAlias = Literal["raise", "continue", "log"]
 Failure: TypeAlias = tuple[Intent, BaseException]
-
-FATAL = (KeyboardInterrupt, SystemExit)
-MAX_INTENTS = 1_000_000
-
-
-class Settings:
-    """How a scope dispatches. It never changes, so scopes can share one."""
-
-    __slots__ = ("executor", "in_context", "is_batch", "max_intents", "on_error")
-
-    def __init__(
-        self,
-        executor: Executor,
-        on_error: OnError = "raise",
-        max_intents: int = MAX_INTENTS,
-        in_context: bool = False,
-    ) -> None:
-        self.executor: Final = executor
-        self.is_batch: Final = is_batch(executor)
-        self.on_error: Final = on_error
-        self.max_intents: Final = max_intents
-        #: Whether effects get the job context: a request's do, and those of a batch executor.
-        self.in_context: Final = in_context or self.is_batch
-
-
-DEFAULTS = Settings(run_inline)
 
 
 def dispatch(
-    intents: list[Intent], sender: Sender, settings: Settings, context: JobContext | None
+    intents: list[Intent], sender: Sender, settings: DispatchSettings, context: JobContext | None
 ) -> list[Intent]:
     """Account for each of `intents`, and return those dispatched. They run in no scope."""
-    flush = _Flush()
-    flush.sender, flush.settings, flush.all_went = sender, settings, True
-    flush.interrupt = flush.halt = flush.collected = None
-    outer, due = current(), intents
+    flush = _Flush(sender, settings)
+    outer = current()
     if outer is not NOWHERE:
         set_current(NOWHERE)
     try:
+        due = intents
         for intent in intents:
-            if intent._policies or intent._metadata is not None:
+            if intent._policies_ or intent._metadata_ is not None:
                 due = flush.sift(intents)
                 break
         waiting = iter(due)
         if due and flush.halt is None:
-            if settings.is_batch:
-                flush.hand_over(list(waiting), context)
-            elif context is None or metadata_of(due[0]).host is not None:  # It enters one for each.
-                flush.execute(waiting, context)
+            if isinstance(settings.executor, BatchExecutor):
+                flush.hand_over(settings.executor, list(waiting), context)
+            elif context is None or metadata_of(due[0]).host is not None:
+                flush.execute(waiting, context)  # A host enters the context for each effect.
             else:
                 flush.execute_within(context, waiting, due[0])
         if flush.all_went and flush.interrupt is None:
             return intents
         flush.conclude(list(waiting))
-        return [each for each in intents if status_of(each) in (None, OWED, DISPATCHED)]
+        return [each for each in intents if metadata_of(each).status in (None, OWED, DISPATCHED)]
     finally:
         if current() is not outer:
             unwind(NOWHERE, outer)
 
 
-def allowed(intents: list[Intent]) -> list[Intent]:
-    """Judge ahead of the flush, which keeps these verdicts and reports the drops."""
-    remaining = iter(intents)
-    while stopped := judging(_next_stopped, remaining):
-        if stopped[1] is not None:
-            raise stopped[1]
-    for intent in intents:
-        intent._policies = ()
-    return list(filter(_is_due, intents))
-
-
-def _next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | None] | None:
-    """Ask policies until an intent is not to be run. The error is that of a policy that raised."""
-    try:
-        for intent in intents:
-            for policy in intent._policies:
-                if not policy.allows(intent):
-                    metadata_of(intent).status = IntentStatus(
-                        "refused", f"policy: {type(policy).__name__}"
-                    )
-                    break
-            if intent._metadata is not None and not _is_due(intent):
-                return intent, None
-    except BaseException as error:
-        return intent, error
-    return None
-
-
-def _is_due(intent: Intent) -> bool:
-    return status_of(intent) in (None, OWED)
-
-
-def attempt(
+def run_until_failure(
     executor: Executor, intents: Iterator[Intent], context: JobContext | None
 ) -> Failure | None:
     """Run intents until one fails, and return that one and its error."""
     # A frame that ends keeps a link to its caller, so the failure's traceback would lead back to
     # the scope that keeps it: a cycle. A generator can end later, on an empty stack.
-    if failure := next(frame := _attempt(executor, intents, context), None):
-        greenlet.greenlet(frame.close).switch()
+    running = _run_until_failure(executor, intents, context)
+    failure = next(running, None)
+    if failure is not None:
+        greenlet.greenlet(running.close).switch()
     return failure
 
 
-def _attempt(
+def _run_until_failure(
     executor: Executor, intents: Iterator[Intent], context: JobContext | None
 ) -> Generator[Failure, None, None]:
     try:
         for intent in intents:
-            if intent._metadata is not None or context is not None:
+            if intent._metadata_ is not None or context is not None:
                 run_effect(executor, intent, context)
-            elif (result := executor(intent)) is not None:
+                continue
+            result = executor(intent)
+            if result is not None:
                 refuse_unstarted(executor, result)
     except BaseException as error:
         yield intent, error
@@ -156,41 +84,50 @@ class _Flush(OutcomeReporter):
     """What has gone wrong in one flush so far, and what follows from that."""
 
     __slots__ = ("collected", "halt", "settings")
-    __init__ = object.__init__  # A constructor's call would be a tenth of a small scope's time.
 
-    settings: Settings
-    #: The failure that stopped the flush.
-    halt: BaseException | None
-    #: The failures that "continue" will raise together.
-    collected: list[tuple[Intent, Exception]] | None
+    def __init__(self, sender: Sender, settings: DispatchSettings) -> None:
+        # These three are the base class's. Calling its constructor would slow every scope.
+        self.sender = sender
+        self.interrupt = None
+        self.all_went = True
+        self.settings = settings
+        #: The failure that stopped the flush.
+        self.halt: BaseException | None = None
+        #: The failures that "continue" will raise together.
+        self.collected: list[tuple[Intent, Exception]] | None = None
 
     def sift(self, intents: list[Intent]) -> list[Intent]:
         """Report what a policy drops or a commit has stored, and return the rest."""
-        remaining, all_due = iter(intents), True
-        while self.halt is None and (stopped := judging(_next_stopped, remaining)):
-            (intent, error), all_due, self.all_went = stopped, False, False
+        remaining = iter(intents)
+        while self.halt is None:
+            stopped = judging(next_stopped, remaining)
+            if stopped is None:
+                break
+            self.all_went = False
+            intent, error = stopped
+            metadata = metadata_of(intent)
             if error is not None:
                 self.fail(intent, error)
-            elif (end := status_of(intent)) and end.kind != "undone":
-                self.dropped([intent], IntentStatus("dropped", end.why))
-        return (
-            intents if all_due else [i for i in intents if is_waiting(i) or status_of(i) is STORED]
-        )
+            elif metadata.status is not None and not metadata.is_undone:
+                self.dropped([intent], metadata.status.why)
+        if self.all_went:
+            return intents
+        return [i for i in intents if metadata_of(i).is_waiting or metadata_of(i).is_stored]
 
     def execute(self, waiting: Iterator[Intent], context: JobContext | None) -> None:
         if intent_dispatched.receivers:
-            waiting = self._telling(waiting)
-        while failure := attempt(self.settings.executor, waiting, context):
+            waiting = self._signal_each(waiting)
+        while failure := run_until_failure(self.settings.executor, waiting, context):
             self.fail(*failure)
             if self.halt is not None or isinstance(self.interrupt, FATAL):
                 break
 
-    def _telling(self, waiting: Iterator[Intent]) -> Iterator[Intent]:
+    def _signal_each(self, waiting: Iterator[Intent]) -> Iterator[Intent]:
         """Signal each success before the next effect starts."""
         for intent in waiting:
-            more = metadata_of(intent)
+            metadata = metadata_of(intent)  # Only an intent that has metadata gets a status.
             yield intent
-            if more.status is DISPATCHED:
+            if metadata.status is DISPATCHED:
                 self.dispatched(intent)
                 if isinstance(self.interrupt, FATAL):
                     return
@@ -201,11 +138,14 @@ class _Flush(OutcomeReporter):
         except BaseException as error:
             self._context_failed(first, error)
 
-    def hand_over(self, intents: list[Intent], context: JobContext | None) -> None:
+    def hand_over(
+        self, executor: BatchExecutor, intents: list[Intent], context: JobContext | None
+    ) -> None:
         try:
-            cast(BatchExecutor, self.settings.executor)._accept(intents, self, context)
+            executor._accept_(intents, self, context)
         except BaseException as error:
-            self.halt, self.all_went = error, False
+            self.halt = error
+            self.all_went = False
 
     def fail(self, intent: Intent, error: BaseException) -> None:
         if isinstance(error, NotStarted) and error.__cause__ is not None:

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, ParamSpec, cast, overload
+from typing import Any, ParamSpec, overload
 
 import greenlet
 
-from .buffer import came_too_late
-from .errors import NoScopeError, ScopeStateError
+from .._errors import NoScopeError
 from .fallback import FallbackScope
-from .frames import NO_ENQUEUE, NOWHERE, Frame, PolicyBlock, current, here, overrides
-from .intent import Intent, IntentMetadata, Policy
+from .frames import NO_ENQUEUE, NOWHERE, current, here, overrides
+from .intent import Intent, Policy, metadata_of
+from .judging import PolicyBlock
 from .policy import check_policy
-from .scope import ACTIVE, Scope, check_options, is_open, scope_of
+from .scope import Scope
+from .surroundings import get_current_scope as get_current_scope
 
 P = ParamSpec("P")
-_allocate = object.__new__
 
-#: Adapters add functions that say what to do about a missing scope here, or return "".
+#: Other packages add functions that say what to do about a missing scope here, or return "".
 no_scope_advice: list[Callable[[], str]] = []
 
 
@@ -54,81 +54,98 @@ def enqueue(
 @overload
 def enqueue(task: Callable[P, Any], /, *args: P.args, **kwargs: P.kwargs) -> None: ...
 def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
-    """Ask for ``task(*args, **kwargs)`` to run if the outermost scope flushes.
+    """Ask for ``task(*args, **kwargs)`` to run later, if the work around this line succeeds.
 
-    Three keywords are not passed to the task: ``_name`` overrides the intent's name, ``_origin``
-    says where it came from, and ``_dispatch_options`` is a mapping for the executor.
+    Nothing runs now. The current scope holds the call, which is named an *effect*. When the
+    outermost scope ends well, it runs its effects in the order in which they were enqueued. If a
+    scope fails, its effects are dropped. In a Flask app every request is a scope, and where the
+    app's session is followed, an effect runs only if the writes before it are committed.
+
+    The arguments are held by reference, so the effect sees later changes to them. The task's
+    result is thrown away. What it raises is handled as the scope's ``on_error`` says.
+
+    Args:
+        task: Any callable, or a task of a queue. It cannot be a coroutine function or a generator
+            function. With the outbox, it must be registered there, or be a queue's task.
+        *args: The task's positional arguments.
+        **kwargs: The task's keyword arguments. The three below are not passed on to it.
+
+    Keyword Args:
+        _name (str): The name that logs and policies use for the effect, in place of the task's.
+        _origin (str): A label that says where the effect came from, kept as ``Intent.origin``.
+        _dispatch_options (dict): Options for the executor. A queue's executor takes that queue's
+            own, such as ``countdown``. The outbox and the queues take ``not_before`` (seconds, a
+            timedelta or an aware datetime). Only the outbox honours ``not_after`` (a time in the
+            same forms) and the keys ``once``, ``replace`` and ``order``.
+
+    Raises:
+        NoScopeError: There is no scope here. A plain thread or greenlet starts with none.
+        ScopeStateError: The scope has ended already.
+        PolicyViolation: A policy refuses the effect.
+        PolicyEnqueueError: The call comes from a policy.
+        BufferLimitError: The scope holds ``max_intents`` effects already.
+        UsageError: The executor cannot take the task, an argument or an option.
+        TypeError: `task` is not callable, or ``_name`` or ``_dispatch_options`` has the wrong type.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> def send_receipt(order_id):
+        ...     print("receipt for order", order_id)
+        >>> with scope():
+        ...     enqueue(send_receipt, 7)
+        ...     print("order stored")
+        order stored
+        receipt for order 7
+
+        If the block raises, the receipt is never sent.
+
+        >>> with scope():
+        ...     enqueue(send_receipt, 8)
+        ...     raise ValueError("out of stock")
+        Traceback (most recent call last):
+        ValueError: out of stock
     """
-    if callable(task):
-        # Not the constructor: its copies and checks would be a third of this function's time.
-        intent = _allocate(Intent)
-        intent._task, intent._args = task, args
-        intent._kwargs = intent._metadata = None
-    elif type(task) is _Ready:
-        intent = task.intent
-    else:
+    if not callable(task):
         raise TypeError(f"enqueue() needs a callable task, not {type(task).__name__}")
-    scope: Scope = current()  # type: ignore[assignment]  # Only a scope has room.
-    frame: Frame = scope
-    buffer = scope._buffer
-    if len(buffer) >= scope._room or overrides:
-        frame, scope = _find_scope(intent)
-        buffer = scope._buffer
-    intent._policies = frame._policies
     if kwargs:
-        _take_keywords(intent, kwargs, scope)
-    if watchers := frame._watchers:
-        for watcher in watchers:
-            watcher.before_enqueue(intent, scope)
-    buffer.append(intent)
-    # Another thread may have settled the scope meanwhile, or another greenlet while a policy ran.
-    if scope._state is not ACTIVE and not is_open(scope) and came_too_late(buffer, intent):
-        raise _too_late(intent, scope)
-    if watchers:
-        for watcher in watchers:
-            watcher.after_enqueue(intent, scope)
+        enqueue_intent(_intent_with_keywords(task, args, kwargs))
+    else:
+        enqueue_intent(Intent(task, args, None))
 
 
-class _Ready(NamedTuple):
-    intent: Intent
-
-
-def add(intent: Intent) -> None:
-    """Enqueue an intent that an adapter has built."""
-    enqueue(cast(Any, _Ready(intent)))
-
-
-def _take_keywords(intent: Intent, kwargs: dict[str, Any], scope: Scope) -> None:
-    name, origin = kwargs.pop("_name", None), kwargs.pop("_origin", None)
+def _intent_with_keywords(
+    task: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Intent:
+    name = kwargs.pop("_name", None)
+    origin = kwargs.pop("_origin", None)
     options = kwargs.pop("_dispatch_options", None)
-    intent._kwargs = kwargs or None
-    if name is None and origin is None and options is None:
-        return
-    if not isinstance(name, str | None):
+    if name is not None and not isinstance(name, str):
         raise TypeError(f"_name must be a string, not {type(name).__name__}")
-    if not isinstance(options, Mapping | None):
+    if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"_dispatch_options must be a mapping, not {type(options).__name__}")
-    intent._metadata = IntentMetadata(None, name, origin, dict(options) if options else None)
-    if options:
-        check_options(intent, scope)
+    intent = Intent(task, args, kwargs, origin, options)
+    if name is not None:
+        metadata_of(intent).name = name
+    return intent
 
 
-def _find_scope(intent: Intent) -> tuple[Frame, Scope]:
-    """The frame whose policies and watchers apply here, and the scope that buffers."""
-    frame = each = here()
-    if NO_ENQUEUE in frame._watchers:
+def enqueue_intent(intent: Intent) -> None:
+    """Give an intent to the scope that applies at this line."""
+    frame = current()
+    if isinstance(frame, Scope) and not (frame._is_left_ or overrides):
+        frame._add_(intent, frame)
+        return
+    frame = holder = here()
+    if NO_ENQUEUE in frame._watchers_:
         NO_ENQUEUE.before_enqueue(intent, None)
-    while not isinstance(each, FallbackScope | Scope) or each._left:
-        if each is NOWHERE:
+    while not isinstance(holder, FallbackScope | Scope) or holder._is_left_:
+        if holder is NOWHERE:
             raise _no_scope(intent)
-        each = each._previous
-    if isinstance(each, FallbackScope):
-        frame, each = each.seen_from(frame), each.scope
-    if not is_open(each):
-        raise _too_late(intent, each)
-    if len(each._buffer) >= each._room:
-        each._make_room(1, f"enqueue {intent.name}")
-    return frame, each
+        holder = holder._previous_
+    if isinstance(holder, FallbackScope):
+        holder.scope._add_(intent, holder.seen_from(frame))
+    else:
+        holder._add_(intent, frame)
 
 
 def _no_scope(intent: Intent) -> NoScopeError:
@@ -142,26 +159,27 @@ def _no_scope(intent: Intent) -> NoScopeError:
     return NoScopeError(f"Cannot enqueue {intent.name} outside a scope. {' '.join(advice)}")
 
 
-def _too_late(intent: Intent, scope: Scope) -> ScopeStateError:
-    return ScopeStateError(
-        f"Cannot enqueue {intent.name}: its scope is {scope._state} already. Work that "
-        f"outlives a scope needs one of its own: use `with scope():` or airlock_green.spawn."
-    )
-
-
-def get_current_scope() -> Scope | None:
-    """The scope that ``enqueue`` would use here, if any."""
-    return scope_of(here())
-
-
-def holds_back() -> bool:
-    """Whether a call that can go out at once must go through `add` here."""
-    return get_current_scope() is not None or NO_ENQUEUE in here()._watchers
-
-
 @contextmanager
 def policy(p: Policy) -> Iterator[None]:
-    """Apply one more policy to what is enqueued inside the block. The buffer stays the same."""
+    """Apply one more policy to the effects that are enqueued inside a ``with`` block.
+
+    The block is no scope: its effects wait in the scope around it, among the others. The policy
+    also applies to the scopes and jobs that start in the block.
+
+    Args:
+        p: The policy.
+
+    Raises:
+        TypeError: `p` is a class, or lacks ``on_enqueue`` or ``allows``.
+
+    Example:
+        >>> from airlock_green import DropAll, enqueue, policy, scope
+        >>> with scope():
+        ...     with policy(DropAll()):
+        ...         enqueue(print, "preview")
+        ...     enqueue(print, "receipt")
+        receipt
+    """
     check_policy(p)
     with PolicyBlock(p):
         yield

@@ -4,33 +4,52 @@ from __future__ import annotations
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import FunctionType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
-from .errors import Refusal
-from .intent import DISPATCHED, Executor, Intent, IntentMetadata, JobContext, metadata_of
-from .naming import short_name
-from .outcome import OutcomeReporter, log
+from .._errors import Refusal
+from .._naming import short_name
+from .._reporting import log
+from .intent import DISPATCHED, Executor, Intent, JobContext, metadata_of
+from .outcome import OutcomeReporter
 
 P = ParamSpec("P")
 R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+OptionsCheck: TypeAlias = Callable[[Intent], None]
+
+#: The options that only the outbox honours, each with what becomes of an effect without it.
+_OUTBOX_OPTIONS = {
+    "once": "may be a duplicate",
+    "replace": "replaces no other",
+    "order": "may run out of order",
+    "not_after": "may run too late",
+}
+#: By an executor that is a function, the check that `checked_by` has given it.
+option_checks: dict[object, OptionsCheck] = {}
 
 
-class BatchExecutor:
-    """An executor that takes a whole flush at once, and reports on each intent itself."""
+class CheckingExecutor:
+    """An executor that is asked about every intent at its ``enqueue`` line."""
 
-    def _accept(
-        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
-    ) -> None:
-        """Account for all of `intents`, now or later, whether this returns or raises."""
-        raise NotImplementedError
-
-    def _check(self, intent: Intent, nested: bool) -> None:
-        """Raise, at the ``enqueue`` line, if `_accept` would refuse the intent.
+    def _check_(self, intent: Intent, nested: bool) -> None:
+        """Raise if the executor would refuse the intent.
 
         A `nested` intent is in an inner scope that may yet drop it.
         """
+        if hasattr(self, "_check"):  # Until every executor has the new name.
+            self._check(intent, nested)
+
+
+class BatchExecutor(CheckingExecutor):
+    """An executor that takes a whole flush at once, and reports on each intent itself."""
+
+    def _accept_(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
+        """Account for all of `intents`, now or later, whether this returns or raises."""
+        self._accept(intents, report, context)  # type: ignore[attr-defined]
 
 
 class NotStarted(Exception):
@@ -44,41 +63,30 @@ def check_executor(executor: object) -> None:
         raise TypeError(f"executor must be a callable that takes an Intent, not {executor!r}")
 
 
-def is_batch(executor: object) -> bool:
-    """Whether it takes a whole flush at once. Raises for what is no executor."""
-    if type(executor) is FunctionType:
-        return False
-    check_executor(executor)
-    return isinstance(executor, BatchExecutor)
+def checked_by(check: OptionsCheck) -> Callable[[F], F]:
+    """Give an executor that is a function a check, for the intents that have options.
+
+    It is kept apart from the function, so that an app's wrapper of the executor does not get it.
+    """
+
+    def register(executor: F) -> F:
+        option_checks[executor] = check
+        return executor
+
+    return register
 
 
-def run_inline(intent: Intent) -> None:
-    """Call the task here and now."""
-    if intent._metadata is not None and _runs_otherwise(intent, intent._metadata):
+def check_intent(executor: Executor, intent: Intent, nested: bool = False) -> None:
+    """Raise what `executor` would raise for an intent that it cannot take."""
+    if isinstance(executor, CheckingExecutor):
+        executor._check_(intent, nested)
         return
-    if intent._kwargs:
-        result = intent._task(*intent._args, **intent._kwargs)
-    else:
-        result = intent._task(*intent._args)
-    if result is not None:
-        refuse_unstarted(intent._task, result)
+    check = option_checks.get(executor if type(executor) is FunctionType else type(executor))
+    if check is not None and intent.dispatch_options:
+        check(intent)
 
 
-def _runs_otherwise(intent: Intent, more: IntentMetadata) -> bool:
-    if more.runner is not None:
-        more.runner(intent)
-    elif more.options:
-        check_inline(intent)
-        if ignored := [key for key in ("delay", "countdown", "eta") if more.options.get(key)]:
-            message = "Effect %s runs now: its %s needs a task queue's executor or the outbox"
-            log(more.host, logging.WARNING, message, intent.name, ignored[0])
-        if more.options.get("once") is not None:
-            message = "Effect %s may be a duplicate: its option once needs the outbox"
-            log(more.host, logging.WARNING, message, intent.name)
-    return more.runner is not None
-
-
-def check_inline(intent: Intent) -> None:
+def _refuse_waiting(intent: Intent) -> None:
     if intent.dispatch_options.get("not_before") is not None and metadata_of(intent).runner is None:
         raise Refusal(
             f"{intent.name} has not_before, but would run in this process, which cannot hold an "
@@ -86,24 +94,59 @@ def check_inline(intent: Intent) -> None:
         )
 
 
-#: By an executor's function or class: what refuses, at the ``enqueue`` line, options that it would.
-option_checks: dict[object, Callable[[Intent], None]] = {run_inline: check_inline}
+@checked_by(_refuse_waiting)
+def run_inline(intent: Intent) -> None:
+    """Call the task here and now. This is the default executor.
+
+    It has no use for dispatch options, and logs a warning for those that ask for a queue or the
+    outbox.
+
+    Args:
+        intent: The effect to run.
+
+    Raises:
+        UsageError: The intent has the option ``not_before``.
+        TypeError: The task is a coroutine function or a generator function.
+    """
+    metadata = intent._metadata_
+    if metadata is not None:
+        if metadata.runner is not None:
+            metadata.runner(intent)
+            return
+        if metadata.options:
+            _refuse_waiting(intent)
+            _warn_of_delay(intent, metadata.options)
+            drop_outbox_options(intent, dict(metadata.options))
+    result = intent._call_()
+    if result is not None:
+        refuse_unstarted(intent.task, result)
 
 
-def option_check(executor: Executor) -> Callable[[Intent], None] | None:
-    return option_checks.get(executor if type(executor) is FunctionType else type(executor))
+def _warn_of_delay(intent: Intent, options: Mapping[str, Any]) -> None:
+    delays = [name for name in ("delay", "countdown", "eta") if options.get(name)]
+    if delays:
+        message = "Effect %s runs now: its %s needs a task queue's executor or the outbox"
+        log(metadata_of(intent).host, logging.WARNING, message, intent.name, delays[0])
+
+
+def drop_outbox_options(intent: Intent, options: dict[str, Any]) -> None:
+    """Take the options that only the outbox honours out of `options`, with a warning for each."""
+    for name, consequence in _OUTBOX_OPTIONS.items():
+        if options.pop(name, None) is not None:
+            message = "Effect %s %s: its option %s needs the outbox"
+            log(metadata_of(intent).host, logging.WARNING, message, intent.name, consequence, name)
 
 
 def run_effect(executor: Executor, intent: Intent, context: JobContext | None) -> None:
     """Call ``executor(intent)`` inside `context`, and in the intent's app if it has one."""
-    more = metadata_of(intent)
-    if more.host is None:
+    metadata = metadata_of(intent)
+    if metadata.host is None:
         result = call_within(context, executor, intent)
     else:
-        result = more.host.run(executor, intent, context)
+        result = metadata.host.run(executor, intent, context)
     if result is not None:
         refuse_unstarted(executor, result)
-    more.status = DISPATCHED
+    metadata.status = DISPATCHED
 
 
 def refuse_unstarted(task: Callable[..., Any], result: object) -> None:
@@ -111,12 +154,12 @@ def refuse_unstarted(task: Callable[..., Any], result: object) -> None:
     if inspect.iscoroutine(result):
         result.close()
         raise TypeError(
-            f"{short_name(task)} is a coroutine function, which nothing here can await. Wrap it "
-            f"in a function that calls asyncio.run(), or use an executor that awaits."
+            f"{short_name(task)} is a coroutine function, and effects are never awaited. Wrap it "
+            f"in a plain function that calls asyncio.run()."
         )
-    if (inspect.isgenerator(result) and inspect.isgeneratorfunction(task)) or (
-        inspect.isasyncgen(result) and inspect.isasyncgenfunction(task)
-    ):
+    made_generator = inspect.isgenerator(result) and inspect.isgeneratorfunction(task)
+    made_async_generator = inspect.isasyncgen(result) and inspect.isasyncgenfunction(task)
+    if made_generator or made_async_generator:
         raise TypeError(
             f"{short_name(task)} is a generator function, so calling it does nothing. Wrap it in "
             f"a function that iterates it."
@@ -139,4 +182,4 @@ def call_within(
                 raise
         raise failure[0]
     finally:
-        failure.clear()
+        failure.clear()  # The error's traceback leads back to this frame.

@@ -8,12 +8,12 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast, overload
 
-from .dispatch import OnError
+from .._naming import short_name
 from .executor import check_executor
 from .intent import Executor, Policy
-from .naming import short_name
 from .policy import check_policy
 from .scope import Scope
+from .settings import OnError
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound=Scope)
@@ -94,8 +94,10 @@ def scope(policy: Policy | None = None, executor: Any = None, **options: Any) ->
     _check_class(cls)
     chosen = dict(defaults.get("scope_kwargs", ()))
     for name, value in (("policy", policy), ("executor", executor)):
-        if value is not None or (value := defaults.get(name)) is not None:
+        if value is not None:
             chosen[name] = value
+        elif name in defaults:
+            chosen[name] = defaults[name]
     return cls(**chosen | options)
 
 
@@ -127,9 +129,15 @@ def _in_scope(function: F, policy: Policy | None, options: dict[str, Any]) -> F:
     return each_call_in(functools.partial(scope, policy, **options), function, refusal)
 
 
-def each_call_in(block: Callable[[], AbstractContextManager[Any]], function: F, refusal: str) -> F:
-    """Run each call in a new `block`. A generator function gets `refusal`, with its name."""
-    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+def each_call_in(
+    block: Callable[[], AbstractContextManager[Any]], function: F, refusal: str | None = None
+) -> F:
+    """Wrap `function` so that each call runs in a new `block`.
+
+    If there is a `refusal`, a generator function gets it as an error, with its name filled in.
+    """
+    is_generator = inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function)
+    if is_generator and refusal is not None:
         raise TypeError(refusal.format(short_name(function)))
 
     @functools.wraps(function)

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
-from .errors import UsageError
-from .frames import Block, Frame, Watcher
-from .intent import Intent, metadata_of
+from .._errors import UsageError
+from .frames import Block, Frame
+from .intent import Intent, Policy, metadata_of
 from .scope import Scope
+from .watcher import Watcher
 
 GENERATIONS = 100
-#: Makes a scope that is nested in a frame, with these watchers started for this work.
+#: Makes a hidden scope that is nested in a frame, with these watchers started for this work.
 Opener: TypeAlias = Callable[[Frame, tuple[Watcher, ...], object], Scope]
 #: What a block that has ended unused has in place of a scope.
 _ENDED = Scope()
@@ -21,66 +22,83 @@ _ENDED.flush()
 
 
 class FallbackScope(Block):
-    """A block whose bare ``enqueue`` calls wait in `scope`, which is settled at its end.
+    """A block whose bare ``enqueue`` calls wait in `scope`, which ends when the block does.
 
     `scope` is never current, so a scope that is opened in the block is not nested in it.
     """
 
+    _hides_scopes_ = True
+
     def __init__(
         self, opener: Opener, watchers: tuple[Watcher, ...], work: object, effect: Intent | None
     ) -> None:
-        self._opener, self._work = opener, work
-        self.watchers, self.effect = watchers, effect
+        self._opener = opener
+        self._work = work
+        self.watchers = watchers
+        #: The effect that runs in the block, if one does.
+        self.effect = effect
         #: Only the first counts, so that threads agree.
         self._scopes: list[Scope] = []
 
     @property
     def scope(self) -> Scope:
-        """Made at its first use, which most blocks never come to."""
+        """It is made at its first use, which most blocks never come to."""
         if not self._scopes:
-            first = () if self.effect is None else (_Generation(self.effect),)
-            self._scopes.append(self._opener(self._previous, first + self.watchers, self._work))
+            counter = () if self.effect is None else (_Generation(self.effect),)
+            self._scopes.append(self._opener(self._previous_, counter + self.watchers, self._work))
         return self._scopes[0]
 
     def seen_from(self, frame: Frame) -> Frame:
         """The scope's policies and watchers, inside those of the blocks up to `frame`."""
-        scope, both = self.scope, Frame()
-        own = [p for p in frame._policies if not any(p is other for other in scope._policies)]
-        both._policies = (*own, *scope._policies)
-        inner = [each for each in frame._watchers if each not in self._watchers]
-        both._watchers = (*inner, *scope._watchers)
-        return both
+        scope = self.scope
+        policies = [p for p in frame._policies_ if not any(p is own for own in scope._policies_)]
+        watchers = [each for each in frame._watchers_ if each not in self._watchers_]
+        return _CombinedFrame((*policies, *scope._policies_), (*watchers, *scope._watchers_))
 
     def after_job(self) -> None:
-        for watcher in self._scopes[0]._watchers if self._scopes else ():
-            watcher.after_job()
+        """Tell the scope's watchers that the block's work has returned."""
+        if self._scopes:
+            for watcher in self._scopes[0]._watchers_:
+                watcher.after_job()
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
             super().__exit__(kind, error, traceback)
         finally:
             self._scopes.append(_ENDED)
-            if (scope := self._scopes[0]) is not _ENDED:
-                settle = partial(scope.__exit__, None, error, None)
-                if self.effect is None or not scope._buffer:
-                    settle()
-                else:
-                    cast(_Generation, scope._watchers[0]).line.settle(settle)
+            if self._scopes[0] is not _ENDED:
+                self._end(self._scopes[0], error)
+
+    def _end(self, scope: Scope, error: BaseException | None) -> None:
+        first = scope._watchers_[0] if self.effect is not None else None
+        if isinstance(first, _Generation) and scope.intents:
+            first.family.end_in_turn(partial(scope._end_, error))
+        else:
+            scope._end_(error)
 
 
-class _Line:
+class _CombinedFrame(Frame):
+    def __init__(self, policies: tuple[Policy, ...], watchers: tuple[Watcher, ...]) -> None:
+        self._policies_ = policies
+        self._watchers_ = watchers
+
+
+class _EffectFamily:
     """An effect, the effects that it enqueues, theirs, and so on."""
 
     def __init__(self) -> None:
-        self.stopped = False
+        self.is_stopped = False
+        #: While `end_in_turn` is at work, the ends that the running effects have asked for.
         self._arrived: list[Callable[[], None]] | None = None
 
-    def settle(self, settle: Callable[[], None]) -> None:
-        """Call `settle`, in a loop: a hundred generations would not fit on the stack."""
+    def end_in_turn(self, end_scope: Callable[[], None]) -> None:
+        """Call `end_scope` from a loop, since a hundred generations would not fit on the stack."""
         if self._arrived is not None:
-            self._arrived.append(settle)
+            self._arrived.append(end_scope)
             return
-        self._arrived, due, failure = [], deque([settle]), None
+        self._arrived = []
+        due = deque([end_scope])
+        failure = None
         while due:
             try:
                 due.popleft()()
@@ -94,15 +112,18 @@ class _Line:
 
 
 class _Generation(Watcher):
+    """Counts how many effects have led to the one that is running, and stops a circle."""
+
     def __init__(self, effect: Intent) -> None:
         before: _Generation | None = metadata_of(effect).generation
         self.number: int = 1 if before is None else before.number + 1
-        self.line: _Line = _Line() if before is None else before.line
+        self.family: _EffectFamily = _EffectFamily() if before is None else before.family
 
     def before_enqueue(self, intent: Intent, scope: Scope) -> None:
-        # The whole line stops, or effects that each enqueue two would go on all but for ever.
-        self.line.stopped |= self.number >= GENERATIONS
-        if self.line.stopped:
+        # The whole family stops, or effects that each enqueue two would go on all but for ever.
+        if self.number >= GENERATIONS:
+            self.family.is_stopped = True
+        if self.family.is_stopped:
             raise UsageError(
                 f"Cannot enqueue {intent.name}: effects have gone on enqueuing effects for "
                 f"{GENERATIONS} generations. Is there a circle? Work that repeats belongs in a "

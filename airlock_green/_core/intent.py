@@ -1,4 +1,4 @@
-"""The record of one call that waits for a flush."""
+"""The record of one call that waits for its scope to end."""
 
 from __future__ import annotations
 
@@ -8,27 +8,54 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-from .naming import short_name
+from .._naming import short_name
 
+#: Makes the context manager that is entered around a job or an effect.
 JobContext: TypeAlias = Callable[[], AbstractContextManager[Any]]
 
 
 @runtime_checkable
 class Policy(Protocol):
-    """Judges intents, and never produces them."""
+    """Decides which effects may run. Any object with these two methods is a policy.
+
+    A policy judges effects and never adds any: ``enqueue`` raises ``PolicyEnqueueError`` inside
+    one. Subclass ``AllowAll`` to write only one of the methods.
+
+    Example:
+        >>> from airlock_green import AllowAll, enqueue, scope
+        >>> class StaffOnly(AllowAll):
+        ...     def allows(self, intent):
+        ...         return intent.args[0].endswith("@example.com")
+        >>> with scope(StaffOnly()):
+        ...     enqueue(print, "ada@example.com")
+        ...     enqueue(print, "customer@example.org")
+        ada@example.com
+    """
 
     def on_enqueue(self, intent: Intent) -> None:
-        """Raise `PolicyViolation` to refuse the intent at the ``enqueue`` line."""
+        """Look at the intent at its ``enqueue`` line. Raise ``PolicyViolation`` to refuse it."""
 
     def allows(self, intent: Intent) -> bool:
-        """Whether the intent may run. Asked once, at the flush, before any effect runs."""
+        """Return whether the effect may run. It is asked once, before any effect of the scope."""
 
 
 @runtime_checkable
 class Executor(Protocol):
-    """Runs an intent, or hands it to something that will."""
+    """Runs an effect, or hands it to something that will. Any function of one intent will do.
 
-    def __call__(self, intent: Intent, /) -> object: ...
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> def announce(intent):
+        ...     print("running", intent)
+        ...     intent.task(*intent.args, **intent.kwargs)
+        >>> with scope(executor=announce):
+        ...     enqueue(print, "hello")
+        running print('hello')
+        hello
+    """
+
+    def __call__(self, intent: Intent, /) -> object:
+        """Run the effect or pass it on. An exception fails this effect."""
 
 
 class Host(Protocol):
@@ -42,24 +69,33 @@ class Host(Protocol):
 
 
 class LocalPolicies(Protocol):
+    """The ``policy()`` blocks around an ``enqueue`` line."""
+
     policies: tuple[Policy, ...]
 
     def allow(self, intent: Intent) -> bool: ...
 
 
 class IntentStatus(NamedTuple):
-    """What is settled about an intent. The first three come before a flush, the rest end it."""
+    """What is known of an intent's outcome.
+
+    Three kinds come before its scope ends. It is *owed* once the writes before it are committed,
+    *stored* once it has left as part of such a commit, and *refused* once a policy has said no.
+    The other kinds are final. *Undone* means dropped because its writes were rolled back.
+    """
 
     kind: Literal["owed", "stored", "refused", "undone", "dropped", "failed", "dispatched"]
     why: str = ""
 
 
-OWED, STORED, DISPATCHED = IntentStatus("owed"), IntentStatus("stored"), IntentStatus("dispatched")
+OWED = IntentStatus("owed")
+STORED = IntentStatus("stored")
+DISPATCHED = IntentStatus("dispatched")
 
 
 @dataclass(slots=True)
 class IntentMetadata:
-    """What only some intents have."""
+    """What only some intents have. The others are spared the memory."""
 
     status: IntentStatus | None = None
     name: str | None = None
@@ -73,26 +109,66 @@ class IntentMetadata:
     carried: Mapping[str, Any] | None = None
     hints: Mapping[str, Any] | None = None
     #: The arguments that the host replaces with others of the effect's own.
-    borrowed: Sequence[object] = ()
-    #: Set where an effect enqueued the intent.
+    borrowed: Sequence[Any] = ()
+    #: This is set where an effect enqueued the intent.
     generation: Any = None
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is still to be handed to an executor."""
+        return self.status is None or self.status is OWED
+
+    @property
+    def is_owed(self) -> bool:
+        """Whether the writes before it are committed."""
+        return self.status is OWED or self.status is STORED
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether it has left with a commit, so that its scope's end only reports it."""
+        return self.status is STORED
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has neither ended nor left with a commit."""
+        return self.status is None or self.status.kind in ("owed", "refused")
 
     @property
     def is_undone(self) -> bool:
         return self.status is not None and self.status.kind == "undone"
 
+    def mark_stored(self) -> None:
+        self.status = STORED
+
+
+_NO_METADATA = IntentMetadata()
+
 
 class Intent:
-    """A task and its arguments, held by reference. Immutable and unhashable."""
+    """The record of one ``enqueue`` call: a task, and the arguments to call it with.
 
-    __slots__ = ("__weakref__", "_args", "_kwargs", "_metadata", "_policies", "_task")
+    Policies, executors and signal receivers are given intents. An intent is immutable and
+    unhashable, and two are equal if they describe the same call. It holds its arguments by
+    reference. Make one yourself only to test a policy or an executor.
 
-    _task: Callable[..., Any]
-    _args: tuple[Any, ...]
-    _kwargs: dict[str, Any] | None
-    #: Those that have yet to judge it, innermost first.
-    _policies: tuple[Policy, ...]
-    _metadata: IntentMetadata | None
+    Args:
+        task: The callable that the effect calls.
+        args: Its positional arguments.
+        kwargs: Its keyword arguments, or None.
+        origin: A label that says where the intent came from.
+        dispatch_options: Options for the executor.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> with scope() as block:
+        ...     enqueue(print, "hello", end="!\\n")
+        hello!
+        >>> intent = block.intents[0]
+        >>> intent.name, intent.args, list(intent.kwargs)
+        ('print', ('hello',), ['end'])
+    """
+
+    __slots__ = ("__weakref__", "_args", "_kwargs", "_metadata_", "_policies_", "_task")
 
     def __init__(
         self,
@@ -102,19 +178,25 @@ class Intent:
         origin: str | None = None,
         dispatch_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._task, self._args = task, tuple(args)
+        self._task = task
+        self._args = tuple(args)
         self._kwargs = dict(kwargs) if kwargs else None
-        self._policies, self._metadata = (), None
+        #: The policies that have yet to judge it, innermost first.
+        self._policies_: tuple[Policy, ...] = ()
+        #: Read this only to avoid making it. Otherwise use `metadata_of`.
+        self._metadata_: IntentMetadata | None = None
         if dispatch_options or origin is not None:
             options = dict(dispatch_options) if dispatch_options else None
-            self._metadata = IntentMetadata(origin=origin, options=options)
+            self._metadata_ = IntentMetadata(origin=origin, options=options)
 
     @property
     def task(self) -> Callable[..., Any]:
+        """The callable that was given to ``enqueue``."""
         return self._task
 
     @property
     def args(self) -> tuple[Any, ...]:
+        """The positional arguments."""
         return self._args
 
     @property
@@ -124,75 +206,75 @@ class Intent:
 
     @property
     def origin(self) -> str | None:
-        return (self._metadata or _NONE).origin
+        """The ``_origin`` that was given to ``enqueue``, or None."""
+        return (self._metadata_ or _NO_METADATA).origin
 
     @property
     def dispatch_options(self) -> dict[str, Any]:
-        """A copy of the executor's options; empty when none were given."""
-        return dict((self._metadata or _NONE).options or ())
+        """A copy of the executor's options. It is empty if none were given."""
+        return dict((self._metadata_ or _NO_METADATA).options or ())
 
     @property
     def name(self) -> str:
-        return (self._metadata or _NONE).name or short_name(self._task)
+        """The ``_name`` that was given, or else the short name of the queue's task or function."""
+        return (self._metadata_ or _NO_METADATA).name or short_name(self._task)
 
     @property
     def local_policies(self) -> tuple[Policy, ...]:
-        """The ``policy()`` blocks around the ``enqueue`` call, outermost first."""
-        local = (self._metadata or _NONE).local
+        """The policies of the ``policy()`` blocks around the ``enqueue`` call, outermost first."""
+        local = (self._metadata_ or _NO_METADATA).local
         return () if local is None else local.policies
 
     def passes_local_policies(self) -> bool:
-        """Ask the local policies now. The scopes' own policies may still drop the intent."""
-        local = (self._metadata or _NONE).local
+        """Return whether the local policies allow it. A scope's own policy may still drop it."""
+        local = (self._metadata_ or _NO_METADATA).local
         return local is None or local.allow(self)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Intent):
             return NotImplemented
-        return self._fields() == other._fields()
-
-    def _fields(self) -> tuple[object, ...]:
-        return self._task, self._args, self._kwargs, self.origin, self.dispatch_options, self.name
+        return _fields(self) == _fields(other)
 
     def __str__(self) -> str:
-        parts = [*map(repr, self._args), *(f"{k}={v!r}" for k, v in self.kwargs.items())]
-        return f"{self.name}({', '.join(parts)})"
+        keywords = [f"{name}={value!r}" for name, value in self.kwargs.items()]
+        return f"{self.name}({', '.join([*map(repr, self._args), *keywords])})"
 
     def __repr__(self) -> str:
         origin = "" if self.origin is None else f" origin={self.origin!r}"
         options = f" dispatch_options={self.dispatch_options!r}" if self.dispatch_options else ""
         return f"<Intent {self}{origin}{options}>"
 
+    # The library's own operations. The package's docstring explains their names.
 
-_NONE = IntentMetadata()
+    def _call_(self) -> object:
+        """Call the task with its arguments."""
+        if self._kwargs is None:
+            return self._task(*self._args)
+        return self._task(*self._args, **self._kwargs)
+
+    def _copy_(self) -> Intent:
+        """A copy with metadata of its own, which no policy has yet to judge."""
+        copy = Intent(self._task, self._args, self._kwargs)
+        copy._metadata_ = replace(metadata_of(self))
+        return copy
+
+    def _set_call_(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], task: Callable[..., Any] | None = None
+    ) -> None:
+        """Change an intent that no scope holds: one at its ``enqueue`` line, or a copy."""
+        self._args = args
+        self._kwargs = kwargs or None
+        if task is not None:
+            self._task = task
+
+
+def _fields(intent: Intent) -> tuple[object, ...]:
+    call = intent.task, intent.args, intent.kwargs
+    return *call, intent.origin, intent.dispatch_options, intent.name
 
 
 def metadata_of(intent: Intent) -> IntentMetadata:
-    """The intent's details, to read or to fill in."""
-    if intent._metadata is None:
-        intent._metadata = IntentMetadata()
-    return intent._metadata
-
-
-def status_of(intent: Intent) -> IntentStatus | None:
-    return None if intent._metadata is None else intent._metadata.status
-
-
-def is_owed(intent: Intent) -> bool:
-    return status_of(intent) in (OWED, STORED)
-
-
-def is_waiting(intent: Intent) -> bool:
-    """Whether it has neither ended nor left with a commit."""
-    return (known := status_of(intent)) is None or known.kind in ("owed", "refused")
-
-
-def set_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    """Only for an intent that no scope holds: one at its ``enqueue`` line, or a `copy_of`."""
-    intent._args, intent._kwargs = args, kwargs or None
-
-
-def copy_of(intent: Intent) -> Intent:
-    copy = Intent(intent._task, intent._args, intent._kwargs)
-    copy._metadata = replace(metadata_of(intent))
-    return copy
+    """The intent's metadata, to read or to fill in."""
+    if intent._metadata_ is None:
+        intent._metadata_ = IntentMetadata()
+    return intent._metadata_

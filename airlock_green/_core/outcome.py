@@ -8,24 +8,16 @@ from typing import Any, Protocol
 
 from blinker import NamedSignal
 
+from .._reporting import log as log
+from .._reporting import logger as logger
+from .._reporting import send_signal
 from ..signals import intent_dispatched, intent_dropped, intent_failed
-from .intent import DISPATCHED, STORED, Host, Intent, IntentStatus, metadata_of
-
-logger = logging.getLogger("airlock_green")
-
-
-def log(host: Host | None, level: int, message: str, *args: object, error: Any = None) -> None:
-    """Log on behalf of an app, which then has a say in where a warning or an error goes."""
-    if host is None or level < logging.WARNING:
-        logger.log(level, message, *args, exc_info=error)
-    elif level >= logger.getEffectiveLevel() and level > logger.manager.disable:
-        # Even if the logger is disabled, which `dictConfig` does to all that it does not name.
-        info = None if error is None else (type(error), error, error.__traceback__)
-        file, line, function, _ = logger.findCaller()
-        host.log(logger.makeRecord(logger.name, level, file, line, message, args, info, function))
+from .intent import DISPATCHED, Intent, IntentStatus, metadata_of
 
 
 class Sender(Protocol):
+    """The scope that sends the signals, and keeps the lists of what went wrong."""
+
     @property
     def failures(self) -> list[tuple[Intent, BaseException]]: ...
     @property
@@ -49,41 +41,42 @@ class OutcomeReporter:
 
     def dispatched(self, intent: Intent) -> None:
         metadata_of(intent).status = DISPATCHED
-        self.send(intent_dispatched, intent=intent)
+        self._send(intent_dispatched, intent=intent)
 
     def failed(self, intent: Intent, error: BaseException, *, log: bool = True) -> None:
-        metadata_of(intent).status, self.all_went = (
-            IntentStatus("failed", type(error).__name__),
-            False,
-        )
+        metadata_of(intent).status = IntentStatus("failed", type(error).__name__)
+        self.all_went = False
         self.sender.failures.append((intent, error))
         if log:
             self.log_failure(intent, error)
-        self.send(intent_failed, intent=intent, error=error)
+        self._send(intent_failed, intent=intent, error=error)
 
     def dropped(
-        self, intents: Iterable[Intent], status: IntentStatus, level: int = logging.DEBUG
+        self, intents: Iterable[Intent], why: str | IntentStatus, level: int = logging.DEBUG
     ) -> None:
+        """Drop intents for a reason, or with a status that holds the reason."""
+        status = IntentStatus("dropped", why) if isinstance(why, str) else why
         for intent in intents:
-            if (
-                metadata_of(intent).status is STORED
-            ):  # It left with a commit, which nothing takes back.
+            metadata = metadata_of(intent)
+            if metadata.is_stored:  # It left with a commit, which nothing takes back.
                 self.dispatched(intent)
                 continue
-            metadata_of(intent).status, self.all_went = status, False
+            metadata.status = status
+            self.all_went = False
             if level >= logging.WARNING or logger.isEnabledFor(level):
                 self.log(intent, level, "Effect %s dropped (%s)", intent.name, status.why)
-            self.send(intent_dropped, intent=intent, reason=status.why)
+            self._send(intent_dropped, intent=intent, reason=status.why)
 
     def undispatched(self, intents: list[Intent], why: str, level: int = logging.ERROR) -> None:
-        self.sender.undispatched.extend(i for i in intents if metadata_of(i).status is not STORED)
-        self.dropped(intents, IntentStatus("dropped", f"undispatched: {why}"), level)
+        """Drop intents that should have run, and were never tried."""
+        self.sender.undispatched.extend(i for i in intents if not metadata_of(i).is_stored)
+        self.dropped(intents, f"undispatched: {why}", level)
 
     def log_failure(self, intent: Intent, error: BaseException) -> None:
         self.log(intent, logging.ERROR, "Effect %s failed", intent.name, error=error)
 
     def log(self, intent: Intent, level: int, *message: Any, error: Any = None) -> None:
-        self._guard(log, metadata_of(intent).host, level, *message, error=error)
+        self._call_safely(log, metadata_of(intent).host, level, *message, error=error)
 
     def raise_interrupt(self) -> None:
         if self.interrupt is not None:
@@ -92,26 +85,22 @@ class OutcomeReporter:
             finally:
                 self.interrupt = None
 
-    def send(self, signal: NamedSignal, **payload: object) -> None:
-        # Not `signal.send`, where the first receiver to raise would silence the rest.
-        if signal.receivers and not getattr(signal, "is_muted", False):  # New in blinker 1.6.
-            for receiver in signal.receivers_for(self.sender):
-                if error := self._guard(receiver, self.sender, **payload):
-                    self._guard(logger.error, "A %s receiver failed", signal.name, exc_info=error)
+    def _send(self, signal: NamedSignal, **payload: object) -> None:
+        if signal.receivers:
+            self._call_safely(send_signal, signal, self.sender, **payload)
 
-    def _guard(self, call: Callable[..., object], /, *args: Any, **kwargs: Any) -> Exception | None:
+    def _call_safely(self, call: Callable[..., object], /, *args: Any, **kwargs: Any) -> None:
         try:
             call(*args, **kwargs)
-        except Exception as error:
-            return error
+        except Exception:
+            pass  # A broken log handler must not stop the accounting.
         except BaseException as interrupt:
             self.interrupt = self.interrupt or interrupt
-        return None
 
 
 def report_dropped(
-    sender: Sender, intents: list[Intent], status: IntentStatus, level: int = logging.DEBUG
+    sender: Sender, intents: list[Intent], why: str | IntentStatus, level: int = logging.DEBUG
 ) -> None:
     report = OutcomeReporter(sender)
-    report.dropped(intents, status, level)
+    report.dropped(intents, why, level)
     report.raise_interrupt()

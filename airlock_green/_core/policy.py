@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
-from types import FunctionType
 from typing import Any
 
-from .errors import PolicyViolation
+from .._errors import PolicyViolation
+from .._naming import dotted_names, short_name, unwrap
 from .intent import Intent, Policy
-from .naming import dotted_names, short_name, unwrap
 
 
 def check_policy(policy: object) -> None:
@@ -71,29 +70,28 @@ class BlockTasks(_BuiltIn):
         self._dotted = frozenset(name for name in self._names if "." in name)
         self._tasks = [item for item in given if not isinstance(item, str)]
         self._only_short_names = not (self._dotted or self._tasks)
-        self._raise_on_enqueue = raise_on_enqueue
+        self._raise_on_enqueue_ = raise_on_enqueue
 
     def on_enqueue(self, intent: Intent) -> None:
-        if self._raise_on_enqueue and not self.allows(intent):
+        if self._raise_on_enqueue_ and not self.allows(intent):
             raise PolicyViolation(
                 f"{intent.name} is blocked by BlockTasks. Take it off the list, or leave out "
                 f"raise_on_enqueue to drop it quietly."
             )
 
     def allows(self, intent: Intent) -> bool:
-        task = intent._task
-        is_plain = type(task) is FunctionType and intent._metadata is None
-        if (task.__name__ if is_plain else intent.name) in self._names:
+        if intent.name in self._names:
             return False
         if self._only_short_names:
             return True
+        task = intent.task
         if task in self._tasks or unwrap(task) in self._tasks:
             return False
         return not self._dotted or self._dotted.isdisjoint(dotted_names(task))
 
     def __repr__(self) -> str:
         blocked = [*sorted(self._names), *map(short_name, self._tasks)]
-        option = ", raise_on_enqueue=True" if self._raise_on_enqueue else ""
+        option = ", raise_on_enqueue=True" if self._raise_on_enqueue_ else ""
         return f"{type(self).__name__}({blocked!r}{option})"
 
 
@@ -114,6 +112,6 @@ class LogOnFlush(_BuiltIn):
 def watches_enqueue(policy: Policy) -> bool:
     """False only where ``on_enqueue`` is known to do nothing. Raises for what is no policy."""
     if type(policy) is BlockTasks:
-        return policy._raise_on_enqueue
+        return policy._raise_on_enqueue_
     check_policy(policy)
     return getattr(policy.on_enqueue, "__func__", None) is not _BuiltIn.on_enqueue

@@ -1,102 +1,115 @@
-"""The scope: a buffer of intents, the decision on them, and the one way up to the scope around."""
+"""The scope: a buffer of intents, and the decision on them. No other file changes its state."""
 
 from __future__ import annotations
 
 import logging
 import traceback
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from types import TracebackType
-from typing import Final, Literal, NamedTuple, Self, TypedDict, Unpack, cast
+from typing import Final, Self, TypedDict, Unpack
 
-from .buffer import END, Buffer, Slot, came_too_late, intents_in, mark_committed, prune
-from .dispatch import DEFAULTS, MAX_INTENTS, OnError, Settings, allowed, dispatch
-from .errors import BufferLimitError, Refusal, ScopeStateError, UsageError, check_count
-from .executor import BatchExecutor, option_check
+from .._errors import BufferLimitError, Refusal, ScopeStateError
+from .._reporting import logger
+from .._validation import check_count
+from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune
+from .checking import check_at_enqueue
+from .dispatch import dispatch
 from .frames import (
     NOWHERE,
     Frame,
-    Watcher,
-    add_policy,
+    call_with_stand_in,
     current,
+    frames_inside,
     here,
     is_collecting,
     overrides,
     set_current,
     unwind,
 )
-from .intent import OWED, Executor, Intent, IntentStatus, JobContext, Policy, is_owed, is_waiting
-from .outcome import OutcomeReporter, logger, report_dropped
+from .intent import Executor, Intent, IntentStatus, JobContext, Policy, metadata_of
+from .judging import with_policy
+from .nesting import PLAIN, Nesting, Place, hand_up
+from .outcome import OutcomeReporter, report_dropped
+from .settings import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, OnError, check_on_error
+from .verdict import OUTLIVED, Verdict, split_off_owed
+from .watcher import Watcher
 
-# A scope's life. Constants, compared by identity: reading an Enum member costs several times more.
+# The states of a scope, in order. They are no Enum, whose members are several times slower to read.
 NEW: Final = "new"
-ENTERING: Final = "being entered"  # Through `enter`.
 ACTIVE: Final = "active"
-LEAVING: Final = "being left"  # By a generator that is closed, so it must not set the variable.
+LEAVING: Final = "being left"  # A generator is being closed, so the variable must not be set.
 EXITED: Final = "exited"
 FLUSHED: Final = "flushed"
 DISCARDED: Final = "discarded"
 _OPEN = frozenset((ACTIVE, LEAVING, EXITED))
 
+#: The buffer is pruned once this many lists have been added, or as many as it had entries.
+_PRUNE_AFTER = 100
 
-class Options(TypedDict, total=False):
+
+class ScopeOptions(TypedDict, total=False):
     on_error: OnError
     max_intents: int
     job_context: JobContext | None
 
 
-class Verdict(NamedTuple):
-    """Whether a scope flushes, where that is settled without asking ``should_flush``."""
-
-    flush: bool
-    reason: str = "discarded"
-    level: int = logging.DEBUG
-    #: Whether the intents that are owed go on all the same.
-    spares_owed: bool = True
-    #: An executor's refusal, which fails all that was to go with the refused intent.
-    refusal: Refusal | None = None
-
-    def because(self, why: str) -> Verdict:
-        """Complete the reason, if it names no cause yet."""
-        return self._replace(reason=f"discarded: {why}") if self.reason == "discarded" else self
-
-
-_BY_HAND = Verdict(False, spares_owed=False)
-_OUTLIVED = IntentStatus("dropped", "outlived: its scope was discarded")
-
-
-def check_on_error(on_error: object) -> None:
-    if on_error not in ("raise", "continue", "log"):
-        raise ValueError(f"on_error must be 'raise', 'continue' or 'log', not {on_error!r}")
-
-
 class Scope(Frame):
-    """Holds what is enqueued inside it until it is flushed or discarded.
+    """Holds the effects that are enqueued inside it, until it runs them or drops them.
 
-    As a context manager it flushes when the block ends without an exception. Inside another scope,
-    a flush hands its intents to that one: the outermost scope has authority.
+    As a ``with`` block, it *flushes* (runs its effects) if the block ends without an exception,
+    and *discards* (drops them) otherwise. Inside another scope, a flush hands the effects to that
+    one, so the outermost scope has the last word. A scope is used once.
+
+    Most code calls ``scope()``, which also applies the defaults of ``configure``. Subclass
+    ``Scope`` to override ``should_flush``, ``before_descendant_flushes``, ``enter`` or ``exit``.
+
+    Args:
+        policy: Judges every effect that is enqueued inside, in nested scopes too.
+        executor: Runs each effect. By default the task is called in place.
+        **options: ``on_error``, ``max_intents`` and ``job_context``, as for ``scope()``.
+
+    Raises:
+        TypeError: An argument has the wrong type, or an option is unknown.
+        ValueError: ``on_error`` or ``max_intents`` has no meaning.
+
+    Example:
+        A framework that cannot use a ``with`` block takes the steps by hand.
+
+        >>> from airlock_green import Scope, enqueue
+        >>> request = Scope().enter()
+        >>> enqueue(print, "sent")
+        >>> request.exit()
+        >>> dispatched = request.flush()
+        sent
     """
 
-    # What every scope reads on its way is a slot. The rest costs nothing until it is set.
+    # What every scope reads is in a slot. The rest costs nothing until it is set.
     __slots__ = (
-        *("_state", "_previous", "_parent", "_buffer", "_room", "_verdict", "_settings"),
-        *("_policies", "_watchers", "_before_end"),
+        "_buffer",
+        "_end_callbacks",
+        "_parent_",
+        "_place",
+        "_policies_",
+        "_previous_",
+        "_room",
+        "_settings_",
+        "_state",
+        "_verdict",
+        "_watchers_",
     )
 
     #: Makes the context manager that is entered around each job and each background effect.
     #: A nested scope that has none takes its parent's.
     job_context: JobContext | None = None
 
-    #: Its place in its parent's buffer, if it runs apart from the code that opened it.
-    _slot: Slot | None = None
-    #: A job's or a stream's scope dispatches as its parent does. A boundary or a stream lets a
-    #: unit's effects through, and a connection captures only its jobs.
-    _role: Literal["job", "stream", "boundary", "connection"] | None = None
-    #: False once its buffer holds more than intents.
+    _nesting_ = PLAIN
+    #: Whether the root's executor is asked about every intent.
+    _is_checked_ = False
+    #: False once the buffer holds lists as well as intents.
     _is_flat = True
-    #: See `check_at_dispatch`.
-    _on_dispatch: Callable[[], None] | None = None
-    #: Set where it was entered by hand.
+    _lists_until_prune = _PRUNE_AFTER
+    _dispatch_callback: Callable[[], None] | None = None
+    #: This is set where the scope was entered by hand.
     _unsettled_warning: _UnsettledWarning | None = None
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
@@ -105,51 +118,34 @@ class Scope(Frame):
         self,
         policy: Policy | None = None,
         executor: Executor | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[ScopeOptions],
     ) -> None:
         self._state = NEW
-        self._parent: Scope | None = None
+        self._parent_: Scope | None = None
+        #: Where it nests, if that is not simply where it is entered. It is held until the end.
+        self._place: Place | None = None
         self._verdict: Verdict | None = None
-        self._settings = DEFAULTS
+        self._settings_ = DEFAULT_SETTINGS
         self._buffer: Buffer = []
         #: The length that the buffer may reach: the limit, less what it holds in inner lists.
         self._room = MAX_INTENTS
-        #: See `before_end`.
-        self._before_end: tuple[Callable[[Scope, bool], None], ...]
-        self._policies = self._watchers = self._before_end = ()
+        self._end_callbacks: tuple[Callable[[Scope, bool], None], ...] = ()
+        self._policies_ = self._watchers_ = ()
         if policy is not None:
-            add_policy(self, policy)
+            self._policies_, self._watchers_ = with_policy(policy, (), ())
         if executor is not None:
-            self._settings = settings = Settings(executor)
-            if settings.is_batch:
-                self._watchers += (CHECK,)
+            self._settings_ = DispatchSettings(executor)
         if options:
             self._set_options(**options)
-
-    def _set_options(
-        self,
-        on_error: OnError = "raise",
-        max_intents: int = MAX_INTENTS,
-        job_context: JobContext | None = None,
-        **unknown: object,
-    ) -> None:
-        if unknown:
-            raise TypeError(f"A scope has no option {', '.join(unknown)}")
-        check_on_error(on_error)
-        check_count("max_intents", max_intents, minimum=0)
-        if job_context is not None and not callable(job_context):
-            raise TypeError(
-                f"job_context must be a callable that makes a context manager, not {job_context!r}"
-            )
-        self._settings = Settings(self._settings.executor, on_error, max_intents)
-        self._room, self.job_context = max_intents, job_context
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._state}>"
 
+    # The public interface.
+
     @property
     def intents(self) -> list[Intent]:
-        """All buffered intents, in the order that they would run in."""
+        """All that it holds, in the order of running. A discard empties it; a flush does not."""
         return intents_in(self._buffer)
 
     @property
@@ -178,54 +174,91 @@ class Scope(Frame):
 
     @property
     def is_active(self) -> bool:
+        """Whether it has been entered, and not yet exited."""
         return self._state is ACTIVE
 
     @property
     def is_flushed(self) -> bool:
+        """Whether it has run its effects, or handed them to the scope around it."""
         return self._state is FLUSHED
 
     @property
     def is_discarded(self) -> bool:
+        """Whether it has dropped its effects."""
         return self._state is DISCARDED
 
     def should_flush(self, error: BaseException | None) -> bool:
-        """Whether the end of a ``with`` block flushes, given what the block raised."""
+        """Decide whether the end of the ``with`` block runs the effects. Override it as needed.
+
+        Args:
+            error: What the block raised, or None.
+
+        Returns:
+            True to flush and False to discard. By default, whether `error` is None.
+        """
         return error is None
 
     def before_descendant_flushes(
         self, exiting_scope: Scope, intents: list[Intent]
     ) -> list[Intent]:
-        """Return those of a nested scope's intents to let through. The rest are captured."""
+        """Choose the effects of a nested scope that need not wait for this one.
+
+        Args:
+            exiting_scope: The nested scope that is flushing.
+            intents: What it hands up.
+
+        Returns:
+            A list of those to let through. This scope captures the rest, which by default is all.
+        """
         return []
 
     def enter(self) -> Self:
-        """Make this the current scope."""
+        """Make this the current scope, and return it.
+
+        Call ``exit`` later, and then ``flush`` or ``discard``.
+
+        Raises:
+            ScopeStateError: The scope has been entered before.
+        """
         self._check_new()
-        self._state, self._unsettled_warning = ENTERING, _UnsettledWarning(self._buffer)
-        Scope.__enter__(self)
+        self._unsettled_warning = _UnsettledWarning(self._buffer)
+        self._activate()
         return self
 
     def exit(self) -> None:
-        """Stop being the current scope. What was left open inside is discarded and logged."""
-        if self._state is not ACTIVE:
-            if self._state is not LEAVING:
-                raise self._wrong_state("exit", "exit() comes once, after enter().")
+        """Stop being the current scope. What was left open inside is discarded and logged.
+
+        Raises:
+            ScopeStateError: The scope is not active.
+        """
+        if self._state is ACTIVE:
             self._state = EXITED
-            return
-        self._state = EXITED
-        if current() is self:
-            set_current(self._previous)
+            if current() is self:
+                set_current(self._previous_)
+            else:
+                unwind(self, self._previous_)
+        elif self._state is LEAVING:
+            self._state = EXITED
         else:
-            unwind(self, self._previous)
+            raise self._wrong_state("exit", "exit() comes once, after enter().")
 
     def flush(self) -> list[Intent]:
-        """Dispatch the intents or hand them to the enclosing scope; return those dispatched."""
-        if self._state is not EXITED or self._before_end:
-            self._prepare("flush")
+        """Run the effects, or hand them to the enclosing scope.
+
+        Returns:
+            The intents that were dispatched now. Those that another scope captured are not.
+
+        Raises:
+            ScopeStateError: The scope is still active, or has flushed or discarded already.
+            Exception: What an effect raised, as ``on_error`` says.
+        """
+        if self._state is not EXITED or self._end_callbacks:
+            self._prepare_to("flush")
         self._state = FLUSHED
         buffer = self._buffer
         buffer.append(END)
         if buffer[0] is END:
+            self._place = None
             return []
         entries = buffer.copy()
         while entries.pop() is not END:  # What another thread added too late is its own again.
@@ -233,38 +266,38 @@ class Scope(Frame):
         return self._send(entries)
 
     def discard(self) -> list[Intent]:
-        """Drop the intents, and return them."""
-        self._prepare("discard")
-        self._verdict = verdict = self._verdict or _BY_HAND
+        """Drop the effects.
+
+        Returns:
+            The intents that were dropped.
+
+        Raises:
+            ScopeStateError: The scope is still active, or has flushed or discarded already.
+        """
+        self._prepare_to("discard")
+        verdict = self._verdict = self._verdict or Verdict(flush=False, spares_owed=False)
         self._state = DISCARDED
         self._buffer.append(END)
-        intents, self._buffer = intents_in(self._buffer, True, _OUTLIVED), [END]
-        owed, dropped = _split(intents, self._spares_owed())
+        intents = intents_in(self._buffer, take=True, status=OUTLIVED)
+        self._buffer = [END]
+        owed, dropped = split_off_owed(intents, self._spares_owed_)
         report = OutcomeReporter(self)
         if verdict.refusal is None:
-            report.dropped(dropped, IntentStatus("dropped", verdict.reason), verdict.level)
+            report.dropped(dropped, verdict.reason, verdict.level)
         else:
             for intent in dropped:
                 report.failed(intent, verdict.refusal, log=False)
         try:
-            if owed:
-                self._send(owed)
+            self._send(owed)
         finally:
             report.raise_interrupt()
         return dropped
 
     def __enter__(self) -> Self:
-        if (self._state is not NEW or type(self) is not Scope) and self._state is not ENTERING:
-            return self._enter_subclass()
-        self._previous = frame = current()
-        self._state = ACTIVE
-        if frame is not NOWHERE or overrides:
-            if overrides or frame._left:
-                frame = here()
-            self._nest(frame)
-            if overrides and frame._stands_in:
-                return self
-        set_current(self)
+        if self._state is NEW and type(self) is Scope:
+            self._activate()
+        else:
+            self._enter_through_override()
         return self
 
     def __exit__(
@@ -273,14 +306,17 @@ class Scope(Frame):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if error is not None and self._handle_generator_exit(error):
-            return
+        if error is not None:
+            if isinstance(error, GeneratorExit) and self._state is ACTIVE:
+                self._leave_closed_generator(error)
+            if self._state is DISCARDED:
+                return
         try:
             if self._state is not EXITED:
                 self.exit()
             flush = self.should_flush(error) if self._verdict is None else self._verdict.flush
         except BaseException as failure:
-            abort(self, failure)
+            self._abort_(failure)
             raise
         if flush:
             self.flush()
@@ -288,299 +324,494 @@ class Scope(Frame):
             self._verdict = self._verdict_on(error)
             self.discard()
 
-    def _enter_subclass(self) -> Self:
-        """Enter through `enter`, which may be overridden."""
-        self._check_new()
-        try:
-            self.enter()
-        except BaseException as error:  # Perhaps after the scope became current.
-            abort(self, error)
-            raise
-        if self._unsettled_warning is not None:  # The `with` statement will settle it.
-            self._unsettled_warning.buffer, self._unsettled_warning = [], None
+    # The library's own operations follow. The package's docstring explains their names.
+    # First, what a scope knows of itself and its ancestors.
+
+    @property
+    def _is_open_(self) -> bool:
+        """Whether it has been entered, and has neither flushed nor discarded."""
+        return self._state in _OPEN
+
+    @property
+    def _is_decided_(self) -> bool:
+        """Whether its verdict is fixed."""
+        return self._verdict is not None
+
+    @property
+    def _discard_reason_(self) -> str:
+        """The reason that it gives for its drops, once it is about to discard."""
+        return "discarded" if self._verdict is None else self._verdict.reason
+
+    @property
+    def _executor_(self) -> Executor:
+        return self._settings_.executor
+
+    @property
+    def _has_hook_(self) -> bool:
+        """Whether it decides for itself what becomes of the intents of the scopes inside it."""
+        return type(self).before_descendant_flushes is not Scope.before_descendant_flushes
+
+    @property
+    def _spares_owed_(self) -> bool:
+        """Whether it passes on the intents that are owed, even if it discards."""
+        if self._verdict is not None and not self._verdict.spares_owed:
+            return False
+        return any(watcher.owes for watcher in self._watchers_)
+
+    @property
+    def _may_drop_owed_(self) -> bool:
+        """Whether it could still keep an intent that is owed from going out."""
+        if self._state is FLUSHED:
+            return False
+        app_decides = self._unsettled_warning is not None or self._overrides_should_flush()
+        return app_decides or self._has_hook_ or not self._spares_owed_
+
+    @property
+    def _root_(self) -> Scope:
+        """The outermost of its ancestors, or itself."""
+        root = self
+        while root._parent_ is not None:
+            root = root._parent_
+        return root
+
+    def _lineage_(self) -> list[Scope]:
+        """Itself and its ancestors, the root last."""
+        found = [self]
+        while found[-1]._parent_ is not None:
+            found.append(found[-1]._parent_)
+        return found
+
+    def _is_inside_(self, outer: Scope) -> bool:
+        """Whether `outer` is itself or an ancestor."""
+        return any(each is outer for each in self._lineage_())
+
+    def _has_reached_(self, outer: Scope) -> bool:
+        """Whether what it took is with `outer` now, so that no scope between can drop it."""
+        for each in self._lineage_():
+            if each is outer or not each.is_flushed:
+                return each is outer
+        return False
+
+    def _sure_executor_(self) -> Executor | None:
+        """The executor that an owed intent in it will reach. None if a scope may yet stop it."""
+        lineage = self._lineage_()
+        if any(each._may_drop_owed_ for each in lineage):
+            return None
+        return lineage[-1]._executor_
+
+    # Setting it up.
+
+    def _describe_(
+        self,
+        nesting: Nesting,
+        place: Place | None = None,
+        settings: DispatchSettings | None = None,
+    ) -> Self:
+        """Before it is entered: say how it nests, where if not there, and how it dispatches."""
+        self._nesting_ = nesting
+        self._place = place
+        if settings is not None:
+            self._settings_ = settings
+            self._room = settings.max_intents
         return self
 
-    def _check_new(self) -> None:
-        if self._state is not NEW:
-            raise self._wrong_state("enter", "A scope is used once: make a new one.")
+    def _start_watchers_(
+        self, watchers: Iterable[Watcher], work: object, keep: Iterable[Watcher] = ()
+    ) -> None:
+        """Once it is entered: replace what it has inherited by watchers started for `work`."""
+        started = []
+        for watcher in watchers:
+            own = watcher.start(self, work)
+            if own is not None:
+                started.append(own)
+        self._watchers_ = (*started, *keep)
 
-    def _handle_generator_exit(self, error: BaseException) -> bool:
-        """Prepare to settle after `error`. True if that is done already."""
-        if isinstance(error, GeneratorExit) and self._state is ACTIVE:
-            self._state, self._left, self._room = LEAVING, True, 0
-            if held := [each for each in self.intents if not is_owed(each)]:
-                logger.warning(
-                    "The generator %s was closed while it held a scope open across a yield. That "
-                    "scope took what the generator's consumer enqueued too: %s",
-                    [*traceback.walk_tb(error.__traceback__)][-1][0].f_code.co_qualname
-                    if error.__traceback__
-                    else "",
-                    ", ".join(dict.fromkeys(each.name for each in held)),
-                )
-            if is_collecting():
-                give_up(self, "discarded: GeneratorExit")
-        return self._state is DISCARDED
+    def _watch_(self, watcher: Watcher) -> None:
+        """Show `watcher` what is enqueued in it from now on, and in the frames open inside it."""
+        for frame in frames_inside(self) or ():
+            frame._add_watcher_(watcher)
+        self._add_watcher_(watcher)
 
-    def _verdict_on(self, error: BaseException | None) -> Verdict:
-        verdict = self._verdict or Verdict(False, spares_owed=not self._overrides("should_flush"))
-        if isinstance(error, Refusal):
-            verdict = verdict._replace(refusal=error)
-        return verdict if error is None else verdict.because(type(error).__name__)
+    def _before_end_(self, call: Callable[[Scope, bool], None]) -> None:
+        """Tell `call` whether it is about to flush. If that raises, it is called once more."""
+        self._end_callbacks += (call,)
 
-    def _nest(self, frame: Frame) -> None:
-        """Take on what surrounds this scope. So far it has only its own policy."""
-        own = self._policies
-        self._previous = frame
-        self._policies, self._watchers = frame._policies, frame._watchers
-        parent = frame if type(frame) is Scope else scope_of(frame)
-        if parent is not None and parent._role == "connection":
-            parent = None
-        self._parent = parent
-        if own:
-            add_policy(self, own[0])
-        if parent is None:
-            self._watchers += (CHECK,) if self._settings.is_batch else ()
-        elif parent.job_context is not None and self.job_context is None:
-            self.job_context = parent.job_context
+    def _before_dispatch_(self, call: Callable[[], None]) -> None:
+        """Call `call`, in place of any other, as this root starts to dispatch what jobs gave it."""
+        self._dispatch_callback = call
 
-    def _prepare(self, action: str) -> None:
-        if self._state is not EXITED and self._state is not NEW:
-            raise self._wrong_state(action, "A scope settles once, and not while it is active.")
-        try:
-            for call in self._before_end:
-                call(self, action == "flush")
-        except BaseException as error:
-            abort(self, error)
-            raise
+    def _resume_at_(self, frame: Frame) -> None:
+        """Make it current again, with the frames in it up to `frame`, after a suspension."""
+        self._previous_ = current()
+        set_current(frame)
 
-    def _send(self, buffer: Buffer) -> list[Intent]:
-        """Hand `buffer` up, and dispatch what no ancestor captures."""
-        sender = dispatching_scope = self
-        late = False
-        if self._parent is not None:
-            buffer, root = self._hand_up(buffer)
-            if not buffer:
-                return []
-            while sender._role in ("job", "stream") and sender._parent is not None:
-                sender = sender._parent
-            late = not is_open(root)
-            dispatching_scope = root if late else sender
-        settings = dispatching_scope._settings
-        context = dispatching_scope.job_context if late or settings.in_context else None
-        if not self._is_flat:
-            buffer = intents_in(buffer, True)
-            if self._on_dispatch is not None:
-                self._on_dispatch()
-        return dispatch(buffer, sender, settings, context)
+    def _bypass_jobs_(self) -> None:
+        """Just before a commit of its writes: stop being captured by the jobs around it.
 
-    def _hand_up(self, buffer: Buffer) -> tuple[Buffer, Scope]:
-        """Offer `buffer` to each ancestor, nearest first. Returns what is left, and the last."""
-        ancestor, slot = self, self._slot
-        count = len(buffer) + self._settings.max_intents - self._room
-        passed: Buffer = []
-        try:
-            while buffer and ancestor._parent is not None:
-                below, ancestor = ancestor, ancestor._parent
-                # Keeps a job that respawns itself from building an endless chain of scopes.
-                while ancestor._state is FLUSHED and ancestor._parent is not None:
-                    ancestor = below._parent = ancestor._parent
-                if slot is not None and slot.status is not None:
-                    buffer = self._share_fate(buffer, ancestor, slot.status)
-                if type(ancestor) is not Scope and has_hook(ancestor) and is_open(ancestor):
-                    buffer, passed = self._ask(ancestor, buffer)
-                    count = len(buffer)
-                if ancestor._capture(count, buffer, slot):
-                    buffer, passed, slot, count = passed, [], None, len(passed)
-                    continue
-                if passed:
-                    buffer, passed = buffer + passed, []
-                if ancestor._state is DISCARDED:
-                    buffer, slot = self._share_fate(buffer, ancestor, _OUTLIVED), None
-        except BaseException as error:
-            held = intents_in([buffer, passed], True, _OUTLIVED)
-            lost = [each for each in held if is_waiting(each) or is_owed(each)]
-            OutcomeReporter(self).undispatched(lost, type(error).__name__, logging.WARNING)
-            raise
-        return buffer, ancestor
+        A job that fails later then cannot drop effects whose writes have stayed. This does
+        nothing unless the scope is independent.
+        """
+        parent = self._parent_
+        if parent is None or not self._nesting_.is_independent:
+            return
+        while parent is not None and parent._nesting_.captures != "all":
+            parent = parent._parent_
+        if parent is not self._parent_:
+            self._place = None
+            self._parent_ = parent
+            self._is_checked_ = self._root_._settings_.is_checking
 
-    def _capture(self, count: int, entries: Buffer, slot: Slot | None) -> bool:
-        """Take an inner scope's entries, at most `count` intents, unless this one has settled."""
+    # Filling it.
+
+    def _add_(self, intent: Intent, frame: Frame) -> None:
+        """Buffer an intent under the policies and watchers of `frame`."""
+        buffer = self._buffer
+        if self._state is not ACTIVE or len(buffer) >= self._room:
+            self._check_can_add(intent)
+        intent._policies_ = frame._policies_
+        watchers = frame._watchers_
+        if watchers:
+            for watcher in watchers:
+                watcher.before_enqueue(intent, self)
+        if self._is_checked_ or (intent._metadata_ is not None and intent._metadata_.options):
+            check_at_enqueue(intent, self)
+        buffer.append(intent)
+        # Another thread may have ended the scope meanwhile, or another greenlet while a policy ran.
+        if self._state is not ACTIVE and not self._is_open_ and came_too_late(buffer, intent):
+            raise self._too_late(intent)
+        if watchers:
+            for watcher in watchers:
+                watcher.after_enqueue(intent, self)
+
+    def _keep_place_(self, watchers: tuple[Watcher, ...]) -> Slot | None:
+        """Add a slot for work that starts now, and tell `watchers`. None if it has ended."""
+        slot = Slot()
+        if not self._append_list(slot):
+            return None
+        self._prune_now_and_then_()
+        for watcher in watchers:
+            watcher.after_enqueue(slot, self)
+        return slot
+
+    def _capture_(self, entries: Buffer, count: int, slot: Slot | None) -> bool:
+        """Take an inner scope's entries, at most `count` intents. False if this one has ended."""
         if self._state not in _OPEN:
             return False
-        if len(self._buffer) + count > self._room and (count := len(held := intents_in(entries))):
-            self._make_room(count, f"capture {count} intents, the last {held[-1].name}")
-        self._room -= count
-        return not entries or (slot is not None and slot.put(entries)) or self._put(entries)
-
-    def _put(self, inner: Buffer) -> bool:
-        """Add a list, unless the scope has settled, in this thread or in another."""
-        if self._state not in _OPEN:
-            return False
-        buffer, self._is_flat = self._buffer, False
-        buffer.append(inner)
-        self._room += 1  # It is no intent.
-        return self._state in _OPEN or not came_too_late(buffer, inner)
-
-    def _make_room(self, count: int, action: str) -> None:
-        if len(self._buffer) + count > self._room:  # Count again, since rollbacks free some.
-            self._room = self._settings.max_intents - prune(self._buffer) + len(self._buffer)
+        if not entries:
+            return True
+        if type(entries[-1]) is not Intent:
+            self._prune_now_and_then_()
         if len(self._buffer) + count > self._room:
-            raise BufferLimitError(
-                f"Cannot {action}: a scope would hold more than max_intents="
-                f"{self._settings.max_intents}. Raise that limit, or flush in smaller scopes."
-            )
+            held = intents_in(entries)
+            count = len(held)
+            if held:
+                self._make_room(count, f"capture {count} intents, the last {held[-1].name}")
+        self._room -= count
+        return (slot is not None and slot.put(entries)) or self._append_list(entries)
 
-    def _ask(self, ancestor: Scope, buffer: Buffer) -> tuple[Buffer, Buffer]:
-        """What the ancestor's hook holds, and what it lets through."""
-        if not (offered := intents_in(buffer, True)):
-            return [], []
-        result = ancestor.before_descendant_flushes(self, offered[:])
-        hook = f"{type(ancestor).__name__}.before_descendant_flushes"
-        if not isinstance(result, list):
-            raise TypeError(
-                f"{hook} must return a list of the intents to let through, "
-                f"not {type(result).__name__}"
-            )
-        ids = set(map(id, result))
-        if not ids.issubset(map(id, offered)):
-            raise UsageError(f"{hook} may return only intents that it was given; use enqueue()")
-        return [i for i in offered if id(i) not in ids], [i for i in offered if id(i) in ids]
+    def _prune_now_and_then_(self) -> None:
+        """Note that the buffer has got one more list, which may stay empty."""
+        self._lists_until_prune -= 1
+        if self._lists_until_prune <= 0:
+            self._prune()
 
-    def _share_fate(self, buffer: Buffer, ancestor: Scope, status: IntentStatus) -> Buffer:
-        """Apply what became of the work around this scope while it ran. Returns what goes on."""
-        if status is OWED:
-            mark_committed(buffer)
-            return buffer
-        owed, dropped = _split(intents_in(buffer, True, status), ancestor._spares_owed())
-        report_dropped(self, dropped, status, logging.WARNING)
-        return owed
+    def _undo_(self, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
+        """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
+        status = IntentStatus("undone", reason)
+        intents = []
+        for entry in entries:
+            if isinstance(entry, Slot):
+                from_job = intents_in([entry], status=status)
+                intents += [each for each in from_job if not metadata_of(each).is_owed]
+            else:
+                intents.append(entry)
+        waiting = [each for each in intents if metadata_of(each).is_waiting]
+        report_dropped(self, waiting, status, level)
 
-    def _spares_owed(self) -> bool:
-        verdict = self._verdict
-        return (verdict is None or verdict.spares_owed) and any(w.owes for w in self._watchers)
+    # Ending it.
 
-    def _overrides(self, method: str) -> bool:
-        return type(self) is not Scope and getattr(type(self), method) is not getattr(Scope, method)
+    def _decide_(self, flush: bool, level: int = logging.DEBUG) -> None:
+        """Fix the verdict ahead of its end, unless that is fixed already."""
+        if self._verdict is None:
+            self._verdict = Verdict(flush, level=level)
 
-    def _abandon(self) -> None:
+    def _end_(self, error: BaseException | None, objection: str | None = None) -> None:
+        """End it as a ``with`` block would. An `objection` discards, unless it is decided."""
+        if objection is not None:
+            verdict = self._verdict or Verdict(flush=False)
+            self._verdict = verdict.because(objection)
+        self.__exit__(None if error is None else type(error), error, None)
+
+    def _abort_(self, failure: BaseException) -> None:
+        """End it, if nothing has yet, after the code that should have done so has raised."""
+        # This calls the base class's methods, since an override may be what has raised.
+        try:
+            if self._state in (ACTIVE, LEAVING):
+                Scope.exit(self)
+        finally:
+            if self._state is EXITED:
+                if self._verdict is not None and self._verdict.flush:
+                    Scope.flush(self)
+                else:
+                    reason = f"discarded: {type(failure).__name__}"
+                    self._verdict = Verdict(False, reason, logging.WARNING)
+                    Scope.discard(self)
+
+    def _give_up_(self, reason: str, level: int = logging.DEBUG) -> None:
+        """Discard where no effect may run and no variable be set: in a finalizer, or at exit."""
+        if self._is_open_:
+            self._state = EXITED
+            self._is_left_ = True
+            if any(metadata_of(each).is_owed for each in self.intents):
+                level = logging.WARNING
+            self._verdict = Verdict(False, reason, level, spares_owed=False)
+            Scope.discard(self)
+
+    def _abandon_(self) -> None:
         if self._state is ACTIVE:
             self._state = EXITED
-            reason = "abandoned: its scope was never exited"
-            self._verdict = Verdict(False, reason, logging.WARNING)
+            self._verdict = Verdict(False, "abandoned: its scope was never exited", logging.WARNING)
             try:
                 logger.warning("A %s was left open, and is discarded", type(self).__name__)
             finally:
                 Scope.discard(self)
 
+    def _clean_up_(self, clean_up: Callable[[], object]) -> None:
+        """Call `clean_up` from a finalizer. What it enqueues is dropped as this one's were."""
+        stand_in = Scope()
+        stand_in._state = EXITED
+        stand_in._stands_in_ = True
+        stand_in._previous_ = NOWHERE
+        stand_in._verdict = self._verdict
+        try:
+            call_with_stand_in(stand_in, clean_up)
+        finally:
+            stand_in.discard()
+
+    def _skip_ended_ancestors_(self) -> None:
+        """Forget the ancestors that have ended and no longer matter to its intents.
+
+        A job that respawns itself would otherwise build an endless chain of scopes.
+        """
+        scope = self
+        while scope._parent_ is not None and scope._parent_._parent_ is not None:
+            parent = scope._parent_
+            drops_as_much = (
+                scope.is_discarded
+                and parent.is_discarded
+                and (parent._spares_owed_ or not scope._spares_owed_)
+            )
+            if parent.is_flushed or drops_as_much:
+                scope._parent_ = parent._parent_
+            else:
+                scope = parent
+
+    # What only this file uses.
+
+    def _set_options(
+        self,
+        on_error: OnError = "raise",
+        max_intents: int = MAX_INTENTS,
+        job_context: JobContext | None = None,
+        **unknown: object,
+    ) -> None:
+        if unknown:
+            raise TypeError(f"A scope has no option {', '.join(unknown)}")
+        check_on_error(on_error)
+        check_count("max_intents", max_intents, minimum=0)
+        if job_context is not None and not callable(job_context):
+            raise TypeError(
+                f"job_context must be a callable that makes a context manager, not {job_context!r}"
+            )
+        self._settings_ = DispatchSettings(self._executor_, on_error, max_intents)
+        self._room = max_intents
+        self.job_context = job_context
+
+    def _activate(self) -> None:
+        """The one way for a scope to become active."""
+        frame = current()
+        if overrides or frame._is_left_:
+            frame = here()
+        self._previous_ = frame
+        if self._place is not None:
+            self._nest(self._place.frame, self._place.parent)
+        elif frame is not NOWHERE:
+            self._nest(frame, parent_at(frame))
+        elif self._settings_.is_checking:
+            self._is_checked_ = True
+        self._state = ACTIVE
+        if self._nesting_.is_hidden:
+            self._previous_ = NOWHERE
+        elif not frame._stands_in_:
+            set_current(self)
+
+    def _nest(self, frame: Frame, parent: Scope | None) -> None:
+        """Take on the policies and watchers of `frame`, and find the scope to hand intents to."""
+        own_policies = self._policies_
+        self._policies_ = frame._policies_
+        self._watchers_ = frame._watchers_
+        if own_policies:
+            both = with_policy(own_policies[0], frame._policies_, frame._watchers_)
+            self._policies_, self._watchers_ = both
+        if parent is not None and parent.job_context is not None and self.job_context is None:
+            self.job_context = parent.job_context
+        if self._nesting_.is_independent:
+            while parent is not None and not parent._nesting_.captures_independent:
+                parent = parent._parent_
+                frame = parent or NOWHERE
+        if self._nesting_.keeps_place and parent is not None:
+            self._place = Place(frame, parent, parent._keep_place_(frame._watchers_))
+        self._parent_ = parent
+        self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
+
+    def _enter_through_override(self) -> None:
+        """Enter through `enter`, which a subclass may have overridden."""
+        self._check_new()
+        try:
+            self.enter()
+        except BaseException as error:  # The scope may have become current before this.
+            self._abort_(error)
+            raise
+        if self._unsettled_warning is not None:  # The `with` statement is sure to end the scope.
+            self._unsettled_warning.cancel()
+            self._unsettled_warning = None
+
+    def _leave_closed_generator(self, error: GeneratorExit) -> None:
+        """Stop applying without setting the variable, since the collector may be the caller."""
+        self._state = LEAVING
+        self._is_left_ = True
+        _warn_of_closed_generator(error, self.intents)
+        if is_collecting():
+            self._give_up_("discarded: GeneratorExit")
+
+    def _verdict_on(self, error: BaseException | None) -> Verdict:
+        verdict = self._verdict or Verdict(False, spares_owed=not self._overrides_should_flush())
+        if isinstance(error, Refusal):
+            verdict = verdict._replace(refusal=error)
+        return verdict if error is None else verdict.because(type(error).__name__)
+
+    def _overrides_should_flush(self) -> bool:
+        return type(self).should_flush is not Scope.should_flush
+
+    def _prepare_to(self, action: str) -> None:
+        if self._state is not EXITED and self._state is not NEW:
+            raise self._wrong_state(action, "A scope settles once, and not while it is active.")
+        try:
+            for call in self._end_callbacks:
+                call(self, action == "flush")
+        except BaseException as error:
+            self._abort_(error)
+            raise
+
+    def _send(self, entries: Buffer) -> list[Intent]:
+        """Hand `entries` up, and dispatch what no ancestor captures."""
+        sender = dispatcher = self
+        is_late = False
+        if self._parent_ is not None:
+            place, self._place = self._place, None
+            if not self._parent_._is_open_:
+                self._skip_ended_ancestors_()
+            count = len(entries) + self._settings_.max_intents - self._room
+            entries, root = hand_up(self, entries, count, None if place is None else place.slot)
+            if entries:
+                while sender._nesting_.sends_as_parent and sender._parent_ is not None:
+                    sender = sender._parent_
+                is_late = not root._is_open_
+                dispatcher = root if is_late else sender
+        if not entries:
+            return []
+        settings = dispatcher._settings_
+        context = dispatcher.job_context if is_late or settings.in_context else None
+        if not self._is_flat:
+            entries = intents_in(entries, take=True)
+            if self._dispatch_callback is not None:
+                self._dispatch_callback()
+        return dispatch(entries, sender, settings, context)
+
+    def _append_list(self, inner: Buffer) -> bool:
+        """Add a list, unless the scope has ended, in this thread or in another."""
+        if self._state not in _OPEN:
+            return False
+        buffer = self._buffer
+        self._is_flat = False
+        buffer.append(inner)
+        self._room += 1  # A list is no intent, and does not count toward the limit.
+        return self._state in _OPEN or not came_too_late(buffer, inner)
+
+    def _check_can_add(self, intent: Intent) -> None:
+        if not self._is_open_:
+            raise self._too_late(intent)
+        self._make_room(1, f"enqueue {intent.name}")
+
+    def _make_room(self, count: int, action: str) -> None:
+        if len(self._buffer) + count > self._room:
+            self._prune()  # Rollbacks may have freed some.
+        if len(self._buffer) + count > self._room:
+            raise BufferLimitError(
+                f"Cannot {action}: a scope would hold more than max_intents="
+                f"{self._settings_.max_intents}. Raise that limit, or flush in smaller scopes."
+            )
+
+    def _prune(self) -> None:
+        self._lists_until_prune = max(_PRUNE_AFTER, prune(self._buffer))
+        self._room = self._settings_.max_intents - len(self.intents) + len(self._buffer)
+
+    def _check_new(self) -> None:
+        if self._state is not NEW:
+            raise self._wrong_state("enter", "A scope is used once: make a new one.")
+
     def _wrong_state(self, action: str, advice: str) -> ScopeStateError:
         return ScopeStateError(f"Cannot {action} a scope that is {self._state}. {advice}")
 
-
-class _UnsettledWarning:
-    """Reports the intents of a scope that was entered by hand, and then forgotten.
-
-    An object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
-    """
-
-    def __init__(self, buffer: Buffer) -> None:
-        self.buffer = buffer
-
-    def __del__(self) -> None:
-        if not any(entry is END for entry in self.buffer):
-            status = IntentStatus("dropped", "abandoned: its scope was never flushed or discarded")
-            report_dropped(Scope(), intents_in(self.buffer), status, logging.WARNING)
-
-
-class _Check(Watcher):
-    """Lets the executor refuse an intent at its ``enqueue`` line, if it is sure to be asked."""
-
-    sees_into_boundaries = False
-
-    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
-        *inner, root = lineage(scope)
-        executor = cast(BatchExecutor, root._settings.executor)
-        if root._settings.is_batch and not has_hook(root):
-            nested = bool(inner) and not scope._spares_owed()
-            _refuse(intent, scope, partial(executor._check, nested=nested))
-
-
-def check_options(intent: Intent, scope: Scope) -> None:
-    root = lineage(scope)[-1]
-    if (check := option_check(root._settings.executor)) and not has_hook(root):
-        _refuse(intent, scope, check)
-
-
-def _refuse(intent: Intent, scope: Scope, check: Callable[[Intent], None]) -> None:
-    try:
-        check(intent)
-    except Exception as error:
-        if allowed([intent]):  # What a policy drops never reaches the executor.
-            report = OutcomeReporter(scope)
-            report.failed(intent, error, log=False)
-            report.raise_interrupt()
-            raise
-
-
-CHECK = _Check()
-
-
-def _split(intents: list[Intent], spare_owed: bool) -> tuple[Buffer, list[Intent]]:
-    if not spare_owed:
-        return [], intents
-    return [i for i in intents if is_owed(i)], [i for i in intents if not is_owed(i)]
+    def _too_late(self, intent: Intent) -> ScopeStateError:
+        return ScopeStateError(
+            f"Cannot enqueue {intent.name}: its scope is {self._state} already. Work that "
+            f"outlives a scope needs one of its own: use `with scope():` or airlock_green.spawn."
+        )
 
 
 def scope_of(frame: Frame) -> Scope | None:
     """The innermost scope around `frame`."""
     while frame is not NOWHERE:
-        if isinstance(frame, Scope) and not frame._left:
+        if isinstance(frame, Scope) and not frame._is_left_:
             return frame
-        frame = frame._previous
+        frame = frame._previous_
     return None
 
 
-def lineage(scope: Scope) -> list[Scope]:
-    """`scope` and its ancestors, the root last."""
-    found = [scope]
-    while (parent := found[-1]._parent) is not None:
-        found.append(parent)
-    return found
+def parent_at(frame: Frame) -> Scope | None:
+    """The parent of a scope that is opened in `frame`."""
+    parent = scope_of(frame)
+    if parent is None or parent._nesting_.captures == "only jobs":
+        return None
+    return parent
 
 
-def is_inside(scope: Scope | None, outer: Scope) -> bool:
-    while scope is not None and scope is not outer:
-        scope = scope._parent
-    return scope is outer
+class _UnsettledWarning:
+    """Reports the intents of a scope that was entered by hand, and then forgotten.
+
+    It is an object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
+    """
+
+    def __init__(self, buffer: Buffer) -> None:
+        self._buffer = buffer
+
+    def cancel(self) -> None:
+        self._buffer = []
+
+    def __del__(self) -> None:
+        if not any(entry is END for entry in self._buffer):
+            reason = "abandoned: its scope was never flushed or discarded"
+            report_dropped(Scope(), intents_in(self._buffer), reason, logging.WARNING)
 
 
-def has_hook(scope: Scope) -> bool:
-    """Whether it decides for itself what becomes of the intents of the scopes inside it."""
-    return scope._overrides("before_descendant_flushes")
-
-
-def is_open(scope: Scope) -> bool:
-    return scope._state in _OPEN
-
-
-def abort(scope: Scope, failure: BaseException) -> None:
-    """Settle, if nothing has yet, after the code that should have done so has raised."""
-    try:
-        if scope._state in (ACTIVE, LEAVING):
-            Scope.exit(scope)
-    finally:
-        if scope._state is EXITED:
-            if scope._verdict is not None and scope._verdict.flush:
-                Scope.flush(scope)
-            else:
-                reason = f"discarded: {type(failure).__name__}"
-                scope._verdict = Verdict(False, reason, logging.WARNING)
-                Scope.discard(scope)
-
-
-def give_up(scope: Scope, reason: str, level: int = logging.DEBUG) -> None:
-    """Discard where no effect may run and no variable be set: in a finalizer, or at exit."""
-    if is_open(scope):
-        scope._state, scope._left, scope._room = EXITED, True, 0
-        level = logging.WARNING if any(map(is_owed, scope.intents)) else level
-        scope._verdict = Verdict(False, reason, level, spares_owed=False)
-        Scope.discard(scope)
+def _warn_of_closed_generator(error: GeneratorExit, intents: list[Intent]) -> None:
+    names = [each.name for each in intents if not metadata_of(each).is_owed]
+    if names:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        logger.warning(
+            "The generator %s was closed while it held a scope open across a yield. That "
+            "scope took what the generator's consumer enqueued too: %s",
+            frames[-1].f_code.co_qualname if frames else "",
+            ", ".join(dict.fromkeys(names)),
+        )

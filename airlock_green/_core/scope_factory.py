@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from .dispatch import OnError, Settings
 from .factory import defaults
 from .factory import scope as make_scope
 from .fallback import FallbackScope
-from .frames import NOWHERE, Frame, Watcher
+from .frames import Frame
 from .intent import Executor, Intent, JobContext, Policy
-from .jobs import keep_place
-from .scope import ACTIVE, CHECK, Scope
+from .nesting import Nesting, Place
+from .scope import Scope, parent_at
+from .settings import DispatchSettings, OnError, check_on_error
+from .watcher import Watcher
+
+_BOUNDARY = Nesting(captures="unless independent", keeps_place=True)
+_INDEPENDENT = replace(_BOUNDARY, is_independent=True)
+_HIDDEN = replace(_INDEPENDENT, is_hidden=True)
 
 
 class AppScopeFactory:
-    """Opens the scopes of one app's requests and units. They share one `Settings`."""
+    """Opens the scopes of one app, with settings that are built once."""
 
     def __init__(
         self,
@@ -25,79 +32,77 @@ class AppScopeFactory:
         job_context: JobContext | None,
         **options: Any,
     ) -> None:
+        check_on_error(on_error)
         self._options = {"policy": policy, "executor": executor, **options}
         self._on_error = on_error
         self._job_context = job_context
         #: Those that every one of its scopes has.
         self.watchers: tuple[Watcher, ...] = ()
+        #: It is asked for each scope, and returns the executor to use, or None for the usual one.
+        self.override_executor: Callable[[], Executor | None] | None = None
         self._read_defaults()  # A bad option fails now, not at the first request.
 
     @property
     def executor(self) -> Executor:
-        return self._new(plain=True)._settings.executor
+        """The executor of a scope that is opened now."""
+        self._follow_defaults()
+        return self._with_override(self._settings).executor
+
+    def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
+        """Enter a new scope for `work`, and start `watchers` in it.
+
+        With `through` it is independent: another app's scope around it does not capture it.
+        """
+        self._follow_defaults()
+        if self._is_plain:
+            scope, settings = Scope(self._policy), self._settings
+        else:
+            scope = make_scope(**self._options)
+            settings = self._settings_for(scope)
+        scope._describe_(
+            _INDEPENDENT if through else _BOUNDARY, None, self._with_override(settings)
+        )
+        return self._enter(scope, watchers, work)
+
+    def open_fallback(
+        self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
+    ) -> FallbackScope:
+        """A ``with`` block that takes a bare ``enqueue``, for `work` that has no scope."""
+        return FallbackScope(self._open_hidden, watchers, work, effect)
+
+    def _open_hidden(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
+        self._follow_defaults()
+        scope = Scope(self._policy)
+        place = Place(frame, parent_at(frame))
+        scope._describe_(_HIDDEN, place, self._with_override(self._settings))
+        return self._enter(scope, watchers, work)
+
+    def _enter(self, scope: Scope, watchers: tuple[Watcher, ...], work: object) -> Scope:
+        if self._context is not None:
+            scope.job_context = self._context
+        scope.__enter__()
+        inherited = [each for each in scope._watchers_ if each.sees_into_boundaries]
+        scope._start_watchers_(watchers + self.watchers, work, keep=inherited)
+        return scope
+
+    def _follow_defaults(self) -> None:
+        if self._stamp is not defaults.get("stamp"):  # `configure` has been called since.
+            self._read_defaults()
 
     def _read_defaults(self) -> None:
         sample = make_scope(**self._options)
         self._stamp = defaults.get("stamp")
         self._is_plain = type(sample) is Scope
-        self._policy = sample._policies[0] if sample._policies else None
+        self._policy = sample._policies_[0] if sample._policies_ else None
         self._context = sample.job_context if self._job_context is None else self._job_context
         self._settings = self._settings_for(sample)
 
-    def _settings_for(self, scope: Scope) -> Settings:
-        given = scope._settings
-        return Settings(given.executor, self._on_error, given.max_intents, in_context=True)
+    def _settings_for(self, scope: Scope) -> DispatchSettings:
+        max_intents = scope._settings_.max_intents
+        return DispatchSettings(scope._executor_, self._on_error, max_intents, in_context=True)
 
-    def _new(self, plain: bool) -> Scope:
-        if self._stamp is not defaults.get("stamp"):
-            self._read_defaults()
-        if plain or self._is_plain:
-            scope = Scope(self._policy)
-            scope._settings, scope._room = self._settings, self._settings.max_intents
-        else:
-            scope = make_scope(**self._options)
-            scope._settings = self._settings_for(scope)
-        if self._context is not None:
-            scope.job_context = self._context
-        return scope
-
-    def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
-        """Enter a new scope. With `through`, no boundary around it captures its intents."""
-        scope = self._new(plain=False)
-        scope._role = "boundary"
-        scope.__enter__()
-        _set_apart(scope, watchers + self.watchers, work, through)
-        return scope
-
-    def open_fallback(
-        self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
-    ) -> FallbackScope:
-        return FallbackScope(self._open_aside, watchers, work, effect)
-
-    def _open_aside(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
-        scope = self._new(plain=True)
-        scope._nest(frame)
-        scope._state = ACTIVE
-        _set_apart(scope, watchers + self.watchers, work, through=True)
-        return scope
-
-
-def _set_apart(scope: Scope, watchers: tuple[Watcher, ...], work: object, through: bool) -> None:
-    """Give a boundary its own watchers, and a place among the intents of the scope around it."""
-    if (parent := scope._parent) is not None:
-        passed = ("connection", "boundary", "stream") if through else ("connection",)
-        frame = scope._previous
-        while parent is not None and parent._role in passed:
-            parent = parent._parent
-            frame = NOWHERE if parent is None else parent
-        scope._parent = parent
-        if parent is not None:
-            scope._slot = keep_place(parent, frame._watchers)
-    own: tuple[Watcher, ...] = ()
-    for each in watchers:
-        if (started := each.start(scope, work)) is not None:
-            own += (started,)
-    for each in scope._watchers:
-        if each.sees_into_boundaries:
-            own += (each,)
-    scope._watchers = (*own, CHECK) if parent is None and scope._settings.is_batch else own
+    def _with_override(self, settings: DispatchSettings) -> DispatchSettings:
+        executor = None if self.override_executor is None else self.override_executor()
+        if executor is None:
+            return settings
+        return DispatchSettings(executor, self._on_error, settings.max_intents, in_context=True)

@@ -11,7 +11,7 @@ import gevent.pool
 from gevent import Greenlet, getcurrent
 from gevent.hub import Hub
 
-from .._core import Connection, Place, check_at_dispatch, open_job, reserve, run_job
+from .._core import Nesting, Place, frames, open_job, reserve, run_job
 from .stranded import warn_if_stranded, warn_once_without_a_hub
 
 P = ParamSpec("P")
@@ -28,19 +28,22 @@ def check_job(fn: object) -> None:
 def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
     """Start a greenlet whose intents join the current scope's if it succeeds."""
     check_job(fn)
-    job = Greenlet.spawn(run_job, place := _place(), fn, args, kwargs)
+    place, nesting = _place()
+    job = Greenlet.spawn(run_job, place, fn, args, kwargs, nesting)
     if type(getcurrent().parent) is not Hub:  # Or a hub is at work already.
         if place.parent is None:
             warn_once_without_a_hub()
         else:
-            check_at_dispatch(place.parent, partial(warn_if_stranded, ref(job), fn))
+            place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(job), fn))
     return job
 
 
-def _place() -> Place:
+def _place() -> tuple[Place, Nesting | None]:
     place = reserve()
     # A gevent server accepts in the hub, and hands each connection to its `spawn`.
-    return Connection() if place.parent is None and isinstance(getcurrent(), Hub) else place
+    if place.parent is None and isinstance(getcurrent(), Hub):
+        return Place(frames.NOWHERE, None), Nesting(captures="only jobs")
+    return place, None
 
 
 class _Submission:
@@ -98,9 +101,10 @@ class Pool(gevent.pool.Pool):
             job = self.greenlet_class(run_job, fn.place.divide(), fn.fn, args, kwargs)
         else:
             check_job(fn)
-            job = self.greenlet_class(run_job, place := _place(), fn, args, kwargs)
+            place, nesting = _place()
+            job = self.greenlet_class(run_job, place, fn, args, kwargs, nesting)
             if not self.greenlets and place.parent is not None:  # Once covers those that follow.
-                check_at_dispatch(place.parent, partial(warn_if_stranded, ref(self), fn))
+                place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
         self.add(job)
         job.start()
         return job

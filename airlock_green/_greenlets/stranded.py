@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._core import logger
-from .._core.naming import short_name
+from .._naming import short_name
+from .._reporting import logger
 from .hub import hub_will_run
 
 _ADVICE = "Join it, use a TaskGroup, or run under gevent, as with gunicorn's gevent worker."

@@ -10,9 +10,10 @@ from gevent import Greenlet, getcurrent
 from gevent.event import Event
 from gevent.lock import Semaphore
 
-from .._core import logger, open_group, reserve_in, run_job
-from .._core.errors import ScopeStateError, check_count
-from .._core.scope import Scope
+from .._core import Place, Scope, get_current_scope, open_job, reserve, run_job
+from .._errors import ScopeStateError
+from .._reporting import logger
+from .._validation import check_count
 from .pool import check_job
 
 P = ParamSpec("P")
@@ -40,7 +41,7 @@ class TaskGroup:
     def __enter__(self) -> Self:
         if self._state != "new":
             raise ScopeStateError("A TaskGroup is used once: make a new one.")
-        self._scope = open_group()
+        self._scope = open_job(reserve(keep=False))
         self._state = "open"
         return self
 
@@ -48,7 +49,7 @@ class TaskGroup:
         """Start a job, waiting first if `limit` are running. After a failure it never starts."""
         check_job(fn)
         self._check_open()
-        call = (reserve_in(self._scope), fn, args, kwargs)
+        call = (self._reserve(), fn, args, kwargs)
         job: Greenlet[..., R]
         if self._turns is None:
             job = Greenlet(run_job, *call)
@@ -56,13 +57,13 @@ class TaskGroup:
             # A job holds a turn, so it must not wait for another: all of them might.
             job = Greenlet(self._run_in_turn, self._turns, call)
         else:
-            suspended = self._turns
-            suspended.acquire()
+            turns = self._turns
+            turns.acquire()
             if self._state == "closed":
-                suspended.release()
+                turns.release()
                 self._check_open()
             job = Greenlet(run_job, *call)
-            job.rawlink(lambda _: suspended.release())
+            job.rawlink(lambda _: turns.release())
         self._jobs.add(job)
         job.rawlink(self._ended)
         if self._state == "open":
@@ -87,13 +88,19 @@ class TaskGroup:
             finally:
                 del outcome
 
+    def _reserve(self) -> Place:
+        """The place of a job: at this line, or directly in the group for a caller outside it."""
+        scope = get_current_scope()
+        is_inside = scope is not None and scope._is_inside_(self._scope)
+        return reserve(None if is_inside else self._scope)
+
     def _check_open(self) -> None:
         if self._state in ("new", "closed"):
             raise ScopeStateError("TaskGroup.spawn() works only inside the group's `with` block.")
 
     @staticmethod
-    def _run_in_turn(suspended: Semaphore, call: tuple[Any, ...]) -> Any:
-        with suspended:
+    def _run_in_turn(turns: Semaphore, call: tuple[Any, ...]) -> Any:
+        with turns:
             return run_job(*call)
 
     def _ended(self, job: Any) -> None:

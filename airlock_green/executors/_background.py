@@ -11,21 +11,21 @@ import gevent
 from gevent.event import Event
 
 from .._core import (
-    FATAL,
     BatchExecutor,
+    Intent,
     JobContext,
     NotStarted,
     OutcomeReporter,
+    Scope,
     Unscoped,
-    attempt,
-    check_inline,
-    logger,
+    check_intent,
     run_inline,
+    run_until_failure,
 )
-from .._core.errors import UsageError, check_count, check_seconds
-from .._core.intent import Intent
-from .._core.scope import Scope
+from .._errors import FATAL, UsageError
 from .._greenlets.hub import at_exit, hub_will_run, is_exiting
+from .._reporting import logger
+from .._validation import check_count, check_seconds
 
 
 class _Batch:
@@ -45,7 +45,7 @@ class _Batch:
         report = self.report
         with Unscoped():
             for intent in intents:
-                failure = attempt(run_inline, iter([intent]), self.context)
+                failure = run_until_failure(run_inline, iter([intent]), self.context)
                 if not self.left:  # Given up on, and reported, at exit.
                     break
                 if failure is None:
@@ -87,7 +87,7 @@ class BackgroundExecutor(BatchExecutor):
         self._exited = False
 
     def __call__(self, intent: Intent) -> None:
-        self._accept([intent], OutcomeReporter(Scope()), None)
+        self._accept_([intent], OutcomeReporter(Scope()), None)
 
     def drain(self, timeout: float | None = None) -> list[Intent]:
         """Wait until every effect has ended, and return those that have not. They keep running."""
@@ -98,8 +98,8 @@ class BackgroundExecutor(BatchExecutor):
         self._idle.wait(timeout)
         return [intent for batch in (*self._running, *self._queue) for intent in batch.left]
 
-    def _check(self, intent: Intent, nested: bool) -> None:
-        check_inline(intent)
+    def _check_(self, intent: Intent, nested: bool) -> None:
+        check_intent(run_inline, intent)
 
     def _start_in_this_process(self) -> None:
         # What a forked child inherits is its parent's to deliver.
@@ -112,7 +112,7 @@ class BackgroundExecutor(BatchExecutor):
         self._flushers: deque[tuple[int, Event]] = deque()
         self._idle = Event()
 
-    def _accept(
+    def _accept_(
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
         batch = _Batch(intents, report, context)

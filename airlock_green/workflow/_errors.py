@@ -1,6 +1,6 @@
 """What a bad definition raises."""
 
-from .._core.errors import AirlockError
+from .._errors import AirlockError
 
 
 class WorkflowDefinitionError(AirlockError):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import gevent
 
-from .._core.errors import check_seconds
+from .._validation import check_seconds
 from ._copies import fresh
 from ._names import by_normal_name, normal, suggestion
 

@@ -26,8 +26,10 @@ from gevent.event import Event
 from gevent.exceptions import LoopExit
 from gevent.lock import Semaphore
 
-from .._core import FATAL, Place, is_owed, logger, mark_committed, reserve, run_job
+from .._core import Place, mark_committed, metadata_of, reserve, run_job
+from .._errors import FATAL
 from .._greenlets import TaskGroup
+from .._reporting import logger
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
 from ._plan import Level, Node, Plan
@@ -253,7 +255,7 @@ class Pass:
         # Effects that a commit made owed have survived the failure. What undoes their work must
         # come after them, and be owed too, or "refunded" would go out before "charged".
         here = reserve()
-        owed = here.parent is not None and any(map(is_owed, here.parent.intents))
+        owed = here.parent is not None and any(metadata_of(i).is_owed for i in here.parent.intents)
         for task in sorted(self.finished, key=lambda each: -each.order):
             if self._shared.fatal is not None:
                 cause = type(self._shared.fatal).__name__

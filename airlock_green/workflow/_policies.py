@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._core.errors import check_count
+from .._validation import check_count
 from ._conditions import check_condition
 from ._names import suggestion
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from enum import StrEnum
 from typing import Any
 
-from .._core.errors import AirlockError
+from .._errors import AirlockError
 from ._mermaid import draw
 from ._plan import Plan
 

@@ -13,8 +13,8 @@ from typing import Any
 import gevent
 from gevent import GreenletExit
 
-from .._core import logger
 from .._greenlets import TaskGroup
+from .._reporting import logger
 from ._blueprints import Blueprint
 from ._conditions import holds
 from ._copies import fresh

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from .._core.errors import check_count
+from .._validation import check_count
 from ._blueprints import Loader, Sources, id_and_tasks
 from ._errors import WorkflowDefinitionError
 from ._files import read_json

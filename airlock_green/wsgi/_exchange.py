@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from .._core import SuspendedScope, abort, is_open, settle, watch
-from .._core.scope import Scope
+from .._core import Scope, SuspendedScope
 from ._journal import Journal
 
 KEY = "airlock.exchange"
@@ -118,14 +117,14 @@ class RequestState(Exchange):
             suspended, self.suspended = self.suspended, None
             with suspended:
                 self.settle(error, objection)
-        elif is_open(self.scope):
+        elif self.scope._is_open_:
             try:
                 if error is None:
                     objection = objection or self.objection()
             except BaseException as failure:
-                abort(self.scope, failure)
+                self.scope._abort_(failure)
                 raise
-            settle(self.scope, error, objection)
+            self.scope._end_(error, objection)
 
     def start_again(self, open_scope: Callable[[], Scope]) -> None:
         """Settle one call of the app, before middleware calls it again for the same request."""
@@ -134,7 +133,7 @@ class RequestState(Exchange):
         self._accepted, self._objection, self.body_failure = False, None, None
         self.scope = open_scope()
         if self.journal is not None:
-            watch(self.scope, self.journal)
+            self.scope._watch_(self.journal)
         if was_waiting:
             self.suspended = SuspendedScope(self.scope)
 

@@ -6,8 +6,7 @@ import logging
 from collections import Counter
 from wsgiref.types import WSGIEnvironment
 
-from .._core import Slot, Watcher, metadata_of
-from .._core.intent import Intent
+from .._core import Intent, Slot, Watcher, metadata_of
 
 logger = logging.getLogger("airlock_green.requests")
 _ORDER = ("dropped", "dispatched", "failed", "handed over")

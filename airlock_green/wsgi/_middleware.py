@@ -7,9 +7,7 @@ from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from .._core import AppScopeFactory, JobContext, OnError, SuspendedScope, Watcher, watch
-from .._core.intent import Executor, Policy
-from .._core.scope import check_on_error
+from .._core import AppScopeFactory, Executor, JobContext, OnError, Policy, SuspendedScope, Watcher
 from ._exchange import KEY, RequestState
 from ._journal import Journal
 from ._stream import Stream, close
@@ -35,7 +33,6 @@ class AirlockMiddleware:
         debug: bool = False,
         **scope_options: Any,
     ) -> None:
-        check_on_error(on_error)
         self._app = app
         self._scope_factory = AppScopeFactory(
             policy, executor, on_error, job_context, **scope_options
@@ -62,7 +59,7 @@ def serve(
     visit.scope = scope_factory.open(watchers, "a request", through=outer is not None)
     if debug:
         visit.journal = Journal(environ)
-        watch(visit.scope, visit.journal)
+        visit.scope._watch_(visit.journal)
     environ[KEY] = visit
     if wrapper is not None and not isinstance(wrapper, type):  # uWSGI's is a function.
         environ["wsgi.file_wrapper"] = partial(visit.note_file, wrapper)

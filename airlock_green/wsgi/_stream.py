@@ -7,10 +7,10 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 
-from .._core import Block, SuspendedScope, abort, clean_up_after, give_up, open_stream, settle
-from .._core.scope import Scope
+from .._core import Block, Nesting, Scope, SuspendedScope, open_job, reserve
 from ._exchange import KEY, RequestState
 
+_STREAM = Nesting(captures="unless independent", sends_as_parent=True)
 _UNREAD = "the body was not read to its end"
 
 
@@ -31,7 +31,7 @@ class Stream:
         self._body: object = body
         self._chunks = _iterate(body)
         self._visit = visit
-        self._scope = open_stream(visit.scope)
+        self._scope = open_job(reserve(visit.scope, keep=False), "a streamed response", _STREAM)
         self._turns = SuspendedScope(self._scope)
         # Test clients drop a body without closing it. Unlike `__del__`, this comes before the
         # collector closes the body's generator.
@@ -93,9 +93,9 @@ class Stream:
             self._visit.settle(error, objection)
             if error is None:
                 objection = objection or self._visit.body_failure or self._visit.objection()
-            settle(self._scope, error, objection)
+            self._scope._end_(error, objection)
         except BaseException as failure:
-            abort(self._scope, failure)
+            self._scope._abort_(failure)
             raise
         finally:
             self._visit.log()
@@ -108,7 +108,7 @@ def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
 
 def _abandon(body: object, scope: Scope, visit: RequestState) -> None:
     for each in (visit.scope, scope):
-        give_up(each, f"discarded: {_UNREAD}")
+        each._give_up_(f"discarded: {_UNREAD}")
     if hasattr(body, "close") and threading.main_thread().is_alive():  # Not at exit.
-        clean_up_after(scope, body.close)
+        scope._clean_up_(body.close)
     visit.log()

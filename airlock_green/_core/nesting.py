@@ -1,0 +1,135 @@
+"""How scopes nest: what each one captures, where it stands, and the way up for its intents."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from .._errors import UsageError
+from .buffer import Buffer, Slot, intents_in, mark_committed
+from .frames import Frame
+from .intent import OWED, IntentStatus, metadata_of
+from .outcome import OutcomeReporter, report_dropped
+from .verdict import OUTLIVED, split_off_owed
+from .watcher import Watcher
+
+if TYPE_CHECKING:
+    from .scope import Scope
+
+
+@dataclass(frozen=True, slots=True)
+class Nesting:
+    """How a scope behaves toward those inside and around it. The defaults are a plain scope's."""
+
+    #: Which of the scopes inside it hand their intents to it. With "unless committed", an
+    #: independent scope passes it by once that has committed writes, and with "unless
+    #: independent" it always does. With "only jobs", a scope that is opened in it is a root.
+    captures: Literal["all", "unless committed", "unless independent", "only jobs"] = "all"
+    #: Whether it is a piece of work whose effects are meant to go out when it ends.
+    is_independent: bool = False
+    #: Whether its intents stand where it was entered, and not where it ends.
+    keeps_place: bool = False
+    #: Whether it has its parent's executor and options, and sends signals in its parent's name.
+    sends_as_parent: bool = False
+    #: Whether the library has put it around code that did not ask for a scope.
+    is_implicit: bool = False
+    #: Whether it never becomes the current scope, though it is active.
+    is_hidden: bool = False
+
+    @property
+    def captures_independent(self) -> bool:
+        return self.captures in ("all", "unless committed")
+
+
+PLAIN = Nesting()
+
+
+class Place:
+    """Where work was submitted: what surrounds that line, and its place among the intents."""
+
+    __slots__ = ("frame", "parent", "slot", "watchers")
+
+    def __init__(
+        self,
+        frame: Frame,
+        parent: Scope | None,
+        slot: Slot | None = None,
+        watchers: tuple[Watcher, ...] = (),
+    ) -> None:
+        self.frame = frame
+        self.parent = parent
+        self.slot = slot
+        #: Those to start for the work.
+        self.watchers = watchers
+
+    def divide(self) -> Place:
+        """A place at the end of this one."""
+        slot = None
+        if self.slot is not None and self.parent is not None:
+            slot = self.slot.divide()
+            self.parent._prune_now_and_then_()
+        return Place(self.frame, self.parent, slot, self.watchers)
+
+    def __del__(self) -> None:
+        # Nothing can run here any more, so the slot can be pruned if it has stayed empty.
+        if self.slot is not None:
+            self.slot.close()
+
+
+def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tuple[Buffer, Scope]:
+    """Offer a scope's entries, at most `count` intents, to each of its ancestors, nearest first.
+
+    Returns the entries that none has captured, and the last ancestor that was asked.
+    """
+    ancestor = scope
+    let_through: Buffer = []
+    try:
+        while entries and ancestor._parent_ is not None:
+            ancestor = ancestor._parent_
+            if slot is not None and slot.status is not None:
+                entries = _share_fate(scope, entries, ancestor, slot.status)
+            if ancestor._has_hook_ and ancestor._is_open_:
+                entries, let_through = _ask_hook(scope, entries, ancestor)
+                count = len(entries)
+            if ancestor._capture_(entries, count, slot):
+                entries, let_through = let_through, []
+                count, slot = len(entries), None
+                continue
+            entries, let_through = entries + let_through, []
+            if ancestor.is_discarded:
+                entries, slot = _share_fate(scope, entries, ancestor, OUTLIVED), None
+    except BaseException as error:
+        held = intents_in([entries, let_through], take=True, status=OUTLIVED)
+        lost = [i for i in held if metadata_of(i).is_waiting or metadata_of(i).is_owed]
+        OutcomeReporter(scope).undispatched(lost, type(error).__name__, logging.WARNING)
+        raise
+    return entries, ancestor
+
+
+def _ask_hook(scope: Scope, entries: Buffer, ancestor: Scope) -> tuple[Buffer, Buffer]:
+    """What the ancestor's hook holds, and what it lets through."""
+    offered = intents_in(entries, take=True)
+    if not offered:
+        return [], []
+    result = ancestor.before_descendant_flushes(scope, offered[:])
+    hook = f"{type(ancestor).__name__}.before_descendant_flushes"
+    if not isinstance(result, list):
+        raise TypeError(
+            f"{hook} must return a list of the intents to let through, not {type(result).__name__}"
+        )
+    ids = set(map(id, result))
+    if not ids.issubset(map(id, offered)):
+        raise UsageError(f"{hook} may return only intents that it was given; use enqueue()")
+    return [i for i in offered if id(i) not in ids], [i for i in offered if id(i) in ids]
+
+
+def _share_fate(scope: Scope, entries: Buffer, ancestor: Scope, status: IntentStatus) -> Buffer:
+    """Apply what became of the work around `scope` while it ran. Returns what goes on."""
+    if status is OWED:
+        mark_committed(entries)
+        return entries
+    intents = intents_in(entries, take=True, status=status)
+    owed, dropped = split_off_owed(intents, ancestor._spares_owed_)
+    report_dropped(scope, dropped, status, logging.WARNING)
+    return owed

@@ -1,0 +1,36 @@
+"""The decision on a scope's intents."""
+
+from __future__ import annotations
+
+import logging
+from typing import NamedTuple
+
+from .._errors import Refusal
+from .intent import Intent, IntentStatus, metadata_of
+
+#: What a job learns from its slot, if the scope that submitted it is discarded while it runs.
+OUTLIVED = IntentStatus("dropped", "outlived: its scope was discarded")
+
+
+class Verdict(NamedTuple):
+    """Whether a scope flushes, and if not, how its intents are reported."""
+
+    flush: bool
+    reason: str = "discarded"
+    level: int = logging.DEBUG
+    #: Whether the intents that are owed go on all the same.
+    spares_owed: bool = True
+    #: An executor's refusal, which fails all that was to go with the refused intent.
+    refusal: Refusal | None = None
+
+    def because(self, why: str) -> Verdict:
+        """Complete the reason, if it names no cause yet."""
+        return self._replace(reason=f"discarded: {why}") if self.reason == "discarded" else self
+
+
+def split_off_owed(intents: list[Intent], spare_owed: bool) -> tuple[list[Intent], list[Intent]]:
+    """Divide intents that are about to be dropped into those that go on and those that do not."""
+    if not spare_owed:
+        return [], intents
+    owed = [each for each in intents if metadata_of(each).is_owed]
+    return owed, [each for each in intents if not metadata_of(each).is_owed]

@@ -1,0 +1,42 @@
+"""The hook through which other packages see what is enqueued."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from .buffer import Slot
+from .intent import Intent
+
+
+class Watcher:
+    """Sees what is enqueued in a scope or a block, and in those inside it.
+
+    The argument `scope` is always a `Scope`, which this file cannot import.
+    """
+
+    #: Whether it also sees into an app's own scopes, which bring watchers of their own.
+    sees_into_boundaries = True
+    #: Whether it makes intents owed, so that a scope which fails must still pass those on.
+    owes = False
+
+    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+        """At the ``enqueue`` line. It may fill in the intent's metadata, or raise to refuse it."""
+
+    def after_enqueue(self, entry: Intent | Slot, scope: Any) -> None:
+        """`scope` has buffered an intent, or kept a place for a job."""
+
+    def for_jobs(self) -> Watcher:
+        """Where a job is submitted: return the watcher to ask for `start` once the job runs."""
+        return self
+
+    def start(self, scope: Any, work: object) -> Watcher | None:
+        """Return the watcher for `scope`, in which `work` is about to run by itself."""
+        return self
+
+    def around(self) -> AbstractContextManager[Any] | None:
+        """Return what to enter around that work, inside its job context."""
+        return None
+
+    def after_job(self) -> None:
+        """That work has returned, and its job context is about to end."""
