@@ -4,7 +4,17 @@ import argparse
 import subprocess
 import sys
 
-SECTIONS = ("scopes", "requests", "commits", "growth", "relay", "workflows", "leaks", "page")
+SECTIONS = (
+    "scopes",
+    "requests",
+    "commits",
+    "growth",
+    "relay",
+    "workflows",
+    "leaks",
+    "page",
+    "mail",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))

@@ -30,6 +30,7 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
         for mode in ("calm", "kills", "own-commits")
     },
     "outbox-pgbouncer-kills": ("crash", "pgbouncer", "kills"),
+    "mail": ("mail",),
     "workflows": ("workflows",),
 }
 

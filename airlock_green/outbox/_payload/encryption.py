@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ..._core.errors import needs_extra
+from ..._validation import needs_extra
 from .._delivery import NotDeliverableYet
 
 if TYPE_CHECKING:
