@@ -1,9 +1,6 @@
 """Old and new code on one table. The old is the release that knows only format 1, from git."""
 
-import io
 import json
-import subprocess
-import tarfile
 
 import pytest
 from flask import Flask, url_for
@@ -13,8 +10,8 @@ from airlock_green.outbox import Outbox
 from flask_ext import Airlock
 from tests.outbox.helpers import only_on
 from tests.outbox.values import VALUES
-from tests.support import ROOT, python
-from tests.support.servers import Unavailable
+from tests.support import python
+from tests.support.releases import unpack_release
 
 RELEASE = "eddd7ef"
 OLD = """
@@ -44,14 +41,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.newest, only_on("sqlite", "postgresq
 
 @pytest.fixture(scope="session")
 def release(tmp_path_factory):
-    command = ["git", "archive", RELEASE, "airlock_green"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise Unavailable(f"The commit {RELEASE} is missing: git fetch --unshallow")
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return folder
+    return unpack_release(RELEASE, tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture
