@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import logging
 import os
 import sys
@@ -11,11 +10,17 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-import gevent
+import click
 from flask import Flask, request_started
+from flask.cli import run_command
+from flask.helpers import get_debug_flag
 from werkzeug.exceptions import InternalServerError
+from werkzeug.serving import is_running_from_reloader
 
 from airlock_green import UsageError
+from airlock_green._core.outcome import log
+from airlock_green._greenlets import gunicorn
+from airlock_green._greenlets.threads import call_later_in_thread
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
 from ._flask import current_app
@@ -82,38 +87,38 @@ def answer_500_if_unstored(app: Flask, inner: WSGIApplication) -> WSGIApplicatio
 def relay_in_each_worker(
     app: Flask, outbox: Outbox, options: Mapping[str, Any], *, any_server: bool = False
 ) -> None:
-    """Start a relay at a process's first request, or in a gunicorn worker as soon as it runs."""
+    """Start a relay in each process that serves `app`: never in a master, nor in a command.
+
+    With `any_server` it runs in a thread where there is no gevent hub, and not under `app.testing`.
+    """
+    from ._host import HOST  # That module needs the settings, which need this one.
+
     tried_in = None
 
     def start(*_: object, **__: object) -> None:
         nonlocal tried_in
-        if tried_in != os.getpid():
-            tried_in = os.getpid()
-            try:
-                with nullcontext() if current_app() is app else app.app_context():
-                    outbox.start_relay(**options)
-            except UsageError as error:
-                logging.getLogger("airlock_green").warning("AIRLOCK_RELAY is not in use. %s", error)
-
-    def start_after_fork() -> None:
-        callers = _gunicorn_callers()
-        if "spawn_worker" in callers and "init_process" not in callers:
-            gevent.spawn_later(1, start)
+        if tried_in == os.getpid() or (any_server and app.testing):
+            return
+        tried_in = os.getpid()
+        try:
+            with nullcontext() if current_app() is app else app.app_context():
+                outbox._relays.embed(options, may_use_thread=any_server)  # noqa: SLF001
+        except UsageError as error:
+            log(app.extensions[HOST], logging.WARNING, "AIRLOCK_RELAY is not in use. %s", error)
 
     request_started.connect(start, app, weak=False)
-    # gunicorn tells an app nothing of its workers, so the stack has to. The delay lets the worker
-    # patch, and the app register its tasks. Never in the master, nor in a `flask` command.
-    callers = _gunicorn_callers()
-    if "init_process" in callers:
-        gevent.spawn_later(1, start)
-    elif callers:  # --preload
-        os.register_at_fork(after_in_child=start_after_fork)
+    # A backlog should not wait for the first request, where the server can be recognised.
+    gunicorn.call_in_each_worker(start, even_without_hub=any_server)
+    if any_server and _is_flask_run():
+        call_later_in_thread(1, start)
 
 
-def _gunicorn_callers() -> set[str]:
-    names, frame = set(), inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("gunicorn."):
-            names.add(frame.f_code.co_name)
-        frame = frame.f_back
-    return names
+def _is_flask_run() -> bool:
+    """Whether `flask run` is loading the app in order to serve it, and not just to watch files."""
+    context = click.get_current_context(silent=True)
+    if context is None or context.command.name != run_command.name:
+        return False
+    reloads = context.params.get("reload")
+    if reloads is None:
+        reloads = get_debug_flag()
+    return not reloads or is_running_from_reloader()

@@ -48,8 +48,8 @@ def is_exiting() -> bool:
 
 def at_exit(finish: Callable[[], None]) -> None:
     """Call `finish`, which may wait on the hub, when this process exits, and not in its forks."""
-    pid, hub, spare = os.getpid(), gevent.get_hub(), None
-    if sys.version_info[:2] == (3, 12):
+    pid, spare = os.getpid(), None
+    if sys.version_info[:2] == (3, 12) and hub_will_run():
         # Python 3.12 starts no thread during exit, and gevent looks up host names on threads.
         spare = ThreadPool(1)
         spare.size = 1
@@ -57,8 +57,8 @@ def at_exit(finish: Callable[[], None]) -> None:
     @_finishers.callback
     def run() -> None:
         if os.getpid() == pid:
-            if spare is not None and isinstance(hub.resolver, Resolver):
-                hub.resolver.pool = spare
+            if spare is not None and isinstance(spare.hub.resolver, Resolver):
+                spare.hub.resolver.pool = spare
             finish()
 
     # Again each time, so as to come before the clean-up of what the app has set up by now.

@@ -6,7 +6,7 @@ with needs_extra("sqlalchemy"):
     from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery
     from ._outbox import Outbox
     from ._records import DeadLetter, LiveRelay, Status, WaitingEffect
-    from ._relay.delivering import RelayOptions
+    from ._relay.options import RelayOptions
 
 __all__ = [
     "DeadLetter",

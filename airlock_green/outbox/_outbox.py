@@ -17,9 +17,7 @@ from ._apps import App, Apps, Store
 from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
-from ._relay.delivering import Deliverer, RelayOptions
-from ._relay.embedded import EmbeddedRelay
-from ._relay.loop import Relay
+from ._relay.relays import Relays
 from ._relay.running import EffectRunner
 from ._row_builder import RowBuilder
 from ._storing import Storing
@@ -59,14 +57,13 @@ class Outbox(Storing, Operations):
         if not (schema is None or (isinstance(schema, str) and schema)):
             raise TypeError(f"schema must be the name of one, not {schema!r}")
         self._executor: Executor = run_inline if executor is None else executor
-        self._once_window = once_window
         self._tasks, self._codecs = Tasks(), Codecs()
         self._encryption = Encryption()
         self._has_own_keys = keys is not None
         if keys is not None:
             self._encryption.use(keys)
         self._apps = Apps(engine_or_url, schema)
-        self._embedded = EmbeddedRelay(self._apps, self._relay)
+        self._relays = Relays(self, self._apps, self._effect_runner, self._encryption, once_window)
         #: For migrations. It is in `db.metadata` where there is one, else on a MetaData of its own.
         self.table = self._apps.table
         row_builder = RowBuilder(
@@ -142,24 +139,50 @@ class Outbox(Storing, Operations):
         self._codecs.add(kind, name, dump, load)
 
     def relay(self, once: bool = False, *, stop: _Flag | None = None, **options: Any) -> int:
-        """Deliver effects until the Event `stop` is set; with `once`, until none is due.
+        """Deliver stored effects, until told to stop.
 
-        Returns how many it delivered. The options are those of `RelayOptions`.
+        Call ``gevent.monkey.patch_all()`` first, or effects can neither overlap nor time out. The
+        ``relay`` command does that for you.
+
+        Args:
+            once: Return as soon as no effect is due, and raise if the database fails. Otherwise
+                the relay waits for more effects, and connects again after any failure.
+            stop: An Event. Once it is set, running effects get ``grace`` seconds to finish.
+            **options: The options of :class:`RelayOptions`.
+
+        Returns:
+            The number of effects that it delivered.
+
+        Raises:
+            UsageError: If the outbox's table is missing.
+
+        Example:
+            >>> from airlock_green import enqueue, scope
+            >>> from airlock_green.outbox import Outbox
+            >>> outbox = Outbox("sqlite://")
+            >>> outbox.create_table()
+            >>> with scope(executor=outbox):
+            ...     _ = enqueue(outbox.task(print), "Hello")
+            >>> outbox.relay(once=True)
+            Hello
+            1
         """
-        chosen, should_stop = RelayOptions(**options), lambda: stop is not None and stop.is_set()
-        return self._relay(self._apps.store(), chosen, once, should_stop)
-
-    def _relay(
-        self, store: Store, options: RelayOptions, once: bool, should_stop: Callable[[], bool]
-    ) -> int:
-        effects = EffectRunner(self, self._tasks, self._codecs, self._executor, self._apps, store)
-        deliverer = Deliverer(self, effects, options)
-        Relay(store, deliverer, options, self._once_window, should_stop).run(once)
-        return deliverer.delivered
+        return self._relays.run(options, once, lambda: stop is not None and stop.is_set())
 
     def start_relay(self, **options: Any) -> None:
-        """Run a relay on a greenlet until this process exits, unless one is running already.
+        """Run a relay on a greenlet of this process, unless one is running already.
 
-        Its effects hold at most half of a connection pool, so that requests keep the rest.
+        It stops when its gunicorn worker is told to stop, or when the process exits. Its effects
+        hold at most half of each connection pool, so that requests keep the rest. A Flask app sets
+        ``AIRLOCK_RELAY`` instead of calling this.
+
+        Args:
+            **options: The options of :class:`RelayOptions`.
+
+        Raises:
+            UsageError: If no gevent hub runs in this process.
         """
-        self._embedded.start(RelayOptions(**options))
+        self._relays.embed(options)
+
+    def _effect_runner(self, store: Store) -> EffectRunner:
+        return EffectRunner(self, self._tasks, self._codecs, self._executor, self._apps, store)

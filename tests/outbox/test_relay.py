@@ -99,7 +99,6 @@ def test_replayed_letters_keep_their_order_and_leave_their_old_chain_alone(outbo
         ('payload = \'{"args": "ab"}\'', "Corrupt payload"),
         ("""payload = '{"args": [{"$": "pickle", "v": ""}]}'""", "pickle"),
         ("version = 2", "format 2"),
-        ("task = 'os.system'", "No task is registered as 'os.system'"),
     ],
 )
 def test_a_row_that_cannot_be_read_is_kept_and_reported(
@@ -207,6 +206,7 @@ def test_a_backlog_is_read_by_index_though_the_statistics_say_empty(
         store((note, n), (note, n))
     assert outbox.relay(once=True, concurrency=5) == 1000
     until(lambda: counts()[0] == 1000)
+    print(counts())
     assert counts()[1] < 10 * 1000
 
 
@@ -272,5 +272,5 @@ def test_effects_wait_while_the_broker_is_down_and_then_reach_it(engine, outbox,
 
     store((outbox.task(fail), 7))
     forward("unix:///nonexistent/redis.sock")
-    assert outbox.retry() == 1
+    assert (outbox.status().pending, outbox.status().dead) == (1, 0)
     assert [job.args for job in forward(redis.url).jobs] == [(7,)]

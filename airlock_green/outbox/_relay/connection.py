@@ -1,48 +1,193 @@
-"""A relay's own connection, and how its transactions begin on each database."""
+"""A relay's own connections. They are outside the app's pool, which its effects may use up."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+import math
+import os
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
-from sqlalchemy.engine import Connection
+from gevent import monkey
+from sqlalchemy.engine import Connection, Engine
 
+from ..._core.errors import UsageError
+from ..._greenlets.hub import is_patched
+from ..._greenlets.threads import Threads, native_lock
+from ...db._drivers import how_it_blocks
 from ...db._sqlalchemy import driver_of
-from .._sql.database import Database, is_direct
+from .._sql.clauses import is_lock_conflict
+from .._sql.database import Database
+from .._sql.postgresql import is_direct
+from .._sql.table import explained
+from .watchdog import Watchdog
 
+T = TypeVar("T")
 
-def _settings(is_local: bool) -> str:
-    # A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the planner
-    # would read the whole table for each claim. And no commit of a relay has to wait for the disk:
-    # one that is lost in a crash only makes an effect run again.
-    names = ("enable_seqscan", "enable_bitmapscan", "jit", "synchronous_commit")
-    return "SELECT " + ", ".join(f"set_config('{name}', 'off', {is_local})" for name in names)
+#: However short the lease is, the database gets this many seconds to answer.
+SHORTEST_DEADLINE = 2.0
+_COOPERATIVE_DRIVERS = ("psycopg", "psycopg2", "pymysql", "pg8000")
+
+_native_socket = monkey.get_original("socket", "socket")
 
 
 class RelayConnection:
-    def __init__(self, database: Database, connection: Connection) -> None:
+    """Runs steps in the database, each within a deadline, and connects whenever it has to.
+
+    A driver that would block the hub is called on a thread, so that no wait can outlast a stop.
+    """
+
+    def __init__(self, database: Database, lease: float, watchdog: Watchdog) -> None:
         self._database = database
-        self._connection = connection
-        self._driver = driver = driver_of(connection)
+        self._lease = lease
+        self._watchdog = watchdog
+        # A third, so that a relay can connect again and renew before its leases end.
+        self._deadline = max(lease / 3, SHORTEST_DEADLINE)
+        self._threads = Threads() if _blocks_the_hub(database.engine) else None
+        self._link: Link | None = None
+
+    @property
+    def is_open(self) -> bool:
+        link = self._link
+        return link is not None and link.is_open
+
+    @property
+    def is_direct(self) -> bool:
+        return self._link is not None and self._link.is_direct
+
+    def run(self, step: Callable[..., T], *args: Any) -> T:
+        """Return ``step(link, *args)``, which is repeated if it meets a lock.
+
+        After any other failure the connection is dropped. That raises a SQLAlchemyError, whatever
+        the driver raised, or a UsageError if the table is missing.
+        """
+        if self._link is None:
+            self._link = Link(self._database, self._lease)
+        call: tuple[Any, ...] = (self._link.run, step, args)
+        if self._threads is not None:
+            call = (self._threads.call, *call)
+        try:
+            result: T = self._watchdog.call(self._deadline, *call)
+        except BaseException as error:
+            self._drop()
+            is_known = isinstance(error, sa.exc.SQLAlchemyError | UsageError)
+            if is_known or not isinstance(error, Exception):
+                raise
+            raise sa.exc.OperationalError(None, None, error) from error
+        return result
+
+    def _drop(self) -> None:
+        link, self._link = self._link, None
+        if link is not None:
+            link.close()
+
+    def close(self) -> None:
+        self._drop()
+        if self._threads is not None:
+            self._threads.close()
+
+
+def _blocks_the_hub(engine: Engine) -> bool:
+    if engine.dialect.name == "sqlite":  # The outbox has made it cooperative.
+        return False
+    may_cooperate = is_patched() and engine.dialect.driver in _COOPERATIVE_DRIVERS
+    return not may_cooperate or how_it_blocks(engine) is not None
+
+
+class Link:
+    """One connection to the database, from its opening to its first failure."""
+
+    def __init__(self, database: Database, lease: float) -> None:
+        self._database = database
+        #: The server ends a transaction that is idle for so long, and frees the rows that it locks.
+        self._longest_idle = math.ceil(min(max(lease, SHORTEST_DEADLINE), 86_400))
+        self._stack = ExitStack()
+        self._in_use = native_lock()
+        self._socket: socket.socket | None = None
+        self._is_closed = False
+        self.is_open = False
         #: Whether it has a session of PostgreSQL to itself, with no pooler between.
         self.is_direct = False
-        if database.knows_driver:
-            with connection.begin():
-                if is_direct(connection):
-                    connection.exec_driver_sql(_settings(is_local=False))
-                    self.is_direct = True
-        if self.is_direct and hasattr(driver, "prepare_threshold"):
-            driver.prepare_threshold = 1
+
+    def run(self, step: Callable[..., T], args: tuple[Any, ...]) -> T:
+        try:
+            with self._in_use, explained():
+                while not self._is_closed:
+                    if not self.is_open:
+                        self._open()
+                        continue
+                    try:
+                        return step(self, *args)
+                    except sa.exc.DBAPIError as error:
+                        if not is_lock_conflict(error):
+                            raise
+                raise ConnectionAbortedError("The relay has dropped this connection")
+        finally:
+            if self._is_closed:  # Its thread was given up on, and has come back.
+                self.close()
+
+    def _open(self) -> None:
+        self._connection = connection = self._stack.enter_context(self._database.apart())
+        self.driver = driver_of(connection)
+        if self._database.kind != "sqlite":
+            self._stack.callback(connection.invalidate)  # A rollback might wait for ever.
+            self._socket = _copy_socket(self.driver)
+        with connection.begin():
+            self.is_direct = self._database.knows_driver and is_direct(connection)
+            if self.is_direct:
+                connection.exec_driver_sql(self._postgresql_settings(is_local=False))
+            elif self._database.kind == "mysql":
+                connection.exec_driver_sql(self._mysql_settings())
+        if self.is_direct and hasattr(self.driver, "prepare_threshold"):
+            self.driver.prepare_threshold = 1
+        self.is_open = True
+
+    def _postgresql_settings(self, is_local: bool) -> str:
+        settings = {
+            # A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the
+            # planner would read the whole table for each claim.
+            "enable_seqscan": "off",
+            "enable_bitmapscan": "off",
+            "jit": "off",
+            # A commit of a relay that is lost in a crash only makes an effect run again.
+            "synchronous_commit": "off",
+            "lock_timeout": "250ms",
+            "idle_in_transaction_session_timeout": f"{self._longest_idle}s",
+        }
+        calls = [f"set_config('{name}', '{value}', {is_local})" for name, value in settings.items()]
+        return "SELECT " + ", ".join(calls)
+
+    def _mysql_settings(self) -> str:
+        settings = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1"
+        if getattr(self._connection.dialect, "is_mariadb", False):
+            settings += f", idle_transaction_timeout = {self._longest_idle}"
+        return settings
+
+    def close(self) -> None:
+        """Wait for nothing. If a thread is using the connection, that thread closes it."""
+        self._is_closed, self.is_open = True, False
+        if self._in_use.acquire(False):
+            try:
+                with suppress(Exception):
+                    self._stack.close()
+                if self._socket is not None:
+                    self._socket.close()
+            finally:
+                self._in_use.release()
+        elif self._socket is not None:
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)  # That ends the thread's wait.
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
         connection, kind = self._connection, self._database.kind
         with connection.begin():
             if kind == "postgresql" and not self.is_direct:
-                connection.exec_driver_sql(_settings(is_local=True))
+                connection.exec_driver_sql(self._postgresql_settings(is_local=True))
             elif kind == "sqlite":  # It locks no rows, so take its write lock before reading.
-                if self._driver.in_transaction:
+                if self.driver.in_transaction:
                     connection.execute(sa.delete(self._database.table).where(sa.false()))
                 else:
                     connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -54,17 +199,20 @@ class RelayConnection:
 
     @contextmanager
     def _autocommit(self) -> Iterator[Connection]:
-        self._driver.autocommit = True
+        self.driver.autocommit = True
         try:
             with self._connection.begin():
                 yield self._connection
         finally:
             if not self._connection.invalidated:
-                self._driver.autocommit = False
+                self.driver.autocommit = False
 
 
-@contextmanager
-def open_relay_connection(database: Database) -> Iterator[RelayConnection]:
-    """Outside the app's pool, since the effects may take all of that."""
-    with database.apart() as connection:
-        yield RelayConnection(database, connection)
+def _copy_socket(driver: Any) -> socket.socket | None:
+    """A descriptor of our own, since the driver may close its own and the number be used again."""
+    holder = getattr(driver, "_sock", driver)  # PyMySQL has no fileno().
+    try:
+        copy: socket.socket = _native_socket(fileno=os.dup(holder.fileno()))
+    except (AttributeError, OSError):
+        return None
+    return copy

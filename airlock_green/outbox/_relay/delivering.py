@@ -1,65 +1,30 @@
-"""Running the rows of one claim, and deciding what a failure means."""
+"""Running the rows of one claim in order, and reporting how each attempt ended."""
 
 from __future__ import annotations
 
 import logging
-import random
+import signal
 import time
 import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from functools import partial
 
 from blinker import NamedSignal
 
-from ..._core.dispatch import FATAL
-from ..._core.errors import check_count, check_seconds
-from ..._core.intent import JobContext
-from ..._core.outcome import log, logger
+from ..._greenlets.threads import Threads
 from ...signals import effect_dead, effect_delivered, effect_retried
-from .._delivery import Delivery, GiveUp, RetryAfter, Unknown, running
+from .._delivery import GiveUp, NotDeliverableYet, RetryAfter, Unknown, running
 from .._payload import formats
-from .._sql.claiming import ASKED_FOR_LATER, Claim, FailedAttempt, Row
+from .._payload.encryption import Encryption
+from .._sql.claiming import FailedAttempt
+from .._sql.setbacks import without_setbacks
 from .._sql.table import as_text
+from .attempt import Attempt
+from .claim import Claim
 from .limits import ConcurrencyLimits
+from .logs import FailureLog, RelayLog
+from .options import RelayOptions
 from .running import EffectRunner
-
-#: After this many tries, a lapsed lease counts as a failure: the effect may be what kills relays.
-#: The jitter of the backoff then parts it from the effects that only died beside it, which is why
-#: none becomes a dead letter in this way before twice as many tries.
-SUSPECT_AFTER = 3
-
-
-@dataclass(frozen=True, kw_only=True)
-class RelayOptions:
-    """The keywords that a relay takes, with their defaults. Making one checks their values."""
-
-    concurrency: int = 100
-    lease: float = 60
-    poll_interval: float = 0.5
-    max_attempts: int = 10
-    backoff: float = 2
-    max_backoff: float = 600
-    grace: float = 20
-    job_context: JobContext | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("concurrency", "max_attempts"):
-            check_count(name, getattr(self, name))
-        for name in ("backoff", "max_backoff", "grace"):
-            check_seconds(name, getattr(self, name))
-        for name in ("lease", "poll_interval"):
-            check_seconds(name, getattr(self, name), allow_zero=False)
-
-
-class _Attempt:
-    __slots__ = ("claim", "delivery", "row", "started", "task")
-
-    def __init__(self, claim: Claim) -> None:
-        self.claim = claim
-        self.row = row = claim.left[0]
-        self.task = as_text(row.task)
-        self.delivery = Delivery(as_text(row.delivery_id), row.attempts)
-        self.started = time.monotonic()
 
 
 class _Unreadable(Exception):
@@ -67,12 +32,29 @@ class _Unreadable(Exception):
 
 
 class Deliverer:
-    def __init__(self, sender: object, effects: EffectRunner, options: RelayOptions) -> None:
+    def __init__(
+        self,
+        sender: object,
+        effects: EffectRunner,
+        encryption: Encryption,
+        options: RelayOptions,
+        threads: Threads | None,
+    ) -> None:
+        """With `threads` each effect runs on one of those, where nothing can interrupt it."""
         self.effects = effects
         self._sender = sender
+        self._encryption = encryption
         self._options = options
+        self._run = effects.run if threads is None else partial(threads.call, effects.run)
+        self.can_interrupt = threads is None
+        self.log = RelayLog(partial(effects.host_of, None))
+        self.failures = FailureLog(self.log)
         #: Once set, no further effect starts.
         self.stopping = False
+        #: Once set, whatever an effect raises is put down to the stop.
+        self.is_interrupting = False
+        #: No effect of these tasks starts.
+        self.paused: Collection[str] = ()
         self.delivered = 0
         #: Attempts that ended, other than by asking for later.
         self.attempts = 0
@@ -80,109 +62,106 @@ class Deliverer:
     def work(
         self, claim: Claim, limits: ConcurrencyLimits, progressed: Callable[[Claim], None]
     ) -> None:
-        while claim.left and not self.stopping:
-            row = claim.left[0]
+        """Deliver the claim's rows, until one fails or may not start."""
+        while not (claim.is_over or self.stopping):
+            row = claim.next_row
             task, options = self.effects.options_of(as_text(row.task))
             if not limits.enter(claim, task, options.concurrency):
                 return
             try:
-                limit = options.max_attempts or self._options.max_attempts
-                if self.stopping or not self._deliver(_Attempt(claim), limit):
+                attempt = Attempt(claim, options, self._options)
+                has_lease = attempt.started < claim.lease_until
+                if self.stopping or not has_lease or attempt.task in self.paused:
                     return
+                self._deliver(attempt)
             finally:
                 limits.leave(claim)
             if row.attempts > 1:
                 return  # It has had trouble: record it before the next can kill the relay.
             progressed(claim)
 
-    def _deliver(self, attempt: _Attempt, limit: int) -> bool:
-        claim, row = attempt.claim, attempt.row
-        if row.lapsed and row.attempts > SUSPECT_AFTER:
-            why = "The relay died, or lost its lease, while it held this effect"
-            return self._fail(attempt, why, row.attempts - 1, max(limit, 2 * SUSPECT_AFTER))
+    def _deliver(self, attempt: Attempt) -> None:
+        if attempt.may_kill_relays:
+            self._fail(attempt, attempt.killed_its_relay())
+            return
         running.set(attempt.delivery)
         try:
-            call = _read(attempt.task, row)
-            self.effects.run(call, self._options.job_context)
-        except _Unreadable as error:
-            return self._fail(attempt, str(error), row.attempts, limit=0)
-        except Unknown as error:
-            return self._fail(attempt, str(error), row.attempts, limit)
-        except RetryAfter as error:
-            failed_attempt = FailedAttempt(row.id, row.attempts - 1, ASKED_FOR_LATER, error.seconds)
-            return self._set_back(attempt, failed_attempt)
+            call = self._read(attempt)
+            self._run(call, self._options.job_context)
         except BaseException as error:
-            if isinstance(error, GiveUp):
-                limit = 0
-            elif self.stopping and not isinstance(error, Exception):
-                limit = row.attempts + 1  # Cut short by the shutdown, through no fault of its own.
-            self._fail(attempt, _describe(error), row.attempts, limit, error)
-            if isinstance(error, FATAL):
+            if _ends_the_process(error):
+                self._fail(attempt, attempt.cut_short())
                 raise
-            return False
-        if call.extras.once is not None:
-            claim.keyed += (row.id,)
-        claim.done.append(row.id)
-        claim.left.popleft()
+            self._handle(attempt, error)
+            return
+        attempt.claim.deliver(keeps_key=call.extras.once is not None)
         self.delivered += 1
         self.attempts += 1
+        self.failures.delivered(attempt.task)
         self._tell(effect_delivered, attempt)
-        return True
+
+    def _handle(self, attempt: Attempt, error: BaseException) -> None:
+        if isinstance(error, RetryAfter):
+            self._set_back(attempt, attempt.asked_for_later(error.seconds))
+        elif isinstance(error, GiveUp):
+            self._fail(attempt, attempt.hopeless(_describe(error)), error)
+        elif isinstance(error, _Unreadable):
+            self._fail(attempt, attempt.hopeless(str(error)))
+        elif isinstance(error, NotDeliverableYet):
+            self._fail(attempt, attempt.postponed(str(error)), error.__cause__)
+        elif isinstance(error, Unknown):
+            self._fail(attempt, attempt.failed(str(error)))
+        elif self.is_interrupting:
+            self._fail(attempt, attempt.cut_short())
+        else:
+            self._fail(attempt, attempt.failed(_describe(error)), error)
+
+    def _read(self, attempt: Attempt) -> formats.Call:
+        row = attempt.row
+        if row.version not in formats.FORMATS:
+            raise _Unreadable(
+                f"The row has format {row.version!r}; this release reads formats 1 to "
+                f"{max(formats.FORMATS)}"
+            )
+        try:
+            return formats.decode(attempt.task, row.payload or "", row.version, self._encryption)
+        except (NotDeliverableYet, Unknown) as error:  # This relay lacks the row's key.
+            raise NotDeliverableYet(str(error)) from None
+        except Exception as error:
+            raise _Unreadable(f"Corrupt payload: {type(error).__name__}: {error}") from None
 
     def _fail(
-        self,
-        attempt: _Attempt,
-        why: str,
-        tries: int,
-        limit: int,
-        error: BaseException | None = None,
-    ) -> bool:
+        self, attempt: Attempt, failed: FailedAttempt, error: BaseException | None = None
+    ) -> None:
         self.attempts += 1
-        delay, fate = None, "is a dead letter"
-        if tries < limit:
-            longest = self._options.backoff * 2 ** min(tries - 1, 60)
-            delay = min(longest, self._options.max_backoff) * random.uniform(0.5, 1)
-            fate = f"runs again in {delay:.1f} s"
-        # PostgreSQL's text takes no NUL, and no driver takes a lone surrogate.
-        why = why[:2000].encode(errors="backslashreplace").decode().replace("\0", "\\x00")
-        self._set_back(attempt, FailedAttempt(attempt.row.id, tries, why, delay))
-        log(
-            self.effects.host_of(None),
-            logging.ERROR,
-            "Effect %s (delivery %s) failed on attempt %d and %s%s",
-            *(attempt.task, attempt.delivery.id, tries, fate),
-            "" if error else f": {why}",
-            error=error,
-        )
-        return False
+        self._set_back(attempt, failed)
+        why = without_setbacks(failed.error)
+        self.failures.failed(attempt.task, attempt.delivery, why, failed.delay, error)
 
-    def _set_back(self, attempt: _Attempt, failed_attempt: FailedAttempt) -> bool:
-        attempt.claim.failed_attempt = failed_attempt
-        attempt.claim.left.popleft()
-        signal = effect_dead if failed_attempt.delay is None else effect_retried
-        self._tell(signal, attempt, error=failed_attempt.error)
-        return False
+    def _set_back(self, attempt: Attempt, failed: FailedAttempt) -> None:
+        attempt.claim.fail(failed)
+        outcome = effect_dead if failed.delay is None else effect_retried
+        self._tell(outcome, attempt, error=without_setbacks(failed.error))
 
-    def _tell(self, signal: NamedSignal, attempt: _Attempt, **more: object) -> None:
-        if not signal.receivers or getattr(signal, "is_muted", False):  # New in blinker 1.6.
+    def _tell(self, outcome: NamedSignal, attempt: Attempt, **details: object) -> None:
+        if not outcome.receivers or getattr(outcome, "is_muted", False):  # New in blinker 1.6.
             return
-        waited = max(attempt.row.age, 0.0) + attempt.started - attempt.claim.made
-        more.update(waited=waited, ran=time.monotonic() - attempt.started)
+        details.update(waited=attempt.waited, ran=time.monotonic() - attempt.started)
         # Not `signal.send`, where the first receiver to raise would silence the rest.
-        for receiver in signal.receivers_for(self._sender):
+        for receiver in outcome.receivers_for(self._sender):
             try:
-                receiver(self._sender, task=attempt.task, delivery=attempt.delivery, **more)
-            except Exception:
-                logger.exception("A %s receiver failed", signal.name)
+                receiver(self._sender, task=attempt.task, delivery=attempt.delivery, **details)
+            except Exception as error:
+                self.log.say(logging.ERROR, "A %s receiver failed", outcome.name, error=error)
 
 
-def _read(task: str, row: Row) -> formats.Call:
-    if row.version not in formats.FORMATS:
-        raise _Unreadable(f"The row has format {row.version!r}; this release reads formats 1 and 2")
-    try:
-        return formats.decode(task, row.payload, row.version)
-    except Exception as error:
-        raise _Unreadable(f"Corrupt payload: {type(error).__name__}: {error}") from None
+def _ends_the_process(error: BaseException) -> bool:
+    """Ctrl-C does, and ``sys.exit()`` in a signal handler, but not ``sys.exit()`` in an effect."""
+    if not isinstance(error, SystemExit):
+        return isinstance(error, KeyboardInterrupt)
+    # A handler runs on top of whatever code the signal finds running.
+    handlers = {getattr(signal.getsignal(each), "__code__", None) for each in signal.Signals}
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def _describe(error: BaseException) -> str:

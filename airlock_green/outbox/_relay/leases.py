@@ -1,56 +1,195 @@
-"""Renewing leases from a real thread, so that an effect that blocks the hub keeps its claim."""
+"""Keeping the leases of a relay's claims for as long as the relay deserves them.
+
+The relay's loop renews them on its own connection. When the loop is late, because an effect blocks
+the hub or that connection is silent, a real thread stands in with a spare connection.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+import math
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, contextmanager
 
-from gevent import monkey
-from gevent.threadpool import ThreadPool
+import gevent
 
+from ..._greenlets.threads import native_lock, start_native_thread
 from ...db._sqlite import is_in_memory
-from .._sql.claiming import Claim, Claims
+from .._sql.claiming import Claims, Renewal
 from .._sql.database import Database
-from .connection import open_relay_connection
+from .chores import Heartbeat
+from .claim import Claim
+from .connection import Link, RelayConnection
+from .watchdog import Watchdog
 
-_native_lock = monkey.get_original("_thread", "allocate_lock")
+#: The parts of a lease after which the loop renews it, and after which the thread does.
+_LOOP_RENEWS, _THREAD_RENEWS = 1 / 3, 0.4
+#: Seconds between the thread's checks that its spare connection works.
+_CHECK_EVERY = 10.0
+#: Seconds between its tries at a row that is locked.
+_RETRY_LOCKED = 0.02
 
 
-@contextmanager
-def renewing(
-    database: Database, claims: Claims, held: Collection[Claim], lease: float
-) -> Iterator[list[Exception]]:
-    """Renew what is in `held` three times a lease. Yields a list that receives its errors."""
-    errors: list[Exception] = []
-    if is_in_memory(database.engine):  # Its one connection is not for another thread.
-        yield errors
-        return
-    stopped = _native_lock()
-    stopped.acquire()
+class Leases:
+    """Both threads use this. The lease thread only reads the claims, and moves their leases on."""
 
-    def renew() -> None:
-        while not stopped.acquire(timeout=lease / 3):
-            # Each `list()` is atomic. `left` is read first, since a row moves on to `done`.
-            now_held = list(held)
-            ids = [row.id for claim in now_held for row in list(claim.left)]
-            ids += [id for claim in now_held for id in list(claim.done)]
-            ids += [claim.failed_attempt.id for claim in now_held if claim.failed_attempt]
+    def __init__(
+        self,
+        claims: Claims,
+        lease: float,
+        held: Collection[Claim],
+        running: Collection[Claim],
+        watchdog: Watchdog,
+    ) -> None:
+        self._claims = claims
+        self.lease = lease
+        self._held = held
+        self._running = running
+        self._watchdog = watchdog
+        #: The token of a claim that has been sent, and whose answer has not been read.
+        self.on_its_way: str | None = None
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Nothing is held, so no lease is older than this moment."""
+        self._renewed_by_loop = time.monotonic()
+        self._renewed_by_thread = -math.inf
+        self.note_progress()
+
+    def note_progress(self) -> None:
+        """The loop has recorded all that it could."""
+        self._progressed_at = self._watchdog.hub_time
+
+    @property
+    def next_renewal(self) -> float:
+        return self._renewed_by_loop + self.lease * _LOOP_RENEWS
+
+    def _is_stuck(self) -> bool:
+        """Whether a whole lease has passed in which the relay could have made progress."""
+        if self._watchdog.hub_time - self._progressed_at > self.lease:
+            return True
+        hub_is_blocked = time.monotonic() - self._watchdog.ticked_at > self.lease
+        return hub_is_blocked and not self._running
+
+    def _deserving(self) -> list[Claim]:
+        # `list()` is atomic, whatever the other thread does to the collection.
+        claims = list(self._running if self._is_stuck() else self._held)
+        return [claim for claim in claims if not claim.is_lost]
+
+    def renew_in_loop(self, connection: RelayConnection) -> list[Claim]:
+        """Renew if it is time. Returns the claims that another relay turns out to have taken."""
+        started = time.monotonic()
+        if not self._held or started < self.next_renewal:
+            return []
+        claims = self._deserving()
+        renewal = connection.run(self._renew, claims, None)
+        self._renewed_by_loop = started
+        # Only the loop can tell, since no write of this relay is under way while it asks.
+        still_ours = renewal.renewed | renewal.locked
+        lost = [claim for claim in claims if not _has_head_in(claim, still_ours)]
+        for claim in lost:
+            claim.lose()
+        return lost
+
+    def is_loop_late(self) -> bool:
+        renewed = max(self._renewed_by_loop, self._renewed_by_thread)
+        has_leases = bool(self._held or self.on_its_way)
+        return has_leases and time.monotonic() > renewed + self.lease * _THREAD_RENEWS
+
+    def renew_in_thread(self, connection: RelayConnection) -> bool:
+        """Returns False if a row was locked, as by a write that the blocked hub has begun."""
+        started = time.monotonic()
+        token = None if self._is_stuck() else self.on_its_way  # Read before the claims that follow.
+        if connection.run(self._renew, self._deserving(), token).locked:
+            return False
+        self._renewed_by_thread = started
+        return True
+
+    def _renew(self, link: Link, claims: list[Claim], unanswered: str | None) -> Renewal:
+        until = time.monotonic() + self.lease
+        ids = [row.id for claim in claims for row in claim.rows]
+        tokens = {claim.token for claim in claims}
+        with link.transaction() as connection:
+            if unanswered is not None:
+                ids += self._claims.leased_under(connection, unanswered)
+                tokens.add(unanswered)
+            renewal = self._claims.renew(connection, ids, list(tokens))
+        for claim in claims:
+            if _has_head_in(claim, renewal.renewed):
+                claim.lease_until = until
+        return renewal
+
+
+def _has_head_in(claim: Claim, heads: set[tuple[int, str]]) -> bool:
+    return any((row.id, claim.token) in heads for row in claim.rows)
+
+
+class LeaseThread:
+    """Stands in for a loop that is late. It logs nothing, since logging's locks are the hub's."""
+
+    def __init__(
+        self,
+        database: Database,
+        leases: Leases,
+        heartbeat: Heartbeat,
+        may_connect: Callable[[], bool],
+    ) -> None:
+        self._database = database
+        self._leases = leases
+        self._heartbeat = heartbeat
+        #: The loop comes first, where the server has only one connection to give.
+        self._may_connect = may_connect
+        #: Why its last renewal failed, for the loop to log.
+        self.error: Exception | None = None
+        self._stopped = native_lock()
+        self._has_ended = False
+
+    @contextmanager
+    def running(self, connects_early: bool) -> Iterator[None]:
+        """With `connects_early` it keeps a connection ready, since the server may run out."""
+        if is_in_memory(self._database.engine):  # Its one connection is not for another thread.
+            yield
+            return
+        self._stopped.acquire()
+        start_native_thread(self._run, (connects_early,))
+        try:
+            yield
+        finally:
+            self._stopped.release()
+            give_up = time.monotonic() + 0.5
+            while not self._has_ended and time.monotonic() < give_up:
+                gevent.sleep(0.001)
+
+    def _run(self, connects_early: bool) -> None:
+        try:
+            with Watchdog() as watchdog:
+                spare = RelayConnection(self._database, self._leases.lease, watchdog)
+                with closing(spare):
+                    self._stand_by(spare, 0.0 if connects_early else self._leases.lease / 20)
+        finally:
+            gevent.get_hub().destroy(destroy_loop=True)
+            self._has_ended = True
+
+    def _stand_by(self, spare: RelayConnection, pause: float) -> None:
+        check_at = 0.0
+        while not self._stopped.acquire(timeout=min(pause, _CHECK_EVERY)):
+            pause = self._leases.lease / 20
+            if not (spare.is_open or self._may_connect()):
+                continue
+            is_needed = self._leases.is_loop_late()
             try:
-                if ids:
-                    with (
-                        open_relay_connection(database) as channel,
-                        channel.transaction() as connection,
-                    ):
-                        claims.renew(connection, ids, list({c.token for c in now_held}))
+                if is_needed:
+                    if not self._leases.renew_in_thread(spare):
+                        pause = _RETRY_LOCKED
+                    self._heartbeat.send_if_due(spare)
+                elif time.monotonic() >= check_at:
+                    check_at = time.monotonic() + _CHECK_EVERY
+                    spare.run(_check)
             except Exception as error:
-                errors.append(error)  # Logging's locks belong to the other thread's hub.
+                if is_needed:
+                    self.error = error
 
-    thread = ThreadPool(1)
-    renewer = thread.spawn(renew)
-    try:
-        yield errors
-    finally:
-        stopped.release()
-        renewer.wait(lease)
-        if renewer.ready():
-            thread.kill()
+
+def _check(link: Link) -> None:
+    with link.statements() as connection:
+        connection.exec_driver_sql("SELECT 1")

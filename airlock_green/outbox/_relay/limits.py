@@ -1,4 +1,4 @@
-"""How many effects a relay runs, and of which tasks, so that no task stops the others."""
+"""How many effects and bytes a relay holds, of each task, so that no task stops the others."""
 
 from __future__ import annotations
 
@@ -8,10 +8,16 @@ from collections.abc import Callable
 
 from gevent.lock import Semaphore
 
-from .._sql.claiming import Claim
+from .._sql.claiming import CLAIM_BYTES
+from .._sql.table import as_text
+from .claim import Claim
 
 #: An effect that has run for this many seconds may be hanging.
 SLOW = 1.0
+#: The bytes of large payloads that a relay holds at once.
+LARGE_BYTES = 32 * 1024 * 1024
+#: With this many claims waiting for those bytes, the relay claims no more of their tasks.
+_MOST_WAITING = 10
 
 
 class ConcurrencyLimits:
@@ -19,7 +25,7 @@ class ConcurrencyLimits:
         self._concurrency = concurrency
         self._on_room = on_room
         #: The task of each claim's running effect, and when it started.
-        self._running: dict[Claim, tuple[str, float]] = {}
+        self.running: dict[Claim, tuple[str, float]] = {}
         self._counts: Counter[str] = Counter()
         self._waiting: Counter[str] = Counter()
         self._bounds: dict[str, Semaphore] = {}
@@ -35,7 +41,7 @@ class ConcurrencyLimits:
             except BaseException:
                 self._counts[task] -= 1
                 raise
-        self._running[claim] = task, time.monotonic()
+        self.running[claim] = task, time.monotonic()
         return True
 
     def _wait(self, task: str, bound: int) -> None:
@@ -43,28 +49,75 @@ class ConcurrencyLimits:
             self._bounds[task] = Semaphore(bound)
         if not self._bounds[task].acquire(blocking=False):
             self._waiting[task] += 1
-            self._on_room()  # One that waits takes no place.
+            self._on_room()  # A claim that waits does not count against `concurrency`.
             try:
                 self._bounds[task].acquire()
             finally:
                 self._waiting[task] -= 1
 
     def leave(self, claim: Claim) -> None:
-        task, _ = self._running.pop(claim)
+        task, _ = self.running.pop(claim)
         self._counts[task] -= 1
         if task in self._bounds:
             self._bounds[task].release()
 
-    def room(self, held: int) -> tuple[int, list[str]]:
+    def release_waiting(self) -> None:
+        """Let all that wait for a bound enter, so that they find that the relay is stopping."""
+        for task, count in self._waiting.items():
+            for _ in range(count):
+                self._bounds[task].release()
+
+    def room(self, held: int) -> tuple[int, set[str]]:
         """How many chains to claim beside the `held` ones, and the tasks to pass over."""
         busy = held - self._waiting.total()
         without = {task for task, count in self._counts.items() if count >= self._concurrency}
         without.update(+self._waiting)
         room = self._concurrency - busy
         if room <= 0:
-            # Where slow effects fill the relay, the other tasks get a few places beyond them.
+            # Where slow effects fill the relay, it allows 10% more for other tasks.
             since = time.monotonic() - SLOW
-            slow = [task for task, started in self._running.values() if started < since]
+            slow = [task for task, started in self.running.values() if started < since]
             without.update(slow)
             room = max(1, self._concurrency // 10) - (busy - len(slow))
-        return max(room, 0), sorted(without)
+        return max(room, 0), without
+
+
+class PayloadBudget:
+    """Decides when a claim's payloads are loaded.
+
+    A claim of up to `CLAIM_BYTES` never waits, since `concurrency` bounds those. Nor does the first
+    larger one of each task, so that any row fits and a task that hangs stops no other.
+    """
+
+    def __init__(self) -> None:
+        #: The claims that are not loaded yet, oldest first.
+        self.waiting: list[Claim] = []
+        self._large: set[Claim] = set()
+
+    def admissible(self) -> list[Claim]:
+        """Those of the waiting claims that there is room for."""
+        total = sum(claim.rows[0].size for claim in self._large)
+        tasks = {claim.rows[0].task for claim in self._large}
+        chosen = []
+        for claim in self.waiting:
+            head = claim.rows[0]
+            if head.size > CLAIM_BYTES:
+                if head.task in tasks and total + head.size > LARGE_BYTES:
+                    continue
+                total += head.size
+                tasks.add(head.task)
+            chosen.append(claim)
+        return chosen
+
+    def admit(self, claim: Claim) -> None:
+        self.waiting.remove(claim)
+        if claim.rows[0].size > CLAIM_BYTES:
+            self._large.add(claim)
+
+    def release(self, claim: Claim) -> None:
+        self._large.discard(claim)
+
+    def crowded_tasks(self) -> set[str]:
+        if len(self.waiting) < _MOST_WAITING:
+            return set()
+        return {as_text(claim.rows[0].task) for claim in self.waiting}

@@ -1,245 +1,211 @@
-"""The relay's loop: it records what has run, and claims what there is room for."""
+"""A relay's life: it connects, claims and records in a loop, rides out failures, and stops."""
 
 from __future__ import annotations
 
+import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
-from typing import TypeVar
+from contextlib import ExitStack, closing, suppress
 
-import gevent
 import sqlalchemy as sa
 from gevent.event import Event
 
-from ..._core.outcome import logger
-from .._apps import Store
-from .._sql.claiming import Claim, Claims, Wanted
-from .._sql.notifying import woken
-from .._sql.table import code_of, explained
-from .connection import RelayConnection, open_relay_connection
-from .delivering import Deliverer, RelayOptions
-from .leases import renewing
-from .limits import SLOW, ConcurrencyLimits
-from .workers import ClaimWorkers
+from ..._greenlets.forks import not_in_forks
+from .._sql import heartbeats
+from .._sql.claiming import Claims
+from .._sql.database import Database
+from .._sql.notifying import woken_locally
+from .chores import Heartbeat, Housekeeping, PausedTasks
+from .connection import RelayConnection
+from .delivering import Deliverer
+from .holding import HeldClaims
+from .leases import LeaseThread
+from .limits import SLOW
+from .listening import Listener
+from .logs import Outage, brief
+from .options import RelayOptions
+from .watchdog import Watchdog
 
-T = TypeVar("T")
-
-MEND_EVERY = 60.0
-LONGEST_PAUSE = 5.0
+#: Seconds between tries at a database that fails. The pause doubles from the first to the longest.
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 5.0
+#: Seconds that the database gets at a stop: for the step that is under way, and for the last write.
+LAST_WAIT = 1.5
 #: With `once`, effects that were enqueued by effects are followed this far.
 GENERATIONS = 100
 #: Effects that each enqueue several would not get that far in a lifetime. So it also ends at a
 #: generation of more than `LARGE` attempts, once the generations have grown `GROWTHS` times.
 LARGE, GROWTHS = 1000, 4
 
-#: No claim is cut below this many chains for the sake of overlap.
-_SMALLEST_HALF = 50
-_NEVER = 1e18  # MySQL has no infinity.
-_LOOK_AT_STOP = 0.5
-_DEADLOCKS = (1213, "40P01")
-
 
 class Relay:
+    """Runs one time. With `once`, it ends when nothing is due, and raises a database's errors."""
+
     def __init__(
         self,
-        store: Store,
+        database: Database,
         deliverer: Deliverer,
         options: RelayOptions,
+        *,
         once_window: float,
+        once: bool,
         should_stop: Callable[[], bool],
     ) -> None:
-        self._store = store
-        self._database = store.database
+        self._database = database
         self._deliverer = deliverer
         self._options = options
         self._once_window = once_window
+        self._once = once
         self._should_stop = should_stop
-        #: Claims whose end is not yet written.
-        self._held: set[Claim] = set()
-        self._unwritten: set[Claim] = set()
         self._wake = Event()
-        self._limits = ConcurrencyLimits(options.concurrency, self._wake.set)
-        work = partial(deliverer.work, limits=self._limits, progressed=self._progressed)
-        self._workers = ClaimWorkers(work, self._ended)
-        self._stored_by = _NEVER
-        #: Whether the last claim left rows aside for want of a place.
-        self._was_limited = False
-        self._mend_at = -math.inf
-        self._deadline = math.inf
-        self._pause = 0.1
+        #: Set when the relay is told to stop. Its effects then have until `_grace_ends`.
+        self._stopping = Event()
+        self._grace_ends = math.inf
+        self._watchdog = Watchdog(self._look_at_stop)
+        self._connection = RelayConnection(database, options.lease, self._watchdog)
+        self._claims: HeldClaims | None = None
+        self._outage = Outage(
+            deliverer.log,
+            "The relay's database failed; trying again",
+            "The relay's database has recovered",
+        )
+        self._pause = FIRST_PAUSE
+        self._heartbeat = Heartbeat(database)
+        self._paused = PausedTasks(database)
 
-    def run(self, once: bool) -> None:
+    def run(self) -> None:
+        with not_in_forks(), self._watchdog, closing(self._connection), ExitStack() as stack:
+            self._persist(self._prepare)
+            claims = self._claims
+            if claims is None:
+                return
+            self._start_helpers(claims, stack)
+            stack.callback(self._let_go, claims)
+            self._persist(self._drain if self._once else self._serve, claims)
+
+    def _persist(self, work: Callable[..., None], *args: object) -> None:
+        """Call `work` until it returns, however often the database fails."""
         while self._goes_on():
             try:
-                self._start(once)
+                work(*args)
             except sa.exc.SQLAlchemyError as error:
-                if once:
+                if self._once and not self._stopping.is_set():
                     raise
-                self._ride_out(error)
+                self._outage.failed(error)
             else:
                 return
+            # While leases are held or the relay is stopping, a long pause would cost too much.
+            longest = min(self._options.lease / 10, SLOW) if self._claims else LONGEST_PAUSE
+            pause = Event() if self._stopping.is_set() else self._stopping
+            pause.wait(min(self._pause, longest))
+            self._pause = min(self._pause * 2, LONGEST_PAUSE)
 
-    def _start(self, once: bool) -> None:
-        database, lease = self._database, self._options.lease
-        self._claims = Claims(database.kind, database.table, lease, self._once_window)
-        with ExitStack() as stack:
-            self._errors = stack.enter_context(renewing(database, self._claims, self._held, lease))
-            if not once:
-                stack.enter_context(woken(database, self._wake.set))
-            stack.callback(self._abandon_the_rest)
-            while self._goes_on():
-                try:
-                    with explained(), open_relay_connection(database) as channel:
-                        if once:
-                            self._drain(channel)
-                        else:
-                            self._loop(channel, False)
-                        return
-                except sa.exc.SQLAlchemyError as error:
-                    if once:
-                        raise
-                    self._ride_out(error)
-
-    def _ride_out(self, error: Exception) -> None:
-        logger.warning("The relay's database failed; trying again: %s", _brief(error))
-        gevent.sleep(self._pause)
-        self._pause = min(self._pause * 2, LONGEST_PAUSE)
-
-    def _goes_on(self) -> bool:
-        if not self._deliverer.stopping and self._should_stop():
-            self._deliverer.stopping = True
-            self._deadline = time.monotonic() + self._options.grace
-        return not self._deliverer.stopping or (
-            bool(self._held) and time.monotonic() < self._deadline
+    def _prepare(self) -> None:
+        database, options, connection = self._database, self._options, self._connection
+        table = connection.run(lambda link: database.table)  # Finding its schema may take a query.
+        statements = Claims(database, table, options.lease, self._once_window)
+        self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
+        self._claims = HeldClaims(
+            statements, connection, self._deliverer, options, self._watchdog, self._wake
         )
 
-    def _drain(self, channel: RelayConnection) -> None:
+    def _start_helpers(self, claims: HeldClaims, stack: ExitStack) -> None:
+        database, lease, log = self._database, self._options.lease, self._deliverer.log
+
+        def is_connected() -> bool:
+            return self._connection.is_open
+
+        self._lease_thread = LeaseThread(database, claims.leases, self._heartbeat, is_connected)
+        stack.enter_context(self._lease_thread.running(connects_early=not self._once))
+        if self._once:
+            return
+        stack.enter_context(woken_locally(database, self._wake.set))
+        if database.knows_driver:
+            connection = RelayConnection(database, lease, self._watchdog)
+            listener = Listener(connection, lease, log, self._wake.set, is_connected)
+            stack.enter_context(listener.running())
+
+    def _drain(self, claims: HeldClaims) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
             before = self._deliverer.attempts
-            with channel.statements() as connection:
-                self._stored_by = connection.execute(self._claims.now).scalar_one()
-            self._loop(channel, True)
+            claims.begin_round()
+            self._serve(claims)
             size = self._deliverer.attempts - before
             growths, last = growths + (size > last), size
-            if not size or (size > LARGE and growths > GROWTHS):
+            if not size or (size > LARGE and growths > GROWTHS) or self._stopping.is_set():
                 return
 
-    def _loop(self, channel: RelayConnection, once: bool) -> None:
+    def _serve(self, claims: HeldClaims) -> None:
+        claims.record()  # After a failure, claim no more until the results can be written.
         while self._goes_on():
-            while self._errors:
-                error = self._errors.pop()
-                logger.warning("The relay could not renew its leases: %s", _brief(error))
             self._wake.clear()
-            has_more = self._exchange(channel)
-            self._pause = 0.1
-            if not has_more:
-                if once and not self._held:
-                    return
-                self._wait()
-
-    def _wait(self) -> None:
-        seconds = self._options.poll_interval
-        until = time.monotonic() + (min(seconds, SLOW) if self._held else seconds)
-        while self._goes_on() and (left := until - time.monotonic()) > 0:
-            if self._wake.wait(min(left, _LOOK_AT_STOP)):
+            has_more = claims.exchange()
+            if not self._stopping.is_set():
+                has_more |= self._do_chores(claims)
+            self._report()
+            if has_more:
+                continue
+            if self._once and not claims:
                 return
+            seconds = min(self._options.poll_interval, heartbeats.INTERVAL)
+            if claims:
+                seconds = min(seconds, SLOW, claims.leases.next_renewal - time.monotonic())
+            self._wake.wait(max(seconds, 0))
 
-    def _exchange(self, channel: RelayConnection) -> bool:
-        """Returns whether there may be more to claim at once.
+    def _do_chores(self, claims: HeldClaims) -> bool:
+        """Returns whether there is more to do at once."""
+        self._heartbeat.send_if_due(self._connection)
+        self._paused.read_if_due(self._connection, holds_claims=bool(claims))
+        self._deliverer.paused = self._paused.names
+        return self._housekeeping.take_turn(claims.found_nothing, claims.claim_took)
 
-        The effects of the last exchange run while this one waits for its claims. Those start only
-        once the others are recorded, since one of them may kill the relay.
-        """
-        claims, has_more = self._retry_on_deadlock(self._take, channel)
-        self._held.update(claims)
-        try:
-            has_more |= self._retry_on_deadlock(self._write, channel)
-        finally:
-            self._workers.start(claims)
-        return has_more
+    def _report(self) -> None:
+        self._pause = FIRST_PAUSE
+        self._outage.ended()
+        self._deliverer.failures.summarise()
+        error, self._lease_thread.error = self._lease_thread.error, None
+        if error is not None:
+            message = "The relay could not renew its leases while it was held up: %s"
+            self._deliverer.log.say(logging.WARNING, message, brief(error))
 
-    def _retry_on_deadlock(
-        self, step: Callable[[RelayConnection], T], channel: RelayConnection
-    ) -> T:
-        while True:
-            try:
-                return step(channel)
-            except (sa.exc.StatementError, UnicodeError) as error:
-                is_lost = getattr(error, "connection_invalidated", False)
-                if is_lost or not (code_of(error) in _DEADLOCKS or self._escape_errors()):
-                    raise
+    def _goes_on(self) -> bool:
+        self._look_at_stop()
+        if not self._stopping.is_set():
+            return True
+        return bool(self._claims) and time.monotonic() < self._grace_ends
 
-    def _escape_errors(self) -> bool:
-        """The database's encoding, or the connection's, may lack a character of an error's text."""
-        changed = False
-        for claim in self._unwritten:
-            if claim.failed_attempt and not claim.failed_attempt.error.isascii():
-                text = claim.failed_attempt.error.encode("ascii", "backslashreplace").decode()
-                claim.failed_attempt, changed = claim.failed_attempt._replace(error=text), True
-        return changed
+    def _look_at_stop(self) -> None:
+        """The watchdog calls this too, so a stop is seen whatever the loop is waiting for."""
+        if self._stopping.is_set():
+            if time.monotonic() >= self._grace_ends:
+                self._wake.set()
+        elif self._should_stop():
+            self._begin_to_stop()
 
-    def _take(self, channel: RelayConnection) -> tuple[list[Claim], bool]:
-        """Also returns whether there may be more."""
-        room, without = self._limits.room(len(self._held))
-        self._was_limited = not room or bool(without)
-        if not room or self._deliverer.stopping:
-            return [], False
-        if channel.is_direct:  # The server finds one half while the other runs here.
-            room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
-        names = [
-            name for task in without for name in self._deliverer.effects.tasks.names_like(task)
-        ]
-        with channel.statements() as connection:
-            wanted = Wanted(room, names, self._stored_by)
-            claims, tidied = self._claims.take(connection, wanted, self._held)
-            if not (claims or tidied) and time.monotonic() >= self._mend_at:
-                tidied = self._claims.mend(connection)
-                if not tidied:
-                    self._mend_at = time.monotonic() + MEND_EVERY
-        return claims, bool(tidied) or len(claims) == room
-
-    def _write(self, channel: RelayConnection) -> bool:
-        """Returns whether that may let the relay claim what it could not before."""
-        unwritten, self._unwritten = self._unwritten & self._held, set()
-        if not unwritten:
-            return False
-        is_simple = all(claim.is_only_to_delete for claim in unwritten)
-        try:
-            with channel.statements() if is_simple else channel.transaction() as connection:
-                written = self._claims.write(connection, unwritten)
-        except BaseException:
-            self._unwritten |= unwritten
-            raise
-        for claim, delivered, is_over in written:
-            del claim.done[:delivered]
-            if is_over:
-                self._held.remove(claim)
-        return self._was_limited or not is_simple
-
-    def _progressed(self, claim: Claim) -> None:
-        if claim.left:  # Else it is about to end.
-            self._unwritten.add(claim)
-            self._wake.set()
-
-    def _ended(self, claim: Claim) -> None:
-        claim.ended = True
-        self._unwritten.add(claim)
+    def _begin_to_stop(self) -> None:
+        now = time.monotonic()
+        self._stopping.set()
         self._wake.set()
+        # An effect on a thread cannot be cut short, so it keeps its lease until the process ends.
+        if self._deliverer.can_interrupt:
+            self._grace_ends = now + self._options.grace
+        self._watchdog.cut_off = now + LAST_WAIT
+        if self._claims is not None:
+            self._claims.start_no_more()
+        if self._claims:
+            self._watchdog.cut_off = max(self._grace_ends, now + LAST_WAIT)
 
-    def _abandon_the_rest(self) -> None:
-        self._deliverer.stopping = True
-        self._workers.kill()
-        if self._held:
-            try:
-                with open_relay_connection(self._database) as channel:
-                    self._retry_on_deadlock(self._write, channel)
-            except Exception as error:
-                logger.warning("The relay's claims will lapse with their leases: %s", _brief(error))
-
-
-def _brief(error: Exception) -> str:
-    return str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+    def _let_go(self, claims: HeldClaims) -> None:
+        self._stopping.set()
+        claims.interrupt()
+        self._watchdog.cut_off = time.monotonic() + LAST_WAIT
+        try:
+            claims.record()
+        except Exception as error:
+            message = "The relay's claims will lapse with their leases: %s"
+            self._deliverer.log.say(logging.WARNING, message, brief(error))
+        with suppress(sa.exc.SQLAlchemyError):  # Its row expires by itself.
+            self._heartbeat.end(self._connection)
+        self._deliverer.failures.summarise(everything=True)

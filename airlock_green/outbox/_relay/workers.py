@@ -10,14 +10,14 @@ from contextvars import Context
 import gevent
 from gevent.hub import Waiter
 
-from .._sql.claiming import Claim
+from .claim import Claim
 
 
 class ClaimWorkers:
     """Gives each claim a greenlet and a Context, in which nothing of another claim is left.
 
-    A new greenlet is a quarter of what the relay spends on an effect, so one that its claim has
-    left as it found it waits for another.
+    A gevent Pool would start a greenlet for each claim, which is a quarter of what the relay spends
+    on an effect. So here a greenlet waits for another claim, if the last left no trace on it.
     """
 
     def __init__(self, work: Callable[[Claim], None], ended: Callable[[Claim], None]) -> None:

@@ -2,26 +2,41 @@
 
 A claim stamps a head and the rows behind it with a token. Every later write names that token, so a
 relay that has lost its lease changes nothing, and a write whose commit is in doubt can be repeated.
+All that goes in and out is plain data, since a statement may run on another thread.
 """
 
 from __future__ import annotations
 
-import time
-from collections import defaultdict, deque
-from collections.abc import Collection
-from operator import attrgetter
-from typing import Any, NamedTuple
-from uuid import uuid4
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .table import DELIVERED, NAME, Seconds, clock, raw
+from .clauses import delete_by_id, is_lock_conflict, size_of, unlocked, update_by_id
+from .database import Database
+from .setbacks import POSTPONED
+from .table import DELIVERED, NAME, Seconds
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50
+#: The bytes of payloads in one claim, unless its head alone has more.
+CLAIM_BYTES = 256 * 1024
+#: A payload with more bytes than this stays in the database until the relay asks for it.
+SMALL_PAYLOAD = 8 * 1024
 #: The `error` of a row whose effect raised RetryAfter.
 ASKED_FOR_LATER = "The effect asked to run again later"
+
+
+class Transactions(Protocol):
+    """A relay's connection."""
+
+    def transaction(self) -> AbstractContextManager[Connection]: ...
+
+    def statements(self) -> AbstractContextManager[Connection]:
+        """For work that need not be atomic."""
 
 
 class Row(NamedTuple):
@@ -34,14 +49,31 @@ class Row(NamedTuple):
     version: int
     delivery_id: str | bytes
     task: str | bytes
-    payload: str | bytes
+    error: str | bytes | None
+    #: None where it is larger than `SMALL_PAYLOAD`, and has not been loaded.
+    payload: str | bytes | None
+    #: The bytes of its payload.
+    size: int
     #: Seconds from its `created_at` to the claim.
     age: float
     #: The last position in its chain. Only a head has it.
     last: int | None
 
 
-_age = attrgetter("age")
+class Wanted(NamedTuple):
+    """Which chains a relay would claim."""
+
+    room: int
+    #: Not those whose next effect is of one of these tasks.
+    without: list[str]
+    #: Not those stored, or put off by their own effect, after this time.
+    by: float
+    #: Not those postponed until this time or later.
+    started: float
+    #: Not those claimed under these tokens, whose leases may have lapsed.
+    tokens: list[str]
+    #: The token for the new claims.
+    token: str
 
 
 class FailedAttempt(NamedTuple):
@@ -53,109 +85,164 @@ class FailedAttempt(NamedTuple):
     delay: float | None
 
 
-class Claim:
-    """The claimed rows of one chain, and what has become of them since the last write."""
+class Progress(NamedTuple):
+    """What has become of a claim's rows since its last write."""
 
-    __slots__ = (
-        "chain",
-        "done",
-        "ended",
-        "failed_attempt",
-        "keyed",
-        "left",
-        "made",
-        "may_go_on",
-        "token",
-    )
-
-    def __init__(self, head: Row, token: str, made: float) -> None:
-        self.chain = head.chain
-        self.token = token
-        #: By `time.monotonic()`.
-        self.made = made
-        self.left = deque([head])
-        self.done: list[int] = []
-        #: The rows that stay when they are done, to hold a `once` key.
-        self.keyed: tuple[int, ...] = ()
-        self.failed_attempt: FailedAttempt | None = None
-        self.ended = False
-        #: Whether the chain has rows beyond those claimed.
-        self.may_go_on = head.position != head.last
+    chain: str
+    token: str
+    done: Sequence[int]
+    #: Those of `done` that stay, to hold a `once` key.
+    keyed: Sequence[int] = ()
+    #: The row that is the head now, if the claim goes on.
+    running: int | None = None
+    failed: FailedAttempt | None = None
+    untried: Sequence[int] = ()
+    #: Whether the claim is over, and its chain has rows left that need a head.
+    needs_head: bool = False
 
     @property
-    def is_over(self) -> bool:
-        """Whether no more of its effects will run. Its greenlet may still be logging."""
-        return self.ended or self.failed_attempt is not None or not self.left
+    def ids(self) -> list[int]:
+        """The rows that writing this changes."""
+        ids = [*self.done, *self.untried]
+        if self.running is not None:
+            ids.append(self.running)
+        if self.failed is not None:
+            ids.append(self.failed.id)
+        return ids
 
     @property
     def is_only_to_delete(self) -> bool:
         """Whether its chain is delivered to the end, and leaves no key behind."""
-        return not (self.left or self.failed_attempt or self.may_go_on or self.keyed)
+        return self.running is None and not (self.needs_head or self.keyed)
 
 
-class Wanted(NamedTuple):
-    """Which chains a relay would claim."""
+class Renewal(NamedTuple):
+    """The heads that still had one of the relay's tokens, each as its id and that token."""
 
-    room: int
-    #: Not those whose next effect is of one of these tasks.
-    without: list[str]
-    #: Not those stored, or put off by their own effect, after this time.
-    by: float
+    renewed: set[tuple[int, str]]
+    #: Those that another transaction had locked. No relay can claim them meanwhile.
+    locked: set[tuple[int, str]]
 
 
 class Claims:
-    def __init__(self, kind: str, table: sa.Table, lease: float, once_window: float) -> None:
-        self._kind = kind
-        c, now = table.c, clock(kind)
-        update, expiry = sa.update(table), now + lease
-        other = table.alias("other")
-        these = self._among(c.id, "ids")
-        ours = these & self._among(c.owner, "tokens")
+    """The statements, built once for a table."""
 
-        texts = [raw(kind, column) for column in (c.delivery_id, c.task, c.payload)]
-        row = [c.id, c.chain, c.position, c.attempts + 1, c.owner.is_not(None), c.version, *texts]
-        row.append(now - c.created_at)
+    def __init__(
+        self, database: Database, table: sa.Table, lease: float, once_window: float
+    ) -> None:
+        self._dialect, self._table = database.dialect, table
+        c, now = table.c, self._dialect.now
+        self.now = sa.select(now)
+        self._these = self._dialect.among(c.id, "ids")
+        self._has_token = self._dialect.among(c.owner, "tokens")
+        self._by_id = self._dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
+        self._prepare_taking(lease)
+        self._prepare_writing(lease, once_window)
+        self._prepare_renewing(lease)
+
+    def _prepare_taking(self, lease: float) -> None:
+        table = self._table
+        c, now = table.c, self._dialect.now
+        size = size_of(self._dialect.name, c.payload)
+        small_payload = sa.case((size <= SMALL_PAYLOAD, c.payload)).label("payload")
+        texts = [
+            self._dialect.raw(column) for column in (c.delivery_id, c.task, c.error, small_payload)
+        ]
+        row = [c.id, c.chain, c.position, c.attempts + 1, c.owner.is_not(None), c.version]
+        row += [*texts, size, now - c.created_at]
+        other = table.alias("other")
         last = sa.select(sa.func.max(other.c.position)).where(other.c.chain == c.chain)
-        last = last.correlate(table)
-        by = sa.bindparam("by", type_=Seconds)
+        last_position = last.correlate(table).scalar_subquery()
+
+        by, started = _seconds("by"), _seconds("started")
+        has_no_error = c.error.is_(None)
         due = (
             sa.select(c.id)
-            .where(c.due_at <= now, c.created_at <= by)
-            .where((c.due_at <= by) | c.error.is_distinct_from(ASKED_FOR_LATER))
-            .where(c.owner.is_(None) | ~self._among(c.owner, "tokens"))
-            .where(~self._among(c.task, "without"))
+            .where(c.due_at <= now, c.created_at <= by, c.position != DELIVERED)
+            .where((c.due_at <= by) | has_no_error | ~c.error.like(f"{ASKED_FOR_LATER}%"))
+            .where((c.due_at < started) | has_no_error | ~c.error.like(POSTPONED))
+            .where(c.owner.is_(None) | ~self._has_token)
+            .where(~self._dialect.among(c.task, "without"))
             .order_by(c.due_at)
             .limit(sa.bindparam("room"))
         )
-        due = _unlocked(_by_index(due, table, f"{NAME}_due"))
+        due = unlocked(self._dialect.by_index(due, table, f"{NAME}_due"))
         followers = sa.select(*row, sa.null()).where(
-            self._among(c.chain, "chains"),
+            self._dialect.among(c.chain, "chains"),
             c.position > sa.bindparam("after"),
             c.position <= sa.bindparam("upto"),
             c.dead_at.is_(None),
         )
-        self._followers = _unlocked(_by_index(followers, table, f"{NAME}_chain"))
+        self._followers = unlocked(self._dialect.by_index(followers, table, f"{NAME}_chain"))
+
         is_head = c.due_at.is_not(None)
         # In this order, since MySQL's assignments see those before them.
-        take = update.ordered_values(
+        take = update_by_id(table).ordered_values(
             (c.lapsed, is_head & c.owner.is_not(None)),
             (c.owner, sa.bindparam("token")),
             (c.attempts, c.attempts + 1),
-            (c.due_at, sa.case((c.position == DELIVERED, c.due_at), (is_head, expiry))),
+            (c.due_at, sa.case((is_head, now + lease))),
         )
-        self._take = take.where(these)
-        self._heads: Any = due.with_only_columns(*row, last.scalar_subquery())
+        self._take = take.where(self._these)
+        self._heads: Any = due.with_only_columns(*row, last_position)
         #: Where the database can, the statement that finds the heads takes them too.
-        self._takes_heads_at_once = kind == "postgresql"
+        self._takes_heads_at_once = self._dialect.can_update_and_return
         if self._takes_heads_at_once:
             row[3:5] = c.attempts, c.lapsed
             # With IN, the planner may run a subquery with a LIMIT more than once.
             found = sa.func.any(sa.func.array(due.correlate(None).scalar_subquery()))
-            self._heads = take.where(c.id == found).returning(*row, last.scalar_subquery())
-        self._clear = sa.delete(table).where(these, c.position == DELIVERED, c.due_at <= now)
+            self._heads = take.where(c.id == found).returning(*row, last_position)
+        self._payloads = self._by_id.add_columns(self._dialect.raw(c.payload)).where(
+            self._has_token
+        )
 
-        self._lock = _by_index(sa.select(c.id), table, "PRIMARY").where(these).order_by(c.id)
-        self._delete = sa.delete(table).where(ours)
+    def take(self, link: Transactions, wanted: Wanted) -> list[list[Row]]:
+        """Claim the first rows of due chains, the oldest chain first. It waits for no row."""
+        with link.statements() as connection:
+            heads = list(map(Row._make, connection.execute(self._heads, wanted._asdict()).all()))
+            heads.sort(key=lambda head: head.age, reverse=True)  # RETURNING has no order.
+            chains = [[head] for head in heads]
+            ids = [] if self._takes_heads_at_once else [head.id for head in heads]
+            ids += self._add_followers(connection, chains)
+            if ids:
+                connection.execute(self._take, {"ids": ids, "token": wanted.token})
+        return chains
+
+    def _add_followers(self, connection: Connection, chains: list[list[Row]]) -> list[int]:
+        by_window: dict[tuple[int, int], dict[str, list[Row]]] = defaultdict(dict)
+        for rows in chains:
+            head = rows[0]
+            if head.position != head.last and head.size < CLAIM_BYTES:
+                # Some databases read a payload to measure it, so look no further than may fit.
+                count = min(FOLLOWERS, CLAIM_BYTES // max(head.size, 1))
+                by_window[head.position, head.position + count][head.chain] = rows
+        added = []
+        for (after, upto), by_chain in by_window.items():
+            window = {"chains": list(by_chain), "after": after, "upto": upto}
+            found = map(Row._make, connection.execute(self._followers, window).all())
+            sizes = {chain: rows[0].size for chain, rows in by_chain.items()}
+            for row in sorted(found, key=lambda row: row.position):
+                rows = by_chain[row.chain]
+                sizes[row.chain] += row.size
+                is_next = row.position == rows[-1].position + 1  # A gap may be a locked row.
+                if is_next and sizes[row.chain] <= CLAIM_BYTES:
+                    rows.append(row)
+                    added.append(row.id)
+        return added
+
+    def load(self, link: Transactions, ids: list[int], tokens: list[str]) -> dict[int, str | bytes]:
+        """The payloads of those of the rows that the relay still holds."""
+        with link.statements() as connection:
+            found = connection.execute(self._payloads, {"ids": ids, "tokens": tokens})
+            return {row[0]: row[1] for row in found}
+
+    def _prepare_writing(self, lease: float, once_window: float) -> None:
+        table = self._table
+        c, now, update = table.c, self._dialect.now, update_by_id(table)
+        ours = self._these & self._has_token
+        self._lock = unlocked(self._by_id)
+        self._still_ours = self._by_id.where(self._has_token)
+        self._delete = delete_by_id(table).where(ours)
         self._keep = update.where(ours).values(
             chain=c.delivery_id,
             position=DELIVERED,
@@ -164,141 +251,131 @@ class Claims:
             owner=None,
             error=None,
         )
-        self._lead = update.where(ours).values(due_at=expiry)
-        self._renewable = _unlocked(self._lock.where(ours, is_head))
+        self._lead = update.where(ours).values(due_at=now + lease)
         self._give_back = update.where(ours).values(
             owner=None, due_at=None, attempts=c.attempts - 1
         )
+        is_dead = sa.bindparam("is_dead", type_=sa.Boolean)
         self._set_back = update.where(
             c.id == sa.bindparam("row"), c.owner == sa.bindparam("token")
         ).values(
             owner=None,
             attempts=sa.bindparam("tries"),
             error=sa.bindparam("why"),
-            due_at=sa.case((~sa.bindparam("is_dead", type_=sa.Boolean), now + _seconds("delay"))),
-            dead_at=sa.case((sa.bindparam("is_dead", type_=sa.Boolean), now)),
+            due_at=sa.case((~is_dead, now + _seconds("delay"))),
+            dead_at=sa.case((is_dead, now)),
         )
-        live = sa.select(other.c.id).where(other.c.dead_at.is_(None))
-        first = live.where(other.c.chain == c.chain).order_by(other.c.position).limit(1)
+        live = sa.select(c.id).where(c.chain == sa.bindparam("of"), c.dead_at.is_(None))
+        self._first_live = live.order_by(c.position).limit(1)
         waiting = c.due_at.is_(None) & c.dead_at.is_(None)
-        self._headless = sa.select(c.id).where(waiting, c.id == first.scalar_subquery())
-        self._next = live.where(other.c.chain == sa.bindparam("of"))
-        self._next = self._next.order_by(other.c.position).limit(1)
-        self._advance = update.where(these, waiting).values(due_at=now)
-        self.now = sa.select(now)
+        self._advance = update.where(self._these, waiting).values(due_at=now)
 
-    def _among(self, column: Any, name: str) -> sa.ColumnElement[bool]:
-        if self._kind == "postgresql":  # One array is far cheaper than a parameter for each.
-            array = sa.bindparam(name, type_=sa.ARRAY(column.type))
-            return (column == sa.func.any(array)).self_group(against=sa.sql.operators.inv)  # type: ignore[no-any-return]
-        return column.in_(sa.bindparam(name, expanding=True))  # type: ignore[no-any-return]
+    def write(self, link: Transactions, reports: list[Progress]) -> set[str]:
+        """Record progress.
 
-    def take(
-        self, connection: Connection, wanted: Wanted, held: Collection[Claim]
-    ) -> tuple[list[Claim], int]:
-        """Claim chains other than those `held`, whose leases may have lapsed. Waits for no row.
-
-        The `once` keys that have expired are due as well. Returns how many of those it cleared.
-        It needs no transaction where the first statement takes the heads.
+        Returns the chains that it left for later, because another transaction has locked a row.
         """
-        token, tokens = uuid4().hex, list({claim.token for claim in held})
-        values = {"token": token, "tokens": tokens, **wanted._asdict()}
-        found = connection.execute(self._heads, values).all()
-        heads, made = list(map(Row._make, found)), time.monotonic()
-        heads.sort(key=_age, reverse=True)  # RETURNING has no order.
-        if expired := [head.id for head in heads if head.position == DELIVERED]:
-            connection.execute(self._clear, {"ids": expired})
-        claims = [Claim(head, token, made) for head in heads if head.position != DELIVERED]
-        ids = [] if self._takes_heads_at_once else [claim.left[0].id for claim in claims]
-        if ids := ids + self._add_followers(connection, claims):
-            connection.execute(self._take, {"ids": ids, "token": token})
-        return claims, len(expired)
+        if all(report.is_only_to_delete for report in reports) and self._try_delete(link, reports):
+            return set()
+        try:
+            with link.transaction() as connection:
+                return self._write_unlocked(connection, reports)
+        except (sa.exc.StatementError, UnicodeError) as error:
+            # The database's encoding, or the connection's, may lack a character of an error's text.
+            escaped = list(map(_with_ascii_error, reports))
+            is_lost = getattr(error, "connection_invalidated", False)
+            if escaped == reports or is_lost or is_lock_conflict(error):
+                raise
+        return self.write(link, escaped)
 
-    def _add_followers(self, connection: Connection, claims: list[Claim]) -> list[int]:
-        added = []
-        by_position: dict[int, dict[str, Claim]] = defaultdict(dict)
-        for claim in claims:
-            if claim.may_go_on:
-                by_position[claim.left[0].position][claim.chain] = claim
-        for position, chains in by_position.items():
-            window = {"chains": list(chains), "after": position, "upto": position + FOLLOWERS}
-            rows = map(Row._make, connection.execute(self._followers, window).all())
-            for row in sorted(rows, key=lambda row: row.position):
-                claim = chains[row.chain]
-                if row.position == claim.left[-1].position + 1:  # A gap may be a locked row.
-                    claim.left.append(row)
-                    claim.may_go_on = row.position != claim.left[0].last
-                    added.append(row.id)
-        return added
+    def _try_delete(self, link: Transactions, reports: list[Progress]) -> bool:
+        """The usual write takes one statement. Returns False if that met a lock."""
+        ids = [id for report in reports for id in report.done]
+        tokens = list({report.token for report in reports})
+        try:
+            with link.statements() as connection:
+                connection.execute(self._delete, {"ids": ids, "tokens": tokens})
+        except sa.exc.DBAPIError as error:
+            if not is_lock_conflict(error):
+                raise
+            return False
+        return True
 
-    def write(
-        self, connection: Connection, claims: Collection[Claim]
-    ) -> list[tuple[Claim, int, bool]]:
-        """Record progress. Returns each claim, its count of delivered rows and whether it is over.
-
-        The effects go on while this waits for the database, so all is read before the first write.
-        """
-        written = [(claim, len(claim.done), claim.is_over) for claim in claims]
-        done: list[int] = []
-        keyed: list[int] = []
-        running, untried, failed_attempts, chains = [], [], [], []
-        for claim, delivered, is_over in written:
-            done += claim.done
-            if claim.keyed:
-                keyed += [id for id in claim.done if id in claim.keyed]
-            if not is_over:
-                if delivered:
-                    running.append(claim.left[0].id)
-            elif claim.left or claim.failed_attempt or claim.may_go_on:
-                untried += [row.id for row in claim.left]
-                chains.append(claim.chain)
-                if claim.failed_attempt:
-                    id, tries, why, delay = claim.failed_attempt
-                    failed_attempt = {"row": id, "token": claim.token, "tries": tries, "why": why}
-                    failed_attempts.append(
-                        {**failed_attempt, "is_dead": delay is None, "delay": delay or 0.0}
-                    )
-        touched: list[Any] = [*done, *running, *untried, *(each["row"] for each in failed_attempts)]
-        if self._kind == "mysql" and any(id < 0 for id in touched):
-            # There a duplicate locks the row that has its key. Lock in the order that writers do.
-            connection.execute(self._lock.with_for_update(), {"ids": touched})
-        tokens = list({claim.token for claim in claims})
+    def _write_unlocked(self, connection: Connection, reports: list[Progress]) -> set[str]:
+        tokens = list({report.token for report in reports})
+        locked = self._lock_rows(connection, [id for each in reports for id in each.ids], tokens)
+        left_for_later = {each.chain for each in reports if not locked.isdisjoint(each.ids)}
+        reports = [each for each in reports if each.chain not in left_for_later]
         for statement, ids in (
-            (self._keep, keyed),  # It takes the token off, so the next one passes them over.
-            (self._delete, done),
-            (self._lead, running),
-            (self._give_back, untried),
+            # This takes the token off, so the DELETE passes these rows over.
+            (self._keep, [id for each in reports for id in each.keyed]),
+            (self._delete, [id for each in reports for id in each.done]),
+            (self._lead, [each.running for each in reports if each.running is not None]),
+            (self._give_back, [id for each in reports for id in each.untried]),
         ):
             if ids:
                 connection.execute(statement, {"ids": ids, "tokens": tokens})
-        if failed_attempts:
-            connection.execute(self._set_back, failed_attempts)
-        if firsts := [id for of in chains for (id,) in connection.execute(self._next, {"of": of})]:
-            connection.execute(self._advance, {"ids": firsts})
-        return written
+        failures = [_values_of(each.failed, each.token) for each in reports if each.failed]
+        if failures:
+            connection.execute(self._set_back, failures)
+        self.give_heads(connection, [each.chain for each in reports if each.needs_head])
+        return left_for_later
 
-    def renew(self, connection: Connection, ids: list[int], tokens: list[str]) -> None:
-        found = connection.execute(self._renewable, {"ids": ids, "tokens": tokens})
-        if heads := found.scalars().all():
-            connection.execute(self._lead, {"ids": heads, "tokens": tokens})
+    def _lock_rows(self, connection: Connection, ids: list[int], tokens: list[str]) -> set[int]:
+        """Lock what can be locked. Returns the relay's rows that another transaction has locked."""
+        missed = set(ids).difference(connection.execute(self._lock, {"ids": ids}).scalars())
+        if not missed:
+            return missed
+        values = {"ids": list(missed), "tokens": tokens}
+        return set(connection.execute(self._still_ours, values).scalars())
 
-    def mend(self, connection: Connection) -> int:
-        """Give a head to each chain that has lost its own, as to a DELETE by hand."""
-        if ids := connection.execute(self._headless.limit(10_000)).scalars().all():
+    def give_heads(self, connection: Connection, chains: list[str]) -> None:
+        """Make the first live row of each chain due, unless it has a due time or is locked."""
+        ids = [id for of in chains for (id,) in connection.execute(self._first_live, {"of": of})]
+        if ids:
+            ids = list(connection.execute(self._lock, {"ids": ids}).scalars())
+        if ids:
             connection.execute(self._advance, {"ids": ids})
-        return len(ids)
+
+    def _prepare_renewing(self, lease: float) -> None:
+        table = self._table
+        c, now = table.c, self._dialect.now
+        heads = self._by_id.add_columns(c.owner).where(self._has_token, c.due_at.is_not(None))
+        self._our_heads, self._lock_our_heads = heads, unlocked(heads)
+        leased = sa.select(c.id).where(c.due_at > now, c.due_at <= now + lease)
+        self._leased = self._dialect.by_index(leased, table, f"{NAME}_due").where(self._has_token)
+
+    def renew(self, connection: Connection, ids: list[int], tokens: list[str]) -> Renewal:
+        """Renew the leases of the heads among `ids`, in a transaction. It waits for no row."""
+        values = {"ids": ids, "tokens": tokens}
+        renewed = {(row[0], row[1]) for row in connection.execute(self._lock_our_heads, values)}
+        if renewed:
+            connection.execute(self._lead, {"ids": [id for id, _ in renewed], "tokens": tokens})
+        ours = {(row[0], row[1]) for row in connection.execute(self._our_heads, values)}
+        return Renewal(renewed, ours - renewed)
+
+    def leased_under(self, connection: Connection, token: str) -> list[int]:
+        """The heads that a claim has taken, for when its own answer has not been read yet."""
+        return list(connection.execute(self._leased, {"tokens": [token]}).scalars())
+
+
+def _with_ascii_error(report: Progress) -> Progress:
+    if report.failed is None:
+        return report
+    text = report.failed.error.encode("ascii", "backslashreplace").decode()
+    return report._replace(failed=report.failed._replace(error=text))
+
+
+def _values_of(failed: FailedAttempt, token: str) -> dict[str, Any]:
+    return {
+        "row": failed.id,
+        "token": token,
+        "tries": failed.attempts,
+        "why": failed.error,
+        "is_dead": failed.delay is None,
+        "delay": failed.delay or 0.0,
+    }
 
 
 def _seconds(name: str) -> sa.ColumnElement[float]:
     return sa.bindparam(name, type_=Seconds)
-
-
-def _unlocked(query: sa.Select[Any]) -> sa.Select[Any]:
-    return query.with_for_update(skip_locked=True)
-
-
-def _by_index(query: sa.Select[Any], table: sa.Table, index: str) -> sa.Select[Any]:
-    """MySQL locks each row that it reads, so it must not choose to read them all."""
-    for dialect in ("mysql", "mariadb"):
-        query = query.with_hint(table, f"FORCE INDEX ({index})", dialect)
-    return query

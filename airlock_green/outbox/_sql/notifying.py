@@ -10,27 +10,22 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from typing import Any
 
 import gevent
-from gevent import monkey
-from gevent.socket import wait_read
-from sqlalchemy.engine import Connection
 from sqlalchemy.pool import NullPool, QueuePool
 
 from ..._core.outcome import logger
 from ..._greenlets.hub import hub_will_run, is_patched
-from ...db._sqlalchemy import driver_of, unpooled
-from .database import Database, is_direct
+from ..._greenlets.threads import native_lock, start_native_thread
+from ...db._sqlalchemy import unpooled
+from .database import Database
 from .table import NAME
 
 #: A process may send `_BURST` notifications at once, and from then on one in `_PERIOD` seconds.
 _BURST, _PERIOD = 10, 0.008
-_CHECK_EVERY = 30.0
 
-_start_thread = monkey.get_original("_thread", "start_new_thread")
-_native_lock = monkey.get_original("_thread", "allocate_lock")
 #: The relays of this process: the watcher that wakes each from any thread, and its database.
 _relays: dict[Any, tuple[object, ...]] = {}
 _sending: set[Waker] = set()
@@ -49,7 +44,7 @@ class Waker:
         #: When the next one may go.
         self._turn = -math.inf
         self._pid = os.getpid()
-        self._sender = _native_lock()  # Held while one runs. Nothing ever waits for it.
+        self._sender = native_lock()  # Held while one runs. Nothing ever waits for it.
 
     def wake(self) -> None:
         """Returns at once, and raises nothing."""
@@ -59,7 +54,7 @@ class Waker:
         if not self._notifies:
             return
         if self._pid != os.getpid():
-            self._pid, self._sender = os.getpid(), _native_lock()
+            self._pid, self._sender = os.getpid(), native_lock()
         self.is_owed = True
         if not self._sender.acquire(False):
             return
@@ -68,7 +63,7 @@ class Waker:
             gevent.spawn_raw(self._send_all, self._pid)
         else:
             try:
-                _start_thread(self._send_all, (self._pid,))
+                start_native_thread(self._send_all, (self._pid,))
             except RuntimeError:  # No thread starts while the interpreter exits.
                 self._send_all(self._pid)
 
@@ -108,6 +103,7 @@ def _finish_sending() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_sending.clear)
+    os.register_at_fork(after_in_child=_relays.clear)
 
 
 def _run_alone(driver: Any, statement: str) -> None:
@@ -120,61 +116,13 @@ def _run_alone(driver: Any, statement: str) -> None:
 
 
 @contextmanager
-def woken(database: Database, wake: Callable[[], None]) -> Iterator[None]:
-    """Call `wake`, in this thread's hub, after commits that store rows."""
+def woken_locally(database: Database, wake: Callable[[], None]) -> Iterator[None]:
+    """Call `wake`, in this thread's hub, after this process's commits that store rows."""
     watcher = gevent.get_hub().loop.async_(ref=False)
     watcher.start(wake)
     _relays[watcher] = database.identity
-    listener = gevent.spawn(_keep_listening, database, wake) if database.knows_driver else None
     try:
         yield
     finally:
         del _relays[watcher]
         watcher.stop()
-        if listener is not None:
-            listener.kill(timeout=1)
-
-
-def _keep_listening(database: Database, wake: Callable[[], None]) -> None:
-    while True:
-        try:
-            with database.apart() as connection:
-                try:
-                    return _listen(connection, wake)
-                finally:
-                    connection.invalidate()  # It may be broken, so it gets no rollback.
-        except Exception as error:
-            logger.info("The relay cannot listen for commits just now: %s", error)
-            gevent.sleep(1)
-
-
-def _listen(connection: Connection, wake: Callable[[], None]) -> None:
-    with connection.begin():
-        # Behind a pooler, LISTEN would stay with a server's connection, and the notifications
-        # would go to whichever client has it next.
-        if not is_direct(connection):
-            logger.info("The relay is behind a connection pooler, so it finds rows by polling.")
-            return
-    driver = driver_of(connection)
-    driver.autocommit = True
-    cursor = driver.cursor()
-    if hasattr(driver, "pgconn"):
-        driver.add_notify_handler(lambda notification: None)  # Else psycopg keeps each one.
-    while True:
-        cursor.execute(f"LISTEN {NAME}")  # Repeated, it shows whether the connection still lives.
-        wake()  # For what was stored while nobody listened.
-        with suppress(TimeoutError):
-            while True:
-                wait_read(driver.fileno(), _CHECK_EVERY, TimeoutError())
-                _read_notifications(driver)
-                wake()
-
-
-def _read_notifications(driver: Any) -> None:
-    if hasattr(driver, "pgconn"):
-        driver.pgconn.consume_input()
-        while driver.pgconn.notifies():
-            pass
-    else:
-        driver.poll()
-        driver.notifies.clear()

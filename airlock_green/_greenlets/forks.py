@@ -1,0 +1,77 @@
+"""Keeping a forked child from going on with its parent's work.
+
+A fork leaves threads behind, but it copies greenlets, and gevent runs them in the child as soon as
+that waits for anything. Killing them would run their ``finally`` blocks on the parent's sockets. So
+the marked greenlets are never resumed there, as if they had been threads.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import gevent
+import greenlet
+
+from .threads import native_sleep
+
+_OWNER = "airlock_green.pid"
+
+#: An item for each block of `not_in_forks` that is open. A list needs no lock between threads.
+_open_blocks: list[None] = []
+#: Kept, since a greenlet that is collected is killed.
+_suspended: list[object] = []
+
+
+@contextmanager
+def not_in_forks() -> Iterator[None]:
+    """In a process that is forked meanwhile, run neither this block nor the greenlets it starts.
+
+    The greenlet that calls ``fork()`` is the exception, since it is the child's own.
+    """
+    current: Any = gevent.getcurrent()
+    before = _locals_of(current)
+    current.spawn_tree_locals = {**before, _OWNER: os.getpid()}
+    _open_blocks.append(None)
+    try:
+        yield
+    finally:
+        _open_blocks.pop()
+        current.spawn_tree_locals = before
+
+
+def _locals_of(target: object) -> dict[str, Any]:
+    return getattr(target, "spawn_tree_locals", None) or {}
+
+
+def _after_fork() -> None:
+    if not _open_blocks:
+        return
+    current: Any = gevent.getcurrent()
+    current.spawn_tree_locals = {**_locals_of(current), _OWNER: os.getpid()}
+
+    def on_switch(event: str, greenlets: Any) -> None:
+        target = greenlets[1]
+        if _locals_of(target).get(_OWNER, pid) != pid:
+            _suspend_for_good(target)
+        if earlier is not None:
+            earlier(event, greenlets)
+
+    pid = os.getpid()
+    earlier = greenlet.settrace(on_switch)
+
+
+def _suspend_for_good(current: object) -> None:
+    _suspended.append(current)
+    hub = gevent.get_hub()
+    while True:
+        with suppress(BaseException):
+            hub.switch()
+        # A socket that it was waiting on stays readable, and would wake it without a pause.
+        native_sleep(0.001)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
