@@ -18,9 +18,9 @@ from werkzeug.exceptions import InternalServerError
 from werkzeug.serving import is_running_from_reloader
 
 from airlock_green import UsageError
-from airlock_green._core.outcome import log
 from airlock_green._greenlets import gunicorn
 from airlock_green._greenlets.threads import call_later_in_thread
+from airlock_green._reporting import log
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
 from ._flask import current_app

@@ -1,6 +1,6 @@
 """A transactional outbox: effects are stored with the commit, and a relay delivers them."""
 
-from .._core.errors import needs_extra
+from .._validation import needs_extra
 
 with needs_extra("sqlalchemy"):
     from ._delivery import Delivery, GiveUp, RetryAfter, current_delivery

@@ -4,7 +4,8 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import NamedTuple
 
-from .._core.errors import AirlockError, check_seconds
+from .._errors import AirlockError
+from .._validation import check_seconds
 
 
 class Delivery(NamedTuple):

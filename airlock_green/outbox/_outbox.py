@@ -10,16 +10,17 @@ from typing import Any, Protocol, TypeVar, overload
 from sqlalchemy.engine import Engine
 from sqlalchemy.orm import Session
 
-from .._core import Host, run_inline
-from .._core.errors import check_count, check_seconds
-from .._core.intent import Executor
+from .._core import Executor, Host, run_inline
+from .._validation import check_count, check_seconds
 from ._apps import App, Apps, Store
+from ._cancelling import Cancellation
 from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._relay.relays import Relays
 from ._relay.running import EffectRunner
 from ._row_builder import RowBuilder
+from ._sql.table import declare_optional_tables
 from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
 
@@ -183,6 +184,14 @@ class Outbox(Storing, Operations):
             UsageError: If no gevent hub runs in this process.
         """
         self._relays.embed(options)
+
+    def cancel(self, task: Callable[..., Any] | str, key: str) -> None:
+        """Remove the waiting effect of `task` that has this ``replace`` key."""
+        Cancellation(self._apps.store(), self._row_builder.name_of(task), key).enqueue_or_call()
+
+    def declare_tables(self) -> None:
+        """Add the optional tables to the MetaData of `table`, so that migrations make them."""
+        declare_optional_tables(self.table)
 
     def _effect_runner(self, store: Store) -> EffectRunner:
         return EffectRunner(self, self._tasks, self._codecs, self._executor, self._apps, store)

@@ -198,7 +198,8 @@ def test_a_backlog_is_read_by_index_though_the_statistics_say_empty(
     def counts():
         engine.dispose()  # A backend reports as it ends.
         reads = "seq_tup_read + idx_tup_fetch"
-        return sql(f"SELECT n_tup_del, {reads} FROM pg_stat_user_tables")[0]
+        table = "pg_stat_user_tables WHERE relname = 'airlock_outbox'"
+        return sql(f"SELECT n_tup_del, {reads} FROM {table}")[0]
 
     sql("ALTER TABLE airlock_outbox SET (autovacuum_enabled = off)")
     sql("ANALYZE airlock_outbox")
@@ -206,7 +207,6 @@ def test_a_backlog_is_read_by_index_though_the_statistics_say_empty(
         store((note, n), (note, n))
     assert outbox.relay(once=True, concurrency=5) == 1000
     until(lambda: counts()[0] == 1000)
-    print(counts())
     assert counts()[1] < 10 * 1000
 
 

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from gevent import monkey
 from sqlalchemy.engine import Connection, Engine
 
-from ..._core.errors import UsageError
+from ..._errors import UsageError
 from ..._greenlets.hub import is_patched
 from ..._greenlets.threads import Threads, native_lock
 from ...db._drivers import how_it_blocks

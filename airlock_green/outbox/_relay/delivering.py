@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import signal
 import time
 import traceback
@@ -12,6 +11,7 @@ from functools import partial
 from blinker import NamedSignal
 
 from ..._greenlets.threads import Threads
+from ..._reporting import send_signal
 from ...signals import effect_dead, effect_delivered, effect_retried
 from .._delivery import GiveUp, NotDeliverableYet, RetryAfter, Unknown, running
 from .._payload import formats
@@ -144,15 +144,11 @@ class Deliverer:
         self._tell(outcome, attempt, error=without_setbacks(failed.error))
 
     def _tell(self, outcome: NamedSignal, attempt: Attempt, **details: object) -> None:
-        if not outcome.receivers or getattr(outcome, "is_muted", False):  # New in blinker 1.6.
-            return
-        details.update(waited=attempt.waited, ran=time.monotonic() - attempt.started)
-        # Not `signal.send`, where the first receiver to raise would silence the rest.
-        for receiver in outcome.receivers_for(self._sender):
-            try:
-                receiver(self._sender, task=attempt.task, delivery=attempt.delivery, **details)
-            except Exception as error:
-                self.log.say(logging.ERROR, "A %s receiver failed", outcome.name, error=error)
+        if outcome.receivers:
+            details.update(waited=attempt.waited, ran=time.monotonic() - attempt.started)
+            send_signal(
+                outcome, self._sender, task=attempt.task, delivery=attempt.delivery, **details
+            )
 
 
 def _ends_the_process(error: BaseException) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import gevent
 
-from ..._core.errors import UsageError
+from ..._errors import UsageError
 from ..._greenlets import gunicorn
 from ..._greenlets.forks import not_in_forks
 from ..._greenlets.hub import at_exit

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..._core import Host
-from ..._core.outcome import log
+from ..._reporting import log, logger
 from .._delivery import Delivery
 
 #: Repeats of a task's error are counted for this many seconds, and then summarised in one line.
@@ -19,14 +19,22 @@ FAILING_TOO_LONG = 300.0
 _FORGET_AFTER = 1800.0
 
 
+class _NoApp:
+    def log(self, record: logging.LogRecord) -> None:
+        if logger.filter(record):
+            logger.callHandlers(record)
+
+
 class RelayLog:
     """Logs through the app, so that a warning arrives even if the library's logger is disabled."""
 
     def __init__(self, find_host: Callable[[], Host | None]) -> None:
         self._find_host = find_host
 
-    def say(self, level: int, message: str, *args: object, error: object = None) -> None:
-        log(self._find_host(), level, message, *args, error=error)
+    def say(
+        self, level: int, message: str, *args: object, error: BaseException | None = None
+    ) -> None:
+        log(self._find_host() or _NoApp(), level, message, *args, error=error)
 
 
 class Outage:

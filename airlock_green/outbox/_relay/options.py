@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..._core.errors import check_count, check_seconds
-from ..._core.intent import JobContext
+from ..._core import JobContext
+from ..._validation import check_count, check_seconds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
 from typing import Any
 
-from ..._core.errors import UsageError
+from ..._errors import UsageError
 from ..._greenlets.hub import hub_will_run
 from ..._greenlets.threads import Threads
 from ...db._sqlite import is_in_memory

@@ -16,9 +16,9 @@ from typing import Any
 import gevent
 from sqlalchemy.pool import NullPool, QueuePool
 
-from ..._core.outcome import logger
 from ..._greenlets.hub import hub_will_run, is_patched
 from ..._greenlets.threads import native_lock, start_native_thread
+from ..._reporting import logger
 from ...db._sqlalchemy import unpooled
 from .database import Database
 from .table import NAME
