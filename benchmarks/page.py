@@ -62,7 +62,10 @@ def measure(title: str, url: str, vary: Callable[[Row, int], Row]) -> None:
         assert app.test_client().get("/", query_string=query).text.count("<article>") >= FULL_PAGE
 
     if vary is outage:
-        last = {"show": "retrying", "after": outbox.waiting(state="retrying")[-FULL_PAGE - 1].cursor}
+        last = {
+            "show": "retrying",
+            "after": outbox.waiting(state="retrying")[-FULL_PAGE - 1].cursor,
+        }
     else:
         last = {"after": outbox.dead_letters()[-FULL_PAGE - 1].cursor}
     pages = {"first": {}, "last": last, "task": {"task": "task9"}}

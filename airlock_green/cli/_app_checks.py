@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from .. import UsageError, get_configuration
+from .._flask_sqlalchemy import engines_of, extension_of
 from ._findings import Finding
 from ._outbox_checks import check_outbox
 
@@ -56,11 +57,7 @@ def _report_settings(app: Flask) -> Iterator[Finding]:
 
 
 def _engines_of(app: Flask) -> list[Engine]:
-    engines: list[Engine] = []
-    if "sqlalchemy" in app.extensions:
-        from ..outbox._flask import engines_of, extension_of
-
-        engines += engines_of(extension_of(app), app).values()
+    engines = list(engines_of(extension_of(app)).values())
     get_session = app.extensions["airlock"].session
     if get_session is not None and get_session().bind is not None:
         engines.append(get_session().bind.engine)

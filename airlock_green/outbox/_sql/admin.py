@@ -6,36 +6,38 @@ id in statements that check again what must still be true of them.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Collection, Sequence
+from typing import Any
 from uuid import uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .database import Database
+from .keys import Keys, batches, has_key
 from .reporting import is_in_state, is_of_task
 from .table import as_text
 
-T = TypeVar("T")
-
-#: The most values in one IN list, since a statement takes only so many parameters.
-_BATCH = 500
+#: More ids than this are picked out in Python, since a statement takes only so many parameters.
+_FEW = 500
 
 
 def retry(database: Database, ids: Collection[str] | None, task: str | None) -> int:
     c = database.table.c
     # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
     new_chain = sa.literal(uuid4().hex[:8]).concat(sa.func.substr(c.chain, 9))
-    revive = sa.update(database.table).where(c.dead_at.is_not(None))
+    revive = database.dialect.update_by_id(database.table).where(c.dead_at.is_not(None))
     revive = revive.values(chain=new_chain, attempts=0, dead_at=None, error=None)
     with database.begin() as connection:
         rows = _choose(database, connection, ids, "dead", task)
-        plain = rows
+        plain = [row for row in rows if not has_key(row.chain)]
         heads = _first_of_each_chain(plain)
         followers = [row for row in plain if row is not heads[row.chain]]
-        _apply(connection, revive.values(due_at=database.dialect.now), list(heads.values()))
-        _apply(connection, revive, followers)
+        _apply(
+            database, connection, revive.values(due_at=database.dialect.now), list(heads.values())
+        )
+        _apply(database, connection, revive, followers)
+        Keys(database).revive(connection, [row.id for row in rows if has_key(row.chain)])
     return len(rows)
 
 
@@ -49,7 +51,9 @@ def run_now(
     database: Database, ids: Collection[str] | None, state: str | None, task: str | None
 ) -> int:
     c, now = database.table.c, database.dialect.now
-    make_due = sa.update(database.table).where(c.owner.is_(None), c.due_at > now)
+    make_due = database.dialect.update_by_id(database.table).where(
+        c.owner.is_(None), c.due_at > now
+    )
     # A scheduled row has its `not_before` in `created_at`, and its age counts from there.
     created_at = sa.case((c.created_at > now, now), else_=c.created_at)
     with database.begin() as connection:
@@ -60,7 +64,7 @@ def run_now(
                 f"The effect {', '.join(behind)} waits behind an earlier one of its scope or key, "
                 f"so it cannot run now. Run or cancel the earlier one."
             )
-        _apply(connection, make_due.values(due_at=now, created_at=created_at), rows)
+        _apply(database, connection, make_due.values(due_at=now, created_at=created_at), rows)
     return len(rows) - len(behind)
 
 
@@ -77,7 +81,7 @@ def cancel(
                 "A relay has claimed the effect, so nothing was cancelled. Pause its task, and "
                 "try again when no effect of its scope is running."
             )
-        _give_heads(database, connection, {row.chain for row in rows})
+        _give_heads(database, connection, {row.chain for row in rows if not has_key(row.chain)})
     return count
 
 
@@ -99,7 +103,7 @@ def _choose(
         return connection.execute(query).all()
 
     wanted = {ids} if isinstance(ids, str) else set(ids)
-    if len(wanted) <= _BATCH and all(map(_is_plain_text, wanted)):
+    if len(wanted) <= _FEW and all(map(_is_plain_text, wanted)):
         query = query.where(c.delivery_id.in_(wanted))
     rows = [row for row in connection.execute(query) if as_text(row.delivery_id) in wanted]
     unknown = wanted - {as_text(row.delivery_id) for row in rows}
@@ -117,15 +121,17 @@ def _is_plain_text(value: object) -> bool:
 
 def _delete(database: Database, connection: Connection, rows: Sequence[Any], condition: Any) -> int:
     """Delete those that still meet `condition`, and return how many that were."""
-    plain = rows
-    return _apply(connection, sa.delete(database.table).where(condition), plain)
+    plain = [row for row in rows if not has_key(row.chain)]
+    keyed = [row.id for row in rows if has_key(row.chain)]
+    delete = database.dialect.delete_by_id(database.table).where(condition)
+    return _apply(database, connection, delete, plain) + Keys(database).remove(connection, keyed)
 
 
 def _end_lapsed_claims(database: Database, connection: Connection, chains: set[str]) -> None:
     """Take rows away from a relay that has died, so that an effect that kills relays can go."""
     c = database.table.c
     has_lapsed = c.owner.is_not(None) & (c.due_at <= database.dialect.now)
-    for some in _batches(sorted(chains)):
+    for some in batches(sorted(chains)):
         heads = sa.select(c.chain, c.owner).where(c.chain.in_(some), has_lapsed).with_for_update()
         for chain, owner in connection.execute(heads).all():
             claimed = sa.update(database.table).where(c.chain == chain, c.owner == owner)
@@ -136,11 +142,13 @@ def _give_heads(database: Database, connection: Connection, chains: set[str]) ->
     """Make the first live row of each chain due, where the row before it has been deleted."""
     c = database.table.c
     live = sa.select(c.id, c.chain, c.due_at).where(c.dead_at.is_(None))
-    make_head = sa.update(database.table).where(c.due_at.is_(None), c.dead_at.is_(None))
-    for some in _batches(sorted(chains)):
+    make_head = database.dialect.update_by_id(database.table).where(
+        c.due_at.is_(None), c.dead_at.is_(None)
+    )
+    for some in batches(sorted(chains)):
         rows = connection.execute(live.where(c.chain.in_(some)).order_by(c.chain, c.position)).all()
         firsts = [row for row in _first_of_each_chain(rows).values() if row.due_at is None]
-        _apply(connection, make_head.values(due_at=database.dialect.now), firsts)
+        _apply(database, connection, make_head.values(due_at=database.dialect.now), firsts)
 
 
 def _first_of_each_chain(rows: Sequence[Any]) -> dict[str, Any]:
@@ -150,13 +158,8 @@ def _first_of_each_chain(rows: Sequence[Any]) -> dict[str, Any]:
     return firsts
 
 
-def _apply(connection: Connection, statement: Any, rows: Sequence[Any]) -> int:
+def _apply(database: Database, connection: Connection, statement: Any, rows: Sequence[Any]) -> int:
     """Run an UPDATE or a DELETE on these rows, and return how many it matched."""
-    statement = statement.where(statement.table.c.id.in_(sa.bindparam("ids")))
+    statement = statement.where(database.dialect.among(database.table.c.id, "ids"))
     ids = [row.id for row in rows]
-    return sum(connection.execute(statement, {"ids": some}).rowcount for some in _batches(ids))
-
-
-def _batches(values: list[T]) -> Iterator[list[T]]:
-    for start in range(0, len(values), _BATCH):
-        yield values[start : start + _BATCH]
+    return sum(connection.execute(statement, {"ids": some}).rowcount for some in batches(ids))

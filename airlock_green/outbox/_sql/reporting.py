@@ -11,7 +11,8 @@ import sqlalchemy as sa
 
 from .._records import DeadLetter, Status, WaitingEffect, WaitingState
 from .database import Database
-from .table import DELIVERED, as_text
+from .keys import is_effect
+from .table import as_text
 
 _EPOCH_RANGE = (0.0, datetime(9999, 1, 1, tzinfo=UTC).timestamp())
 
@@ -25,10 +26,6 @@ class Listing(NamedTuple):
     after: str | None
     #: Makes text of a payload's arguments. None if they are not wanted.
     show_arguments: Callable[[str | bytes], str] | None
-
-
-def is_effect(table: sa.Table) -> sa.ColumnElement[bool]:
-    return table.c.position != DELIVERED
 
 
 def state_of_row(database: Database) -> sa.ColumnElement[str]:
