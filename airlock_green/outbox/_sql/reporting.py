@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from .._records import DeadLetter, Status, WaitingEffect, WaitingState
 from .database import Database
 from .keys import is_effect
+from .setbacks import without_setbacks
 from .table import as_text
 
 _EPOCH_RANGE = (0.0, datetime(9999, 1, 1, tzinfo=UTC).timestamp())
@@ -144,7 +145,7 @@ def waiting(
             task=as_text(row.task),
             state=row.state,
             attempts=row.attempts,
-            error=None if row.error is None else as_text(row.error),
+            error=None if row.error is None else without_setbacks(as_text(row.error)),
             next_try=None if row.due_at is None else as_datetime(row.due_at),
             cursor=_cursor_of(row),
             arguments=_arguments_of(row, listing),
