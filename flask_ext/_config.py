@@ -178,14 +178,24 @@ def _read_keys(config: Mapping[str, Any]) -> dict[str, Any]:
             close = difflib.get_close_matches(key, _READERS, n=1, cutoff=0.8)
             hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(_READERS)}."
             raise ValueError(f"Unknown config key {key}. {hint}")
-        if isinstance(value, str):
-            value = value.strip() or None
+        value = _without_padding(value)
         if value is not None:
             try:
                 values[key.removeprefix("AIRLOCK_").lower()] = _READERS[key](value)
             except (ImportError, TypeError, ValueError) as error:
                 raise ValueError(f"Bad value for {key}: {error}") from error
     return values
+
+
+def names_an_executor(config: Mapping[str, Any]) -> bool:
+    return _without_padding(config.get("AIRLOCK_EXECUTOR")) is not None
+
+
+def _without_padding(value: Any) -> Any:
+    """A variable of the environment that is empty counts as one that is not set."""
+    if isinstance(value, str):
+        return value.strip() or None
+    return value
 
 
 def apply_outbox_keys(settings: Settings) -> None:

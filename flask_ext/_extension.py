@@ -11,13 +11,13 @@ from wsgiref.types import WSGIApplication
 import click
 from flask import Flask
 
-from airlock_green import UsageError
+from airlock_green import Executor, UsageError
 from airlock_green._core import no_scope_advice
 from airlock_green._flask_sqlalchemy import is_extension
 
 from ._carriers import OF_G, Carrier
 from ._cli import make_group
-from ._config import apply_outbox_keys, read_settings
+from ._config import apply_outbox_keys, names_an_executor, read_settings
 from ._fallback import cover_commands
 from ._flask import current_app, unproxied
 from ._host import HOST, AppHost
@@ -123,6 +123,8 @@ class Airlock:
         settings = read_settings(app.config, self._session, self.outbox)
         apply_outbox_keys(settings)
         host = AppHost(app, settings, self._carriers, self._commit)
+        if self.outbox is not None and settings.executor is self.outbox:
+            host.scope_factory.override_executor = _unstored_while_testing(app, self.outbox)
         if settings.leaks is not None:
             from airlock_green._leaks.finder import guard
 
@@ -286,11 +288,23 @@ def _outbox_from(argument: object, db: Any) -> Outbox | None:
             )
         from airlock_green.outbox import Outbox
 
-        return Outbox(db)
+        new_outbox = Outbox(db)
+        new_outbox.declare_tables()
+        return new_outbox
     outbox = as_outbox(argument)
     if outbox is None:
         raise TypeError(f"outbox must be True, False or an Outbox, not a {type(argument).__name__}")
     return outbox
+
+
+def _unstored_while_testing(app: Flask, outbox: Outbox) -> Callable[[], Executor | None]:
+    """The choice is made for each scope, since many tests change the config after ``init_app``."""
+    unstored = outbox._unstored()  # noqa: SLF001
+
+    def choose_executor() -> Executor | None:
+        return unstored if app.testing and not names_an_executor(app.config) else None
+
+    return choose_executor
 
 
 def _advise_a_unit() -> str:

@@ -14,7 +14,7 @@ from flask import Flask
 from flask.cli import FlaskGroup, ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
-from airlock_green._core import Watcher, fallback_here, is_finalizing
+from airlock_green._core import Surroundings, Watcher
 
 from ._flask import current_app
 from ._host import HOST, AppHost, ContextCapture
@@ -25,9 +25,11 @@ _ENDLESS = ("run", "shell", "airlock")
 
 
 def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args: Any) -> Any:
-    if is_finalizing():
+    if Surroundings().in_finalizer:
         return call(*args)
-    outer = fallback_here()  # An effect's teardown counts among the generations of that effect.
+    outer = (
+        Surroundings().fallback
+    )  # An effect's teardown counts among the generations of that effect.
     with capture.host.open_fallback("clean-up", capture, effect=outer.effect if outer else None):
         return call(*args)
 

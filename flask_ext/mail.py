@@ -11,7 +11,7 @@ from typing import Any, Self
 from flask import Flask, current_app
 
 from airlock_green import allow_direct
-from airlock_green._core.errors import needs_extra
+from airlock_green._validation import needs_extra
 
 from ._flask import unproxied
 

@@ -13,7 +13,7 @@ from typing import Any
 from flask import Flask, current_app
 
 from airlock_green import UsageError, allow_direct
-from airlock_green._core.errors import needs_extra
+from airlock_green._validation import needs_extra
 
 with needs_extra("mailman"):
     from flask_mailman import EmailMessage, EmailMultiAlternatives, Mail

@@ -12,8 +12,9 @@ from weakref import WeakValueDictionary
 from flask import Flask, has_request_context, request
 
 from airlock_green import Intent, UsageError, enqueue
-from airlock_green._core import fallback_here, holds_back, log, metadata_of
+from airlock_green._core import Surroundings, metadata_of
 from airlock_green._leaks.allowing import is_direct_allowed
+from airlock_green._reporting import log
 from airlock_green.outbox import GiveUp, current_delivery
 from airlock_green.outbox._delivery import NotDeliverableYet
 from airlock_green.outbox._tasks import add_built_in
@@ -31,7 +32,7 @@ _DROPPED_FOR_STATUS = "discarded: status "
 
 def must_wait() -> bool:
     """Whether a mail that is sent at this line is an effect. If not, it goes at once."""
-    return holds_back() and fallback_here() is None and not is_direct_allowed()
+    return Surroundings().in_explicit_scope and not is_direct_allowed()
 
 
 class MailTask:
