@@ -25,12 +25,13 @@ _ENDLESS = ("run", "shell", "airlock")
 
 
 def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args: Any) -> Any:
-    if Surroundings().in_finalizer:
+    """Call a teardown or a close function, so that it can enqueue although it has no scope."""
+    here = Surroundings()
+    if here.in_finalizer:
         return call(*args)
-    outer = (
-        Surroundings().fallback
-    )  # An effect's teardown counts among the generations of that effect.
-    with capture.host.open_fallback("clean-up", capture, effect=outer.effect if outer else None):
+    # An effect's teardown counts among the generations of that effect.
+    effect = None if here.fallback is None else here.fallback.effect
+    with capture.host.open_fallback("clean-up", capture, effect=effect):
         return call(*args)
 
 

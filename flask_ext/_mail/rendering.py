@@ -8,10 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from airlock_green.outbox._payload.values import is_built_in
+from airlock_green.outbox._payload.values import Packer, Refused, is_built_in
 
 #: Stands in for an attachment's data, so that a large one is not stored twice.
 _IN_CONTENT = "base64_in_content"
+_LARGE = 1024
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,14 @@ class RenderedMail:
         if isinstance(value, bytes | bytearray | memoryview):
             return self._find_in_content(bytes(value))
         if not isinstance(value, str):
-            if is_built_in(type(value)):
+            if _is_stored_exactly(value):
                 return value
             value = convert(value)
         return value.encode(errors="replace").decode()  # No database takes a lone surrogate.
 
     def _find_in_content(self, data: bytes) -> Any:
+        if len(data) < _LARGE:
+            return data
         encoded = base64.encodebytes(data).rstrip().replace(b"\n", b"\r\n")
         start = self.content.find(encoded)
         return data if start < 0 else {_IN_CONTENT: [start, start + len(encoded)]}
@@ -72,6 +75,14 @@ class RenderedMail:
             start, end = value[_IN_CONTENT]
             return base64.decodebytes(self.content[start:end])
         return {key: self._restore(item) for key, item in value.items()}
+
+
+def _is_stored_exactly(value: object) -> bool:
+    try:
+        Packer().pack("", value)
+    except Refused:  # Even a datetime is refused, if its time zone is of another library.
+        return False
+    return is_built_in(type(value))
 
 
 class _NotPlain(Exception):

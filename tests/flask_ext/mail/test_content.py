@@ -3,6 +3,7 @@
 import random
 import re
 import smtplib
+from datetime import UTC, datetime, tzinfo
 from email.mime.image import MIMEImage
 from unittest import mock
 
@@ -24,6 +25,11 @@ MESSAGES = {
     "cc and bcc": {"cc": [BOB], "bcc": [EVE]},
     "addresses": {"to": ["Zoë Müller <zoe@bücher.example>", "李雷 <li@example.com>"]},
 }
+
+
+class Zone(tzinfo):
+    def utcoffset(self, moment):
+        return None
 
 
 def without_what_varies(received):
@@ -124,7 +130,8 @@ def test_an_existing_test_finds_the_message_with_its_attributes(new_shop, server
 
     def view():
         message = shop.message("Receipt", **MESSAGES["attachments"], bcc=[EVE])
-        message.campaign, message.not_plain = {"id": 7}, object()
+        message.campaign = {"id": 7, b"": datetime(2030, 1, 1, tzinfo=UTC)}
+        message.not_plain = [datetime(2030, 1, 1, tzinfo=Zone()), object()]
         shop.send(message)
         originals.append(message)
 
