@@ -23,6 +23,7 @@ from ._row_builder import RowBuilder
 from ._sql.table import declare_optional_tables
 from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
+from ._testing import UnstoredOutbox
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -80,6 +81,12 @@ class Outbox(Storing, Operations):
     def _serve(self, app: Any, host: Host, session: Callable[[], Session] | None) -> None:
         """Run the effects of this Flask app in that app."""
         self._apps.add(App(app, host, session))
+
+    def _unstored(self) -> UnstoredOutbox:
+        """The executor that takes this outbox's place while an app is being tested."""
+        return UnstoredOutbox(
+            self._row_builder, self._encryption, lambda: self._effect_runner(self._apps.store())
+        )
 
     def _use_keys(self, keys: Iterable[str | bytes]) -> None:
         """Take the keys from an app's config."""
