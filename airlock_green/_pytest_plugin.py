@@ -20,20 +20,20 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         "--airlock-leaks",
         action="store_true",
         help="List the lines that send mail, write over HTTP, queue a task or start a process "
-        "directly, inside a request or a scope.",
+        "directly, inside a request or a scope, with their callers. Mocked calls count too.",
     )
     group.addoption(
         "--airlock-leaks-file",
         metavar="FILE",
-        help="As --airlock-leaks, and fail on a line that FILE does not list. "
-        "A missing FILE is written.",
+        help="As --airlock-leaks, and fail on a line or a caller that FILE does not list. "
+        "A run of the whole suite writes a missing FILE.",
     )
 
 
 def pytest_configure(config: pytest.Config) -> None:
     file = config.getoption("airlock_leaks_file")
     if file is not None or config.getoption("airlock_leaks"):
-        from ._leaks.pytest_run import LeakRun
+        from ._leaks.report.plugin import LeakRun
 
         path = None if file is None else Path(normpath(config.invocation_params.dir / file))
         config.pluginmanager.register(LeakRun(config, path), "airlock-leaks")
@@ -54,7 +54,10 @@ def pytest_sessionstart(session: pytest.Session) -> None:
 
 @pytest.fixture
 def airlock_effects(request: pytest.FixtureRequest, _airlock_recording: Effects) -> Effects:
-    """Records what would have been dispatched, and runs none of it."""
+    """Record the effects that the test's code would have run, and run none of them.
+
+    It is the `Effects` of a ``capture()`` block around the whole test.
+    """
     # Not where a running test asks for it: that is in anyio's task already.
     planned = {"anyio_backend", "airlock_effects"} <= set(request.node.fixturenames)
     if planned and "anyio.pytest_plugin" in sys.modules:
@@ -78,17 +81,17 @@ def _airlock_recording() -> Iterator[Effects]:
 
 @pytest.fixture
 def _airlock_frame(_airlock_recording: Effects) -> object:
-    from ._core.frames import current
+    from ._core import frames
 
-    return current()
+    return frames.current()
 
 
 @pytest.fixture
 async def _airlock_recording_in_anyio(_airlock_frame: Any) -> AsyncIterator[None]:
     """anyio runs tests in one task, whose Context may be older than the recorder."""
-    from ._core.frames import current, set_current
+    from ._core import frames
 
-    outer = current()
-    set_current(_airlock_frame)
+    outer = frames.current()
+    frames.set_current(_airlock_frame)
     yield
-    set_current(outer)
+    frames.set_current(outer)

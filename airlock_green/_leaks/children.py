@@ -11,13 +11,18 @@ from types import ModuleType
 from typing import Any
 
 from .patches import Function, Patch, wrapping
-from .stack import is_apps
-from .watching import Origin, State, in_state, set_state, watched
+from .stack import is_apps, read_stack
+from .watching import InState, Origin, State, may_be_watched, set_state, watched
+
+
+def _state_of_child(origin: Origin) -> State:
+    # A thread that no line of the app has started runs the view itself, as for an async view.
+    return State(origin=origin, request=None if origin.app_line else origin.request)
 
 
 def _carrying(origin: Origin, function: Function) -> Function:
     def carried(*args: Any, **kwargs: Any) -> Any:
-        with in_state(State(origin=origin)):
+        with InState(_state_of_child(origin)):
             return function(*args, **kwargs)
 
     return carried
@@ -25,12 +30,13 @@ def _carrying(origin: Origin, function: Function) -> Function:
 
 def _announce(origin: Origin, child: object) -> None:
     for listener in origin.listeners:
-        listener.started(child)
+        listener.child_started(child)
 
 
 def _thread_start(original: Function) -> Function:
     def start(thread: Any) -> None:
-        if (found := watched()) is None:
+        found = watched()
+        if found is None:
             return original(thread)  # type: ignore[no-any-return]
         origin, stack = found
         work = getattr(thread, "_target", None) or thread.run
@@ -46,7 +52,7 @@ def _thread_start(original: Function) -> Function:
 
             thread.run = run
             _announce(origin, thread)
-        with in_state(State(quiet=True)):  # Under gevent, the thread is a greenlet too.
+        with InState(State(quiet=True)):  # Under gevent, the thread is a greenlet too.
             return original(thread)  # type: ignore[no-any-return]
 
     return start
@@ -54,20 +60,26 @@ def _thread_start(original: Function) -> Function:
 
 def _submit(original: Function) -> Function:
     def submit(pool: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if not args or (found := watched()) is None:
+        found = watched() if args else None
+        if found is None:
             return original(pool, *args, **kwargs)
-        with in_state(State(quiet=True)):  # A worker that starts now goes on to others' work.
-            future = original(pool, _carrying(found[0], args[0]), *args[1:], **kwargs)
-        _announce(found[0], future)
+        origin, _ = found
+        with InState(State(quiet=True)):  # A worker that starts now goes on to others' work.
+            future = original(pool, _carrying(origin, args[0]), *args[1:], **kwargs)
+        _announce(origin, future)
         return future
 
     return submit
 
 
 def _greenlet_starts(child: Any) -> None:
-    if found := watched():
-        set_state(child, State(origin=found[0]))
-        _announce(found[0], child)
+    found = watched()
+    if found is not None:
+        origin, _ = found
+        set_state(child, _state_of_child(origin))
+        _announce(origin, child)
+    elif may_be_watched() and read_stack().in_task:  # A job has a scope, but not that stack.
+        set_state(child, State(quiet=True))
 
 
 def _watch_greenlets(gevent: ModuleType, undo: ExitStack) -> None:
@@ -88,7 +100,8 @@ def wait_for(children: Iterable[Any], seconds: float) -> None:
     deadline = time.monotonic() + seconds
     gevent, futures = sys.modules.get("gevent"), sys.modules.get("concurrent.futures")
     for child in children:
-        if (left := deadline - time.monotonic()) <= 0:
+        left = deadline - time.monotonic()
+        if left <= 0:
             return
         if isinstance(child, threading.Thread):
             if child.is_alive() and child is not threading.current_thread():

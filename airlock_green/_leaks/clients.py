@@ -15,12 +15,14 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from .._core import holds_back, logger
+from .._reporting import logger
+from .findings import Kind
+from .holding import would_wait
 from .patches import Function, Patch, wrapping
-from .targets import absolute, http_target, program
-from .watching import Kind, State, in_state, report, state_here, watched
+from .targets import absolute, http_target, mail_server, program
+from .watching import Evidence, InState, State, may_be_watched, report, state_here, watched
 
 Describe: TypeAlias = Callable[..., str | None]
 #: As a target: no leak, whatever the layers below would make of it.
@@ -32,53 +34,91 @@ _AWS_READ = re.compile(
 PATCHES: list[Patch] = []
 
 
-def _watch(kind: Kind, *paths: str) -> Callable[[Describe], Describe]:
+class _Sender(NamedTuple):
+    kind: Kind
+    client: str
+    evidence: Evidence
+    describe: Describe
+
+    def wrap(self, original: Function) -> Function:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if not self.judge(args, kwargs):
+                return original(*args, **kwargs)
+            with InState(State(quiet=True)):
+                return original(*args, **kwargs)
+
+        # Never quiet: other tasks run on this greenlet while it waits.
+        async def call_async(*args: Any, **kwargs: Any) -> Any:
+            self.judge(args, kwargs)
+            return await original(*args, **kwargs)
+
+        return call_async if inspect.iscoroutinefunction(original) else call
+
+    def wrap_for_failure(self, original: Function) -> Function:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            reports = state_here().reports
+            try:
+                return original(*args, **kwargs)
+            except OSError:  # smtplib's own errors are among these.
+                if state_here().reports == reports:
+                    self.judge(args, kwargs)
+                raise
+
+        return call
+
+    def judge(self, args: Any, kwargs: Any) -> bool:
+        """Report the call if it is a leak. True if nothing inside it can be another."""
+        if state_here().quiet:
+            return False
+        try:
+            target = self.describe(*args, **kwargs)
+        except Exception:  # Arguments that the client is about to refuse, in its own words.
+            logger.debug("A call could not be checked for a leak", exc_info=True)
+            return False
+        if target is None:
+            return False
+        found = watched()
+        if found is None:
+            return self.kind == "queue"  # An eager task's body stands for a worker.
+        if target != _HARMLESS:
+            report(self.kind, target, self.client, self.evidence, *found)
+        return True
+
+
+def _watch(
+    kind: Kind, *paths: str, evidence: Evidence = "call", only_if_it_fails: bool = False
+) -> Callable[[Describe], Describe]:
     def register(describe: Describe) -> Describe:
-        def wrap(original: Function) -> Function:
-            def call(*args: Any, **kwargs: Any) -> Any:
-                if not _judge(kind, describe, args, kwargs):
-                    return original(*args, **kwargs)
-                with in_state(State(quiet=True)):
-                    return original(*args, **kwargs)
-
-            # Never quiet: other tasks run on this greenlet while it waits.
-            async def call_async(*args: Any, **kwargs: Any) -> Any:
-                _judge(kind, describe, args, kwargs)
-                return await original(*args, **kwargs)
-
-            return call_async if inspect.iscoroutinefunction(original) else call
-
-        PATCHES.extend(wrapping(path, wrap) for path in paths)
+        for path in paths:
+            sender = _Sender(kind, re.split("[.:]", path)[0], evidence, describe)
+            wrap = sender.wrap_for_failure if only_if_it_fails else sender.wrap
+            PATCHES.append(wrapping(path, wrap))
         return describe
 
     return register
 
 
-def _judge(kind: Kind, describe: Describe, args: Any, kwargs: Any) -> bool:
-    """Report the call if it is a leak. True if nothing that happens inside it can be another."""
-    if state_here().quiet:
-        return False
-    try:
-        target = describe(*args, **kwargs)
-    except Exception:  # Arguments that the client is about to refuse, in its own words.
-        logger.debug("A call could not be checked for a leak", exc_info=True)
-        return False
-    if target is None:
-        return False
-    if found := watched():
-        if target != _HARMLESS:
-            report(kind, target, *found)
-        return True
-    return kind == "queue"  # An eager task's body stands for a worker, wherever it is called.
-
-
 @_watch("smtp", "smtplib:SMTP.sendmail", "smtplib:SMTP.data")
+@_watch(
+    "smtp", "smtplib:SMTP.starttls", "smtplib:SMTP.login", evidence="attempt", only_if_it_fails=True
+)
 def _smtplib(self: Any, *args: Any, **kwargs: Any) -> str:
     host, port = getattr(self, "_host", ""), None
-    with suppress(AttributeError, OSError, ValueError):
-        address, port = self.sock.getpeername()[:2]
-        host = host or address
-    return host if port is None or host.endswith(f":{port}") else f"{host}:{port}"
+    if not hasattr(self.sock, "assert_called"):  # A mock would record the question.
+        with suppress(AttributeError, OSError, ValueError):
+            address, port = self.sock.getpeername()[:2]
+            host = host or address
+    return mail_server(host, port)
+
+
+@_watch(
+    "smtp",
+    *("smtplib:SMTP.__init__", "smtplib:SMTP.connect"),
+    evidence="attempt",
+    only_if_it_fails=True,
+)
+def _smtplib_connect(self: Any, host: str = "localhost", port: int = 0, *_: Any, **__: Any) -> str:
+    return mail_server(host, port or self.default_port)
 
 
 @_watch("smtp", "flask_mail:Connection.send")
@@ -87,9 +127,23 @@ def _flask_mail_connection(self: Any, *args: Any, **kwargs: Any) -> str:
 
 
 @_watch("smtp", "flask_mail:_MailMixin.send")
-def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str:
+def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str | None:
     app = getattr(self, "app", None) or sys.modules["flask"].current_app
-    return f"{app.extensions['mail'].server}:{app.extensions['mail'].port}"
+    settings = app.extensions["mail"]
+    return None if would_wait(settings) else f"{settings.server}:{settings.port}"
+
+
+# The backends that tests use. The one for SMTP is seen through smtplib.
+@_watch(
+    "smtp",
+    "flask_mailman.backends.console:EmailBackend.send_messages",
+    "flask_mailman.backends.dummy:EmailBackend.send_messages",
+    "flask_mailman.backends.locmem:EmailBackend.send_messages",
+    evidence="attempt",
+)
+def _flask_mailman(self: Any, *args: Any, **kwargs: Any) -> str | None:
+    [messages] = [*args, *kwargs.values()]
+    return f"{self.mailman.server}:{self.mailman.port}" if messages else None
 
 
 @_watch("http", "http.client:HTTPConnection.putrequest")
@@ -148,15 +202,14 @@ def _celery(self: Any, name: str, *args: Any, **kwargs: Any) -> str:
 @_watch("queue", "celery.app.task:Task.apply")
 def _celery_eager(self: Any, *args: Any, **kwargs: Any) -> str | None:
     """`apply` stands for a publish where Celery calls it for ``apply_async``."""
-    ours = sys.modules.get("airlock_green.executors.celery")
-    is_held = ours is not None and isinstance(self, ours.AirlockTask) and holds_back()
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("celery.", "airlock_green.")):
         if frame.f_code.co_name == "apply_async":
             # An eager canvas runs at once what would wait for the flush in production.
-            return _HARMLESS if is_held else f"celery {self.name}"
+            return _HARMLESS if would_wait(self) else f"celery {self.name}"
         frame = frame.f_back
-    return None
+    # Inside a request it is a plain call. Anywhere else, it runs the body as a worker would.
+    return None if may_be_watched() else _HARMLESS
 
 
 @_watch("queue", "rq.queue:Queue.enqueue_job", "rq.queue:Queue.schedule_job")

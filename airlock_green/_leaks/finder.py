@@ -4,82 +4,128 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 
 from .._core import Host
-from . import children, clients, flask_requests
-from .patches import Patches
-from .watching import Guard, Leak, listeners, state_here
+from . import children, clients, flask_requests, writes
+from .findings import Leak, Listener, Send, listeners
+from .mocks import patching
+from .patches import Patch, Patches
+from .watching import Guard, state_here
 
 #: How long the end of a watch waits for the threads and greenlets that watched code started.
-GRACE_SECONDS = 1.0
+_GRACE_SECONDS = 1.0
 
 
 class _Installation:
-    """The patches, which are in place while anybody needs them."""
+    """Patches that are in place while anybody needs them."""
 
-    def __init__(self) -> None:
+    def __init__(self, patches: Iterable[Patch]) -> None:
+        self._patches = list(patches)
         self._lock = threading.RLock()
         self._users = 0
-        self._patches: Patches | None = None
+        self._installed: Patches | None = None
 
-    def acquire(self) -> None:
+    def __enter__(self) -> None:
         with self._lock:
             self._users += 1
-            if self._patches is None:
-                self._patches = Patches(
-                    [*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES]
-                )
+            if self._installed is None:
+                self._installed = Patches(self._patches)
 
-    def release(self) -> None:
+    def __exit__(self, *exc_info: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users and self._patches is not None:
-                self._patches.remove()
-                self._patches = None
+            if not self._users and self._installed is not None:
+                self._installed.remove()
+                self._installed = None
 
 
-_installation = _Installation()
+_for_calls = _Installation(
+    [*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES, *writes.PATCHES]
+)
+_for_mocks = _Installation(patching.PATCHES)
 
 
-class Collector:
-    """A listener that hands each leak to `found`."""
+class PatientListener(Listener):
+    """A listener that can wait for what threads and greenlets still have to send."""
 
-    def __init__(self, found: Callable[[Leak], None]) -> None:
-        self.found = found
-        self.children: list[weakref.ref[object]] = []
+    def __init__(self) -> None:
+        self._children: list[weakref.ref[object]] = []
 
-    def started(self, child: object) -> None:
-        self.children.append(weakref.ref(child))
+    def child_started(self, child: object) -> None:
+        self._children.append(weakref.ref(child))
 
-
-@contextmanager
-def listening(collector: Collector) -> Iterator[None]:
-    _installation.acquire()
-    listeners.append(collector)
-    try:
-        yield
-    finally:
-        listeners.remove(collector)
-        state_here().call = None
-        _installation.release()
+    def wait_for_children(self) -> None:
+        children.wait_for((child() for child in self._children), _GRACE_SECONDS)
 
 
 @contextmanager
-def find_leaks() -> Iterator[list[Leak]]:
-    """List the side effects that scopes and Flask requests make directly during the block.
+def listening(listener: Listener) -> Iterator[None]:
+    """Watch the whole process for `listener` during the block."""
+    with ExitStack() as installed:
+        installed.enter_context(_for_calls)
+        if listener.counts_mocks:
+            installed.enter_context(_for_mocks)
+        listeners.append(listener)
+        try:
+            yield
+        finally:
+            listeners.remove(listener)
+            state_here().call = None
 
-    It watches the whole process, and stops no call. The block's end waits up to a second for the
-    threads and greenlets that those scopes started.
+
+class _LeakList(PatientListener):
+    def __init__(self, counts_mocks: bool) -> None:
+        super().__init__()
+        self.counts_mocks = counts_mocks
+        self.leaks: list[Leak] = []
+
+    def found(self, send: Send) -> None:
+        self.leaks.append(send.leak)
+
+
+@contextmanager
+def find_leaks(*, mocks: bool = False) -> Iterator[list[Leak]]:
+    """List the side effects that Flask requests and scopes make directly during a block.
+
+    It sees mail, writes over HTTP, queued tasks and new processes. It watches the whole process,
+    stops no call, and needs no change to the app. An effect, the body of a queue's task, a call
+    in `allow_direct()` and the test's own calls are no leaks.
+
+    The end of the block waits up to a second for the threads and greenlets that the watched code
+    started, so read the list after the block.
+
+    Args:
+        mocks: Whether a call of a mock counts as the call that the mock replaced, as it does for
+            ``pytest --airlock-leaks``. The mock may come from ``unittest.mock``, pytest-mock or
+            ``monkeypatch``, before the block or inside it.
+
+    Yields:
+        A list, to which each `Leak` is added as it happens.
+
+    Example:
+        >>> import subprocess
+        >>> from unittest import mock
+        >>> from flask import Flask
+        >>> from airlock_green.testing import find_leaks
+        >>> app = Flask("shop")
+        >>> @app.post("/checkout")
+        ... def checkout():
+        ...     subprocess.run(["lpr", "label.pdf"])
+        ...     return "ok"
+        >>> with mock.patch("subprocess.run"), find_leaks(mocks=True) as leaks:
+        ...     response = app.test_client().post("/checkout")
+        >>> [(leak.kind, leak.target) for leak in leaks]
+        [('process', 'lpr')]
     """
-    leaks: list[Leak] = []
-    with listening(collector := Collector(leaks.append)):
-        yield leaks
-        children.wait_for((child() for child in collector.children), GRACE_SECONDS)
+    listener = _LeakList(counts_mocks=mocks)
+    with listening(listener):
+        yield listener.leaks
+        listener.wait_for_children()
 
 
 def guard(host: Host, refuses: bool) -> Guard:
     """A watcher for an app's scopes. The patches then stay until the process ends."""
-    _installation.acquire()
+    _for_calls.__enter__()
     return Guard(host, refuses)

@@ -1,15 +1,50 @@
-"""Flask's requests: those of an app without the extension have no scope, and are watched here."""
+"""Flask's requests, which are watched whether or not their app has the extension."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Generator
-from contextlib import suppress
 from typing import Any
 
-from .._core.errors import UsageError
+from .._errors import UsageError
+from .._flask_sqlalchemy import extension_of, sessions_in_use
+from .findings import listeners
+from .mocks.internals import mock_in
 from .patches import Function, wrapping
-from .watching import LeakRefused, State, in_state
+from .watching import InState, LeakRefused, Request, State, state_here
+
+
+def _begin(app: Any) -> Request:
+    for listener in listeners:
+        listener.request_started()
+    return Request(app, _has_changes)
+
+
+def _watching_the_call(original: Function) -> Function:
+    """Around all of a request. An app's middleware would keep an older ``wsgi_app`` than ours."""
+
+    def call(app: Any, /, *args: Any, **kwargs: Any) -> Any:
+        with InState(State(request=_begin(app))):
+            return original(app, *args, **kwargs)
+
+    return call
+
+
+def _watching_the_dispatch(original: Function) -> Function:
+    dispatch = _as_usage_error(original)
+
+    def watch(app: Any, /, *args: Any, **kwargs: Any) -> Any:
+        request = state_here().request
+        if request is None or request.app is not app:  # Nobody has called the app itself.
+            request = _begin(app)
+        state = State(request=request, is_dispatching=True)
+        with InState(state):
+            response = dispatch(app, *args, **kwargs)
+        if not request.has_scope and inspect.isgenerator(getattr(response, "response", None)):
+            response.response = _WatchedBody(response.response, state)
+        return response
+
+    return watch
 
 
 def _as_usage_error(original: Function) -> Function:
@@ -24,67 +59,34 @@ def _as_usage_error(original: Function) -> Function:
     return dispatch
 
 
-def _watching(original: Function) -> Function:
-    dispatch = _as_usage_error(original)
-
-    def watch(app: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if "airlock" in app.extensions:
-            with in_state(State()):
-                return dispatch(app, *args, **kwargs)
-        if "sqlalchemy" in app.extensions:
-            _track_writes()
-        with in_state(state := State(request=_holds_writes)):
-            response = dispatch(app, *args, **kwargs)
-        if inspect.isgenerator(getattr(response, "response", None)):
-            response.response = _Body(response.response, state)
-        return response
-
-    return watch
-
-
-class _Body:
+class _WatchedBody:
     def __init__(self, chunks: Generator[Any, None, Any], state: State) -> None:
         self._chunks, self._state = chunks, state
         self.close = chunks.close
 
-    def __iter__(self) -> _Body:
+    def __iter__(self) -> _WatchedBody:
         return self
 
     def __next__(self) -> Any:
-        with in_state(self._state):
+        with InState(self._state):
             return next(self._chunks)
 
 
-def _track_writes() -> Any:
-    """Importing it starts the tracking. None for a SQLAlchemy that is too old for that."""
-    with suppress(ImportError):
-        from ..db._write_tracker import ledger_of
-
-        return ledger_of
-    return None
-
-
-def _holds_writes() -> bool | None:
-    """Ask the sessions of Flask-SQLAlchemy, or of its Lite, that exist. None is made for this."""
+def _has_changes() -> bool | None:
+    """Whether the current app's sessions have changes to flush. None if it has no sessions."""
     from flask import current_app, g, has_app_context
 
-    extension = current_app.extensions.get("sqlalchemy") if has_app_context() else None
-    if extension is None or (ledger_of := _track_writes()) is None:
+    db = extension_of(current_app) if has_app_context() else None
+    if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
+        return None  # A mock would record the questions.
+    sessions = sessions_in_use(db, g)
+    if sessions is None:
         return None
-    if type(extension).__module__.startswith("flask_sqlalchemy_lite"):
-        sessions = list(g.get("_sqlalchemy_sessions", {}).values())
-    else:
-        session = getattr(extension, "db", extension).session  # Before 3.0, it is in a holder.
-        if hasattr(session, "registry"):
-            sessions = [session()] if session.registry.has() else []
-        elif hasattr(session, "identity_map"):  # Tests often put a plain session there.
-            sessions = [session]
-        else:
-            return None
-    return any(ledger_of(each).holds_writes() for each in sessions)
+    return any(each.new or each.deleted or each.dirty for each in sessions)
 
 
 PATCHES = [
-    wrapping("flask.app:Flask.full_dispatch_request", _watching),
+    wrapping("flask.app:Flask.__call__", _watching_the_call),
+    wrapping("flask.app:Flask.full_dispatch_request", _watching_the_dispatch),
     wrapping("flask.app:Flask.dispatch_request", _as_usage_error),
 ]

@@ -32,7 +32,8 @@ def wrapping(path: str, wrap: Callable[[Function], Function]) -> Patch:
 
     def apply(module: ModuleType, undo: ExitStack) -> None:
         owner = getattr(module, owner_name, None) if owner_name else module
-        if (original := getattr(owner, "__dict__", {}).get(name)) is None:
+        original = getattr(owner, "__dict__", {}).get(name)
+        if original is None or hasattr(original, "assert_called"):  # A mock stays as it is.
             return
         wrapper = wraps(original)(wrap(original))
         setattr(owner, name, wrapper)
@@ -56,8 +57,9 @@ class Patches(MetaPathFinder):
             self._waiting.setdefault(patch.module, []).append(patch)
         sys.meta_path.insert(0, self)
         for name in list(self._waiting):
-            if (module := sys.modules.get(name)) is not None:
-                self.loaded(name, module)
+            module = sys.modules.get(name)
+            if issubclass(type(module), ModuleType):  # A test may have put a mock there.
+                self.loaded(name, sys.modules[name])
 
     def loaded(self, name: str, module: ModuleType) -> None:
         for patch in self._waiting.get(name, ()):

@@ -17,9 +17,11 @@ _ASSIGNMENT = re.compile(r"\w+=")
 
 def http_target(method: Any, url: Any) -> str | None:
     """None for a read, and for a URL that no client would send to."""
-    if (method := text(method).upper()) not in WRITING_METHODS:
+    method = text(method).upper()
+    if method not in WRITING_METHODS:
         return None
-    if not (parts := urlsplit(text(url))).netloc:
+    parts = urlsplit(text(url))
+    if not parts.netloc:
         return None
     segments = [each.partition(";")[0] for each in parts.path.split("/")]
     path = "/".join("*" if _TOKEN.match(each) else each for each in segments)
@@ -28,11 +30,17 @@ def http_target(method: Any, url: Any) -> str | None:
 
 def absolute(url: Any, secure: bool, host: str, port: int | None) -> str:
     """The URL of a request on a connection. One that goes to a proxy is absolute already."""
-    if not (url := text(url)).startswith("/") and "://" in url:
+    url = text(url)
+    if not url.startswith("/") and "://" in url:
         return str(url)
     host = f"[{host}]" if ":" in host and not host.startswith("[") else host
     suffix = "" if port in (None, 443 if secure else 80) else f":{port}"
     return f"{'https' if secure else 'http'}://{host}{suffix}/{url.removeprefix('/')}"
+
+
+def mail_server(host: str, port: object) -> str:
+    """A host may have its port in it already, as smtplib allows."""
+    return host if not port or host.count(":") == 1 else f"{host}:{port}"
 
 
 def program(command: Any, shell: bool = False) -> str:

@@ -1,55 +1,26 @@
-"""Whether a direct call is a leak where it is made, and who is told."""
+"""Whether a direct call is a leak where it is made, and telling those who want to know."""
 
 from __future__ import annotations
 
 import logging
 import sys
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import FrameType
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from greenlet import getcurrent, greenlet
 
-from .._core import Host, Watcher, log, watchers_here
-from .._core.enqueue import get_current_scope
-from .._core.errors import UsageError
-from .._core.frames import NO_ENQUEUE
-from .._core.scope import Scope
+from .._core import Host, Scope, Surroundings, Watcher, get_current_scope
+from .._errors import UsageError
+from .._reporting import log
 from .allowing import ALLOWED, ScopeOfTest
-from .stack import Place, Stack, read_stack
+from .findings import Kind, Leak, Listener, Risk, Send, listeners
+from .stack import Line, Place, Stack, read_stack
 
-Kind: TypeAlias = Literal["smtp", "http", "queue", "process"]
-HoldsWrites: TypeAlias = Callable[[], bool | None]
-
-
-class Leak(NamedTuple):
-    """A side effect that was made directly, inside a scope or a request."""
-
-    kind: Kind
-    #: Where it went, with no headers, query string, body or credentials.
-    target: str
-    filename: str
-    lineno: int
-    #: Whether the session held writes that were not committed; None if no session is known.
-    uncommitted: bool | None
-
-    def __str__(self) -> str:
-        writes = ", with writes not yet committed" if self.uncommitted else ""
-        return f"{self.filename}:{self.lineno}: {self.kind} ({self.target}){writes}"
-
-
-class Listener(Protocol):
-    def found(self, leak: Leak) -> None: ...
-
-    def started(self, child: object) -> None:
-        """Watched code has started this thread, greenlet or future."""
-
-
-#: Those that hear of every leak in the process.
-listeners: list[Listener] = []
+#: How a send showed: by a real call, by a call that reaches nobody, or by the call of a mock.
+Evidence: TypeAlias = Literal["call", "attempt", "mock"]
 
 
 class Guard(Watcher):
@@ -68,30 +39,76 @@ class LeakRefused(BaseException):
     """
 
 
+class Request:
+    """One Flask request, and what it has sent and written so far."""
+
+    def __init__(self, app: Any, has_changes: Callable[[], bool | None]) -> None:
+        self.app = app
+        #: Whether its app has the extension. The request's scope then says what is watched.
+        self.has_scope = "airlock" in app.extensions
+        self._has_changes = has_changes
+        #: The ids of the connections on which it has writes that are not committed.
+        self.writers: set[int] = set()
+        #: The lines at which it has sent something, or started a thread that may.
+        self.moments: list[Moment] = []
+
+    def holds_writes(self) -> bool | None:
+        """None if it has written nothing, and its app has no session that can be asked."""
+        return bool(self.writers) or self._has_changes()
+
+    def raise_risk(self, risk: Risk) -> None:
+        """The request writes or commits, after all that it has sent so far."""
+        for moment in self.moments:
+            moment.raise_risk(risk)
+        if risk is Risk.BEFORE_A_WRITE:
+            self.moments = []
+
+
+class Moment:
+    """The risk of sending at one point of a request. What the request does later may raise it."""
+
+    def __init__(self, risk: Risk) -> None:
+        self.risk = risk
+        self.told: list[tuple[Listener, Send]] = []
+
+    def raise_risk(self, risk: Risk) -> None:
+        if risk > self.risk:
+            self.risk = risk
+            for listener, send in self.told:
+                listener.found_riskier(send._replace(risk=risk))
+
+
 class Origin(NamedTuple):
     """What holds for a leak at one line. A thread or greenlet that starts there inherits it."""
 
     listeners: tuple[Listener, ...]
     guard: Guard | None
+    request: Request | None
     app_line: Place | None
+    lines: tuple[Line, ...]
     uncommitted: bool | None
-    request: HoldsWrites | None
+    moment: Moment
+    is_in_format_1: bool
 
 
 @dataclass(slots=True)
 class State:
     """What a greenlet is in the middle of.
 
-    Not in a ContextVar, which a client that is called from a finalizer would then set.
+    It is not in a ContextVar, which a client that is called from a finalizer would then set.
     """
 
-    #: In a call that has been judged as a whole.
+    #: In a call that has been judged as a whole, or in the body of a task.
     quiet: bool = False
+    #: In a thread or a greenlet: the line that started it.
     origin: Origin | None = None
-    #: In a request of an app without the extension: asks that app's session.
-    request: HoldsWrites | None = None
+    request: Request | None = None
+    #: In the request's view, or in a function that runs just before or after the view.
+    is_dispatching: bool = False
+    #: How many calls have been found to leak, counting each retry.
+    reports: int = 0
     #: The last call that leaked, and the last line that was refused.
-    call: tuple[FrameType, Kind] | None = None
+    call: tuple[FrameType, Kind, list[Line]] | None = None
     refused: tuple[weakref.ref[Scope], Place] | None = None
 
 
@@ -107,63 +124,110 @@ def set_state(owner: greenlet, state: State) -> None:
     vars(owner)[_KEY] = state
 
 
-@contextmanager
-def in_state(state: State) -> Iterator[None]:
-    owner, outer = getcurrent(), state_here()
-    set_state(owner, state)
-    try:
-        yield
-    finally:
-        set_state(owner, outer)
+class InState:
+    """A block in which the current greenlet has another state."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def __enter__(self) -> None:
+        self._owner, self._outer = getcurrent(), state_here()
+        set_state(self._owner, self._state)
+
+    def __exit__(self, *exc_info: object) -> None:
+        set_state(self._owner, self._outer)
+
+
+def may_be_watched() -> bool:
+    """The part of `watched` that is quick, since it does not read the stack."""
+    state = state_here()
+    in_plain_request = state.request is not None and not state.request.has_scope
+    if state.quiet or not (in_plain_request or state.origin or _app_scope()):
+        return False
+    if state.request is None and state.origin is None and _in_scope_of_a_task():
+        return False
+    surroundings = Surroundings()
+    # A policy cannot enqueue, so it has no other way to send.
+    return ALLOWED not in surroundings.watchers and not surroundings.in_policy
 
 
 def watched() -> tuple[Origin, Stack] | None:
     """None where a direct call is no leak, or nobody would hear of it."""
+    if not may_be_watched():
+        return None
     state, in_scope = state_here(), _app_scope() is not None
-    if state.quiet or not (in_scope or state.origin or state.request):
-        return None
-    watchers = watchers_here()
-    guard = next((each for each in watchers if isinstance(each, Guard)), None)
-    if ALLOWED in watchers or not (listeners or guard or state.origin):
-        return None
-    if NO_ENQUEUE in watchers:  # A policy has no other way.
+    guard = next((each for each in Surroundings().watchers if isinstance(each, Guard)), None)
+    if not (listeners or guard or state.origin):
         return None
     stack = read_stack()
-    if stack.is_housekeeping or stack.in_effect:
+    if stack.is_housekeeping or stack.in_effect or stack.in_task:
         return None
-    origin = state.origin
-    if origin is None:
-        origin = Origin(tuple(listeners), guard, None, None, state.request)
-    answers = [_followed_writes(), origin.request and origin.request()]
-    if origin.app_line is not None:
-        answers.append(origin.uncommitted)
-    known = [each for each in answers if each is not None]
-    return origin._replace(
-        guard=guard or origin.guard,
-        app_line=origin.app_line or stack.app_line,
-        uncommitted=any(known) if known else None,
-    ), stack
+    if stack.in_middleware and not in_scope:
+        return None
+    return _origin_here(state, stack, guard, in_scope), stack
 
 
-def report(kind: Kind, target: str, origin: Origin, stack: Stack) -> None:
-    """Tell of a leak that is about to happen. Raises if the app refuses leaks."""
+def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool) -> Origin:
+    parent = state.origin
+    request = parent.request if parent else state.request
+    own_writes = request.holds_writes() if request else None
+    answers = [_followed_writes(), None if request and request.has_scope else own_writes]
+    if parent and parent.app_line:
+        uncommitted = _any_known([*answers, parent.uncommitted])
+        return parent._replace(guard=guard or parent.guard, uncommitted=uncommitted)
+
+    uncommitted = _any_known(answers)
+    # A followed session also holds what a fixture has flushed, so a request speaks for itself.
+    if own_writes if request else uncommitted:
+        moment = Moment(Risk.BEFORE_A_WRITE)
+    else:
+        moment = Moment(
+            Risk.LOW if _any_known([*answers, own_writes]) is False else Risk.NO_DATABASE
+        )
+    if request:
+        request.moments.append(moment)
+    return Origin(
+        listeners=parent.listeners if parent else tuple(x.at_this_moment() for x in listeners),
+        guard=guard or (parent.guard if parent else None),
+        request=request,
+        app_line=stack.app_line,
+        lines=(*stack.lines, *(parent.lines if parent else ())),
+        uncommitted=uncommitted,
+        moment=moment,
+        is_in_format_1=parent.is_in_format_1 if parent else in_scope or state.is_dispatching,
+    )
+
+
+def report(
+    kind: Kind, target: str, client: str, evidence: Evidence, origin: Origin, stack: Stack
+) -> None:
+    """Tell of a leak. Raises if the call is a real one, and its app refuses leaks."""
     state, place = state_here(), origin.app_line or stack.library_line
-    leak = Leak(kind, target, *place, origin.uncommitted)
-    call = stack.call and (stack.call, kind)
-    is_new = call is None or call != state.call  # A retry, a redirect or a batch is one leak.
+    state.reports += 1
+    call = stack.call and (stack.call, kind, [line for line in stack.lines if line.is_own])
+    is_repeat = call is not None and call == state.call  # A retry, a redirect or a batch.
     state.call = call
-    if is_new:
-        for listener in origin.listeners:
-            listener.found(leak)
-    if origin.guard is None:
+    send = Send(
+        leak=Leak(kind, target, *place, origin.uncommitted),
+        lines=origin.lines,
+        risk=origin.moment.risk,
+        client=stack.mail_extension or client,
+        is_from_child=state.origin is not None and state.origin.app_line is not None,
+        is_in_format_1=origin.is_in_format_1 and evidence == "call",
+    )
+    for listener in () if is_repeat else origin.listeners:
+        if listener.counts_mocks or evidence != "mock":
+            origin.moment.told.append((listener, send))
+            listener.found(send)
+    if origin.guard is None or evidence == "mock":
         return
     message = (
-        f"Leak at {leak}. It cannot be taken back if the work around it fails: make the call with "
-        f"enqueue(), or mark it as meant with `with allow_direct():`."
+        f"Leak at {send.leak}. It cannot be taken back if the work around it fails: make the call "
+        f"with enqueue(), or mark it as meant with `with allow_direct():`."
     )
-    if is_new:
+    if not is_repeat:
         log(origin.guard.host, logging.WARNING, "%s", message)
-    if origin.guard.refuses:
+    if origin.guard.refuses and evidence == "call":
         raise _refusal(state, place, stack)(message)
 
 
@@ -178,6 +242,16 @@ def _refusal(state: State, place: Place, stack: Stack) -> type[BaseException]:
 def _app_scope() -> Scope | None:
     scope = get_current_scope()
     return None if isinstance(scope, ScopeOfTest) else scope
+
+
+def _in_scope_of_a_task() -> bool:
+    scope = get_current_scope()
+    return scope is not None and any(each._nesting_.is_implicit for each in scope._lineage_())
+
+
+def _any_known(answers: list[bool | None]) -> bool | None:
+    known = [each for each in answers if each is not None]
+    return any(known) if known else None
 
 
 def _followed_writes() -> bool | None:

@@ -4,9 +4,6 @@ import re
 
 import pytest
 
-from airlock_green._leaks import baseline
-from airlock_green._leaks.sites import Site
-
 SHOP = """\
 import subprocess, threading
 import flask, flask_mail, flask_sqlalchemy
@@ -94,28 +91,3 @@ def test_a_file_of_something_else_is_refused_and_left_alone(run, pytester):
     result = run("--airlock-leaks-file=shop.py")
     assert result.ret == pytest.ExitCode.USAGE_ERROR and "line 1 is not" in result.stderr.str()
     assert (pytester.path / "shop.py").read_text() == SHOP.strip()
-
-
-BEFORE = "def a():\n    post(1)\ndef b():\n    post(2)\n"
-
-
-@pytest.mark.parametrize(
-    ("after", "reached", "new"),
-    [
-        ("def a():\n    x = post(1)\ndef b():\n    post(2)\n", [2, 4], []),  # Reworded.
-        ("def c():\n    post(1)\ndef b():\n    post(2)\n", [2, 4], []),  # Renamed.
-        ("def a():\n    post(1)\n    post(1)\n", [2, 3], [3]),  # Once more.
-        ("def a():\n    post(1)\n    post(3)\n", [3], [3]),  # Beside one that was not reached.
-        ("def a():\n    post(1)\ndef c():\n    post(3)\n", [2, 4], [4]),  # For a mended one.
-    ],
-)
-def test_a_known_line_may_change_but_makes_room_for_no_other(after, reached, new, tmp_path):
-    def sites(folder, source, lines):
-        (file := tmp_path / folder / "my shop.py").parent.mkdir()
-        file.write_text(source)
-        return [Site(str(file), n, "http", ["POST"], 1, None, "test") for n in lines], file.parent
-
-    baseline.write(tmp_path / "leaks.txt", *sites("before", BEFORE, [2, 4]))
-    known = baseline.read(tmp_path / "leaks.txt")
-    found, _ = baseline.compare(known, *sites("after", after, reached))
-    assert [site.lineno for site in found] == new

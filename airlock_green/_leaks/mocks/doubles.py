@@ -1,0 +1,225 @@
+"""Watching the calls of test doubles, with no change to what they record or return."""
+
+from __future__ import annotations
+
+import builtins
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from ..._reporting import logger
+from ..findings import listeners
+from ..patches import Function
+from ..stack import is_installed
+from ..watching import may_be_watched, report, state_here, watched
+from . import internals
+from .calls import Arguments
+from .originals import Original
+
+#: By `internals.key_of`: all that a mock was put in the place of, by label.
+_replaced: WeakKeyDictionary[type, dict[str, Original]] = WeakKeyDictionary()
+#: Likewise, what a mock stands for because another double has returned it.
+_returned: WeakKeyDictionary[type, Original] = WeakKeyDictionary()
+
+
+@contextmanager
+def harmlessly() -> Iterator[None]:
+    """Tests patch objects of any kind, and none of them may fail because it was looked at."""
+    try:
+        yield
+    except Exception:
+        logger.debug("A test double could not be checked for leaks", exc_info=True)
+
+
+def adopt(double: Any, original: Original) -> Any:
+    """Watch `double` as `original`, and return what must be in its place for that."""
+    mock = internals.mock_in(double)
+    if mock is not None:
+        _replaced.setdefault(internals.key_of(mock), {})[original.label] = original
+        return double
+    if type(double) is _WatchedCallable:
+        double = double.airlock_double
+    for name in original.sending_names():
+        _adopt_member(double, name, original)
+    if issubclass(type(double), type) and issubclass(type(original.value), type):
+        return double  # It must stay a class, and its methods are watched by now.
+    is_callable = callable(double) or type(double) is classmethod
+    return _WatchedCallable(double, original) if is_callable and original.may_send() else double
+
+
+def _adopt_member(double: Any, name: str, original: Original) -> None:
+    is_class = issubclass(type(double), type)
+    classes = double.__mro__ if is_class else type(double).__mro__
+    holders = [each for each in (double, *classes) if name in getattr(each, "__dict__", ())]
+    if not holders or _is_real(holders[0]) or (name.startswith("__") and not is_class):
+        return
+    member = vars(holders[0])[name]
+    if holders[0] is not double and not is_class:
+        if type(member) is property:
+            return
+        member = getattr(double, name)  # Another object of its class may stand for something else.
+    watched_member = adopt(member, original.attribute(name))
+    if watched_member is member:
+        return
+    if is_class:
+        setattr(double, name, watched_member)
+    else:
+        vars(double)[name] = watched_member
+
+
+def _is_real(holder: Any) -> bool:
+    """Whether it is a library's class or module. `clients` watches those."""
+    if issubclass(type(holder), type):
+        holder = sys.modules.get(holder.__module__)
+    if not issubclass(type(holder), ModuleType):
+        return False
+    is_ours = holder.__name__.partition(".")[0] in ("airlock_green", "flask_ext")
+    return is_ours or holder is builtins or is_installed(vars(holder).get("__file__") or "")
+
+
+def original_behind(double: Any) -> Original | None:
+    """What a double that is being watched stands for. None for any other value."""
+    if type(double) is _WatchedCallable:
+        return double.airlock_original
+    mock = internals.mock_in(double)
+    if mock is None:
+        return None
+    for parent, steps in internals.ancestry(mock):
+        key = internals.key_of(parent)
+        if key in _replaced:
+            return _agreed([_follow(each, steps) for each in _replaced[key].values()])
+        if key in _returned:
+            return _follow(_returned[key], steps)
+    return None
+
+
+def _original_by_spec(mock: Any) -> Original:
+    """For a mock that no patch has put in place, such as one that was given to an app factory."""
+    *_, (root, steps) = internals.ancestry(mock)
+    spec = internals.spec_of(root)
+    is_telling = spec is not None and spec.__module__ != "builtins"
+    return _follow(Original.of(internals.name_of(root), spec if is_telling else None), steps)
+
+
+def _follow(original: Original, steps: list[str]) -> Original:
+    for step in steps:
+        original = original.result() if step == internals.RETURN_VALUE else original.attribute(step)
+    return original
+
+
+def _agreed(originals: list[Original]) -> Original:
+    """One mock in the place of both ``get`` and ``post`` cannot tell which was called."""
+    kinds = {each.call and each.call.kind for each in originals}
+    return originals[-1] if len(kinds) == 1 else Original(originals[-1].label)
+
+
+def watching_mocks(call_mock: Function) -> Function:
+    """What takes the place of the ``__call__`` of all mocks."""
+
+    def call(mock: Any, /, *args: Any, **kwargs: Any) -> Any:
+        original = Original("a mock")
+        with harmlessly():
+            original = original_behind(mock) or _original_by_spec(mock)
+        return _call(original, lambda: call_mock(mock, *args, **kwargs), args, kwargs)
+
+    return call
+
+
+class _WatchedCallable:
+    """Goes in the place of a double that is no mock, and passes everything on to it."""
+
+    __slots__ = ("__weakref__", "airlock_double", "airlock_original")
+    airlock_double: Any
+    airlock_original: Original
+
+    def __init__(self, double: Any, original: Original) -> None:
+        object.__setattr__(self, "airlock_double", double)
+        object.__setattr__(self, "airlock_original", original)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        double = self.airlock_double
+        return _call(self.airlock_original, lambda: double(*args, **kwargs), args, kwargs)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        double, original = self.airlock_double, self.airlock_original
+        if not hasattr(type(double), "__get__") or inspect.ismethod(double):
+            return self
+        if _is_instance_of_subject(instance, original):
+            original = replace(original, subject=instance)
+        return _WatchedCallable(double.__get__(instance, owner), original)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("airlock_double", "airlock_original"):
+            return object.__getattribute__(self, name)
+        return getattr(self.airlock_double, name)  # With `__class__`, which `isinstance` reads.
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.airlock_double, name, value)
+
+    def __delattr__(self, name: str) -> None:
+        delattr(self.airlock_double, name)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.airlock_double == getattr(other, "airlock_double", other))
+
+    def __hash__(self) -> int:
+        return hash(self.airlock_double)
+
+    def __repr__(self) -> str:
+        return repr(self.airlock_double)
+
+
+def _is_instance_of_subject(value: Any, original: Original) -> bool:
+    return issubclass(type(original.subject), type) and issubclass(type(value), original.subject)
+
+
+def _call(
+    original: Original, call_double: Function, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    """Call a double, and report the call afterwards unless it has led to a real one that leaks."""
+    __tracebackhide__ = True
+    target = _target(original, args, kwargs)
+    state, has_failed = state_here(), True
+    reports = state.reports
+    try:
+        result = call_double()
+        has_failed = False
+    finally:
+        call = original.call
+        counts = call and target and (has_failed or not call.only_if_it_fails)
+        found = watched() if counts and state.reports == reports else None
+        if found and call and call.kind and target:
+            report(call.kind, target, original.client, "mock", *found)
+    with harmlessly():
+        _adopt_result(result, original.result(target))
+    return result
+
+
+def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
+    """Where the original would have sent this call. If that is unknown, it tells the listeners."""
+    if original.call is not None:
+        arguments = Arguments(original.subject, args, kwargs)
+        if args and _is_instance_of_subject(args[0], original):  # Autospec passes `self`.
+            arguments = Arguments(args[0], args[1:], kwargs)
+        with harmlessly():
+            return original.call.describe(arguments)
+    elif original.is_understood:
+        return None
+    if may_be_watched():
+        for listener in listeners:
+            listener.met_unknown_mock(original.label)
+    return None
+
+
+def _adopt_result(result: Any, original: Original) -> None:
+    mock = internals.mock_in(result)
+    if mock is None:
+        for name in original.sending_names():
+            _adopt_member(result, name, original)
+    elif original.value is not None or internals.key_of(mock) not in _returned:
+        _returned[internals.key_of(mock)] = original

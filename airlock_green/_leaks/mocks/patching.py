@@ -1,0 +1,132 @@
+"""Noticing what ``unittest.mock``, pytest-mock and ``monkeypatch`` replace."""
+
+from __future__ import annotations
+
+import gc
+import inspect
+import sys
+from contextlib import ExitStack
+from functools import partial
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+from ..patches import Function, Patch, wrapping
+from ..stack import is_installed
+from . import internals
+from .doubles import adopt, harmlessly, original_behind, watching_mocks
+from .internals import Patcher, Replacement
+from .originals import Original, unproxied
+
+
+class _Unwatched(NamedTuple):
+    """A double that is no mock, in the place of something that may or may not send."""
+
+    replacement: Replacement
+    double: Any
+    label: str
+
+
+_unwatched: list[_Unwatched] = []
+
+
+def unwatched_doubles() -> list[str]:
+    """The labels of the doubles that are in place now, and whose calls cannot be seen."""
+    if _unwatched:
+        _unwatched[:] = [each for each in _unwatched if _current(each.replacement) is each.double]
+    return [each.label for each in _unwatched]
+
+
+def _current(replacement: Replacement) -> Any:
+    owner, name, _, is_item = replacement
+    return owner.get(name) if is_item else inspect.getattr_static(owner, name, None)
+
+
+def _notice(replacement: Replacement) -> None:
+    if replacement.is_item and not isinstance(replacement.owner, dict):  # Such as os.environ.
+        return
+    replacement = replacement._replace(owner=unproxied(replacement.owner))
+    owner, name, _, is_item = replacement
+    double = _current(replacement)
+    if type(double).__module__ == "builtins" and not _is_code(double):  # A setting.
+        return
+    original = _original(replacement)
+    if original is None:
+        return
+    in_its_place = adopt(double, original)
+    if in_its_place is not double:
+        if is_item:
+            owner[name] = in_its_place
+        else:
+            setattr(owner, name, in_its_place)
+    elif not (original.is_understood or original.sending_names()) and _is_hand_written(double):
+        unwatched_doubles()  # Forget those that have been undone.
+        _unwatched.append(_Unwatched(replacement, double, original.label))
+
+
+def _is_mock(value: Any) -> bool:
+    return internals.mock_in(value) is not None
+
+
+def _is_hand_written(double: Any) -> bool:
+    """Mocks tell of their own calls. pytest and its plugins patch for ends of their own."""
+    has_module = type(double) is FunctionType or issubclass(type(double), type)
+    module = (double if has_module else type(double)).__module__
+    filename = getattr(sys.modules.get(module), "__file__", None) or ""
+    is_a_librarys = is_installed(filename) and module not in sys.stdlib_module_names
+    return not (_is_mock(double) or is_a_librarys or type(double) is property)
+
+
+def _is_code(value: Any) -> bool:
+    return callable(value) or type(value) in (classmethod, ModuleType)
+
+
+def _original(replacement: Replacement) -> Original | None:
+    """None if the replacement is of another double, about which nothing is known."""
+    owner, name, old, is_item = replacement
+    earlier = original_behind(old)
+    if earlier is not None or _is_mock(old):
+        return earlier
+    if is_item:
+        return Original.of(str(name), old)
+    is_class = issubclass(type(owner), type)
+    if old is None:
+        bases = owner.__mro__[1:] if is_class else type(owner).__mro__
+        old = next((vars(each)[name] for each in bases if name in vars(each)), None)
+    is_named = is_class or type(owner) is ModuleType
+    label = f"{(owner if is_named else type(owner)).__name__}.{name}"
+    if old is None:  # There is nothing to tell from, not even the owner's package.
+        return Original(label)
+    return Original.of(label, owner).attribute(name, old)
+
+
+def _noticing(patcher: Patcher, original: Function) -> Function:
+    def replace(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        __tracebackhide__ = True
+        result = original(self, *args, **kwargs)
+        _notice_those_of(patcher, self, only_the_last=patcher.adds_one)
+        return result
+
+    return replace
+
+
+def _notice_those_of(patcher: Patcher, patch: Any, only_the_last: bool = False) -> None:
+    with harmlessly():
+        replacements = patcher.replacements(patch)
+        for each in replacements[-1:] if only_the_last else replacements:
+            with harmlessly():
+                _notice(each)
+
+
+def _notice_those_in_place(patcher: Patcher, module: ModuleType, undo: ExitStack) -> None:
+    """A fixture or a decorator may have patched before the watch began. Nothing lists those."""
+    patch_class = getattr(module, patcher.class_name, None)
+    for each in gc.get_referrers(patch_class) if patch_class else ():
+        if type(each) is patch_class:
+            _notice_those_of(patcher, each)
+
+
+PATCHES = [wrapping(path, watching_mocks) for path in internals.CALL_METHODS]
+for _patcher in internals.PATCHERS:
+    _path = f"{_patcher.module}:{_patcher.class_name}.{_patcher.method}"
+    PATCHES.append(wrapping(_path, partial(_noticing, _patcher)))
+    PATCHES.append(Patch(_patcher.module, partial(_notice_those_in_place, _patcher)))

@@ -1,0 +1,94 @@
+"""What a source file says about one of its lines."""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import linecache
+from contextlib import suppress
+from typing import TypeAlias
+
+_Function: TypeAlias = ast.FunctionDef | ast.AsyncFunctionDef
+
+
+class SourceFile:
+    def __init__(self, filename: str) -> None:
+        self._lines = linecache.getlines(filename)
+        #: By line number, the classes and functions around the line, outermost first.
+        self._around: dict[int, tuple[_Function | ast.ClassDef, ...]] = {}
+        with suppress(SyntaxError, ValueError):
+            self._index(ast.parse("".join(self._lines)), ())
+
+    def _index(self, node: ast.AST, around: tuple[_Function | ast.ClassDef, ...]) -> None:
+        if isinstance(node, _Function | ast.ClassDef):
+            around = (*around, node)
+            self._around.update(dict.fromkeys(_line_numbers(node), around))
+        for child in ast.iter_child_nodes(node):
+            if not isinstance(child, ast.expr):
+                self._index(child, around)
+
+    def function_at(self, lineno: int) -> str:
+        return ".".join(each.name for each in self._around.get(lineno, ())) or "<module>"
+
+    def fingerprint(self, lineno: int) -> str:
+        """It stands for the line's text, which may hold a secret."""
+        text = "".join("".join(self._lines[lineno - 1 : lineno]).split())
+        return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+    def has(self, fingerprint: str, function: str) -> bool:
+        return any(
+            self.function_at(lineno) == function and self.fingerprint(lineno) == fingerprint
+            for lineno in range(1, len(self._lines) + 1)
+        )
+
+    def is_in_a_wrapper(self, lineno: int) -> bool:
+        """Whether the line is in a function that a decorator puts around another."""
+        functions = self._functions_around(lineno)
+        if len(functions) < 2:
+            return False
+        outer, inner = functions[-2:]
+        has_wraps = any("wraps" in _names_in(each) for each in inner.decorator_list)
+        returns = [each for each in ast.walk(outer) if isinstance(each, ast.Return)]
+        return has_wraps or any(inner.name in _names_in(each) for each in returns)
+
+    def passes_a_call_on(self, lineno: int) -> bool:
+        """Whether the line is where a decorator calls the function that it was given."""
+        functions = self._functions_around(lineno)
+        if not functions:
+            return False
+        given = {
+            each.arg
+            for function in functions
+            for each in ast.walk(function.args)
+            if isinstance(each, ast.arg)
+        }
+        is_a_decorator_class = functions[-1].name == "__call__"
+        for call in ast.walk(functions[-1]):
+            if not (isinstance(call, ast.Call) and lineno in _line_numbers(call)):
+                continue
+            if is_a_decorator_class and isinstance(call.func, ast.Attribute):
+                callees = [call.func.value]  # As in `self.view(*args)`.
+            elif isinstance(call.func, ast.Call):
+                callees = call.func.args  # As in `ensure_sync(view)(*args)`.
+            else:
+                callees = [call.func]
+            was_given = any(isinstance(each, ast.Name) and each.id in given for each in callees)
+            if was_given and (_unpacks_arguments(call) or self.is_in_a_wrapper(lineno)):
+                return True
+        return False
+
+    def _functions_around(self, lineno: int) -> list[_Function]:
+        return [each for each in self._around.get(lineno, ()) if isinstance(each, _Function)]
+
+
+def _line_numbers(node: ast.stmt | ast.expr) -> range:
+    return range(node.lineno, (node.end_lineno or node.lineno) + 1)
+
+
+def _names_in(node: ast.AST) -> set[str]:
+    return {getattr(each, "id", None) or getattr(each, "attr", "") for each in ast.walk(node)}
+
+
+def _unpacks_arguments(call: ast.Call) -> bool:
+    has_star = any(isinstance(each, ast.Starred) for each in call.args)
+    return has_star or any(each.arg is None for each in call.keywords)

@@ -1,0 +1,103 @@
+"""What one request writes to its databases, and when, as SQLAlchemy's events tell it.
+
+`airlock_green.db` knows what a session holds, whoever wrote it. The report must leave out what a
+fixture wrote, and must work for an app that has never imported that package.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import ExitStack
+from operator import attrgetter
+from types import ModuleType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from .findings import Risk
+from .patches import Function, Patch
+from .stack import read_stack
+from .watching import Request, state_here
+
+_WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
+#: The ids of the connections that each session's transaction is using.
+_connections: WeakKeyDictionary[Any, set[int]] = WeakKeyDictionary()
+
+
+def _before_statement(
+    connection: Any, cursor: Any, statement: Any, parameters: Any, context: Any, many: Any
+) -> None:
+    request = state_here().request
+    if request is None:
+        return
+    is_compiled_write = context and (context.isinsert or context.isupdate or context.isdelete)
+    if is_compiled_write or (isinstance(statement, str) and _WRITE.match(statement)):
+        request.writers.add(id(connection))
+        _note(request, Risk.BEFORE_A_WRITE)
+
+
+def _connection_ended(connection: Any) -> None:
+    request = state_here().request
+    if request is not None:
+        request.writers.discard(id(connection))
+
+
+def _session_committed(session: Any) -> None:
+    request = state_here().request
+    if request is not None:
+        _note(request, Risk.BEFORE_A_COMMIT)
+
+
+def _session_began(session: Any, transaction: Any, connection: Any) -> None:
+    _connections.setdefault(session, set()).add(id(connection))
+
+
+def _session_ended(session: Any, transaction: Any) -> None:
+    """A session that a test has bound to a connection ends its work without a real COMMIT."""
+    if transaction.parent is not None:
+        return
+    connections, request = _connections.pop(session, None), state_here().request
+    if request is not None:
+        # A transaction that began before the watch may have used any connection.
+        request.writers -= connections or request.writers
+
+
+def _note(request: Request, risk: Risk) -> None:
+    if request.moments:
+        stack = read_stack()
+        if not (stack.in_effect or stack.is_housekeeping):  # These are not the request's work.
+            request.raise_risk(risk)
+
+
+def _listening(owner_name: str, **handlers: Function) -> Callable[[ModuleType, ExitStack], None]:
+    def apply(module: ModuleType, undo: ExitStack) -> None:
+        from sqlalchemy import event
+
+        owner = attrgetter(owner_name)(module)
+        for name, handler in handlers.items():
+            event.listen(owner, name, handler)
+            undo.callback(event.remove, owner, name, handler)
+
+    return apply
+
+
+PATCHES = [
+    Patch(
+        "sqlalchemy",
+        _listening(
+            "engine.Engine",
+            before_cursor_execute=_before_statement,
+            commit=_connection_ended,
+            rollback=_connection_ended,
+        ),
+    ),
+    Patch(
+        "sqlalchemy.orm",
+        _listening(
+            "Session",
+            after_begin=_session_began,
+            after_commit=_session_committed,
+            after_transaction_end=_session_ended,
+        ),
+    ),
+]
