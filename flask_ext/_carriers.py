@@ -34,6 +34,8 @@ def enter(stack: ExitStack, context: AbstractContextManager[Any]) -> None:
 
 
 class Carriers:
+    """Saves and restores an app's carried values: the `names` of ``g``, and those of `carriers`."""
+
     def __init__(self, app: Flask, names: tuple[str, ...], carriers: Mapping[str, Carrier]) -> None:
         self._app = app
         self._names = names
@@ -54,10 +56,10 @@ class Carriers:
         return {"app": self._app.name} if link is None else {"app": self._app.name, "link": link}
 
     def _link_of(self, environ: WSGIEnvironment) -> str | None:
-        if self._app.config["SERVER_NAME"] is not None:
-            return None
+        """The base of the request's links. SERVER_NAME wins over the host that a client sent."""
+        config = self._app.config
         try:
-            host = get_host(environ, self._app.config.get("TRUSTED_HOSTS"))
+            host = config["SERVER_NAME"] or get_host(environ, config.get("TRUSTED_HOSTS"))
         except HTTPException:
             return None
         root = environ.get("SCRIPT_NAME", "").encode("latin1", "replace").decode(errors="replace")
@@ -65,22 +67,33 @@ class Carriers:
 
     def restore(self, values: Mapping[str, Any], hints: Mapping[str, Any]) -> ExitStack | None:
         """In an app context that was pushed for this. Returns what is to be exited afterwards."""
-        if (link := hints.get("link")) and (context := app_context()).url_adapter is None:
-            context.url_adapter = self._bind(link)
+        if hints.get("link"):
+            self._restore_link(hints["link"])
         if not (values or "trace" in hints):
             return None
         with ExitStack() as stack:
-            if trace := hints.get("trace"):
-                _restore_trace(stack, trace)
+            if hints.get("trace"):
+                _restore_trace(stack, hints["trace"])
             for name, value in values.items():
                 self._restore_one(stack, name, value)
             return stack.pop_all()
+
+    def _restore_link(self, link: str) -> None:
+        context, of_the_request = app_context(), self._bind(link)
+        configured = context.url_adapter  # Flask makes one for each context, from SERVER_NAME.
+        if configured is None:
+            context.url_adapter = of_the_request
+            return
+        if of_the_request.url_scheme == "https":
+            configured.url_scheme = "https"
+        if of_the_request.script_name != "/":
+            configured.script_name = of_the_request.script_name
 
     def _restore_one(self, stack: ExitStack, name: str, value: Any) -> None:
         if name in self._carriers:
             enter(stack, self._carriers[name].restore(value))
         elif name.startswith(OF_G):
-            setattr(g, name.removeprefix(OF_G), value)
+            restore_on_g(name, value)
         else:
             raise UsageError(
                 f"The effect carries {name!r}, and the app {self._app.name!r} has no carrier of "
@@ -91,6 +104,10 @@ class Carriers:
         scheme, _, rest = link.partition("://")
         host, _, root = rest.partition("/")
         return self._app.url_map.bind(host, f"/{root}", url_scheme=scheme)
+
+
+def restore_on_g(name: str, value: Any) -> None:
+    setattr(g, name.removeprefix(OF_G), value)
 
 
 def with_trace(hints: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arguments import copied
-from .._core import add, metadata_of
-from .._core.intent import Intent
+from .._core import Intent, enqueue_intent, metadata_of
 from ._options import check_not_before
 
 
@@ -26,7 +25,7 @@ def hold(intent: Intent, runner: Runner) -> None:
     """Enqueue the call in the current scope. `runner` publishes it, under any executor."""
     check_not_before(intent)
     metadata_of(intent).runner = runner
-    add(intent)
+    enqueue_intent(intent)
 
 
 class _NotPlain(Exception):
@@ -46,15 +45,3 @@ def snapshot(value: Any, read_back: Callable[[], Any]) -> Any:
         return copied(value, _refuse_leaf)
     except _NotPlain:
         return read_back()
-
-
-def __getattr__(name: str) -> Any:
-    if name == "NamedTask":
-        from .celery._calls import NamedTask
-
-        return NamedTask
-    if name == "RQFunction":
-        from .rq import RQFunction
-
-        return RQFunction
-    raise AttributeError(name)

@@ -9,12 +9,11 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from .._core import Refusal, log, metadata_of
-from .._core.intent import Intent
+from .._core import Intent, drop_outbox_options, metadata_of
+from .._errors import Refusal
+from .._reporting import log
 
 DELAYS = ("delay", "countdown", "eta")
-#: With ``once``, these are the options that only the outbox can honour.
-_OF_THE_OUTBOX = ("replace", "order", "not_after")
 #: The queues add the wait to today's date, and a datetime ends with the year 9999.
 _LONGEST = 1000 * 366 * 86_400
 
@@ -68,14 +67,13 @@ def queue_options(intent: Intent, is_own_call: bool = False) -> dict[str, Any]:
     something to the app's task classes.
     """
     options = intent.dispatch_options
+    names = ["once"] if is_own_call else list(options)
+    ours = {name: options.pop(name) for name in names if name in options}
     # A mapping is the option of the same name that the celery-once mixin reads.
-    if not isinstance(options.get("once"), Mapping) and options.pop("once", None) is not None:
-        warn(intent, "may be a duplicate: its option once needs the outbox")
-    if not is_own_call:
-        for name in _OF_THE_OUTBOX:
-            if options.pop(name, None) is not None:
-                warn(intent, f"goes out regardless: its option {name} needs the outbox")
-    return options
+    if isinstance(ours.get("once"), Mapping):
+        options["once"] = ours.pop("once")
+    drop_outbox_options(intent, ours)
+    return {**options, **ours}
 
 
 def warn(intent: Intent, what: str) -> None:

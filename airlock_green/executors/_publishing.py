@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .._core.intent import Intent
+from .._core import Intent
 
 PUBLISHERS = 10
 WAIT_SECONDS = 30.0

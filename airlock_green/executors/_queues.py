@@ -18,7 +18,7 @@ from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
-from .._core.intent import Executor
+from .._core import Executor
 from ._held import Runner
 
 T = TypeVar("T")

@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from .._core import check_inline, option_checks, run_inline
-from .._core.errors import needs_extra
-from .._core.intent import Executor, Intent
+from .._core import Executor, Intent, check_intent, checked_by, run_inline
+from .._validation import needs_extra
 from ._options import queue_options, take_wait
 from ._publishing import PublishLimiter, is_connection_error, unpack
 from ._queues import BrokerAdvice, StoredTask, TaskQueue, find_one, instances_of, known_tasks
@@ -29,6 +28,14 @@ def _is_unreachable(error: BaseException) -> bool:
 _limiter = PublishLimiter(_is_unreachable)
 
 
+def _check(intent: Intent) -> None:
+    if _actor_of(unpack(intent)[0]) is None:
+        check_intent(run_inline, intent)
+    else:
+        _take_delay(intent, intent.dispatch_options)
+
+
+@checked_by(_check)
 def dramatiq_executor(intent: Intent) -> None:
     """An executor that sends messages to Dramatiq actors, and runs any other callable inline.
 
@@ -65,16 +72,6 @@ def _take_delay(intent: Intent, options: dict[str, Any]) -> int | None:
     if isinstance(delay, timedelta):
         return int(delay.total_seconds() * 1000)
     return math.ceil(wait * 1000) if wait else delay
-
-
-def _check(intent: Intent) -> None:
-    if _actor_of(unpack(intent)[0]) is None:
-        check_inline(intent)
-    else:
-        _take_delay(intent, intent.dispatch_options)
-
-
-option_checks[dramatiq_executor] = _check
 
 
 class _Dramatiq(TaskQueue):

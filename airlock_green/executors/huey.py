@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._core import check_inline, option_checks, run_inline
-from .._core.errors import needs_extra
-from .._core.intent import Executor, Intent
+from .._core import Executor, Intent, check_intent, checked_by, run_inline
+from .._validation import needs_extra
 from ._options import check_not_before, queue_options, take_wait
 from ._publishing import PublishLimiter, unpack
 from ._queues import StoredTask, TaskQueue, find_one, instances_of, known_tasks
@@ -20,6 +19,14 @@ __all__ = ["huey_executor"]
 _limiter = PublishLimiter()
 
 
+def _check(intent: Intent) -> None:
+    if isinstance(unpack(intent)[0], TaskWrapper):
+        check_not_before(intent)
+    else:
+        check_intent(run_inline, intent)
+
+
+@checked_by(_check)
 def huey_executor(intent: Intent) -> None:
     """An executor that puts Huey tasks on their queue, and runs any other callable inline.
 
@@ -54,16 +61,6 @@ def huey_executor(intent: Intent) -> None:
             task.huey.enqueue(task.task_class(args, kwargs, **options))
         else:
             task.schedule(args=args, kwargs=kwargs, delay=delay, **options)
-
-
-def _check(intent: Intent) -> None:
-    if isinstance(unpack(intent)[0], TaskWrapper):
-        check_not_before(intent)
-    else:
-        check_inline(intent)
-
-
-option_checks[huey_executor] = _check
 
 
 def _key_of(task: Any) -> tuple[str, str, str]:

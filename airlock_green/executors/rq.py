@@ -12,9 +12,9 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from .._arguments import copied
-from .._core import holds_back, metadata_of, option_checks, run_inline, status_of
-from .._core.errors import UsageError, needs_extra
-from .._core.intent import OWED, STORED, Executor, Intent
+from .._core import CheckingExecutor, Executor, Intent, Surroundings, metadata_of, run_inline
+from .._errors import UsageError
+from .._validation import needs_extra
 from ._held import Runner, hold, snapshot
 from ._options import check_not_before, queue_options, take_wait
 from ._publishing import PublishLimiter, unpack
@@ -54,7 +54,7 @@ class RQFunction:
         return f"<RQ job {self.import_path}>"
 
 
-class RQExecutor:
+class RQExecutor(CheckingExecutor):
     """An executor that makes an RQ job of every effect.
 
     An effect's ``_dispatch_options`` are those of ``Queue.enqueue``, and four more: ``not_before``,
@@ -74,6 +74,9 @@ class RQExecutor:
             raise TypeError(f"RQExecutor takes an rq.Queue, not {queue!r}")
         self._queue = queue
         self._limiter = PublishLimiter()
+
+    def _check_(self, intent: Intent, nested: bool) -> None:
+        check_not_before(intent)
 
     def __call__(self, intent: Intent) -> None:
         if metadata_of(intent).runner is not None:
@@ -96,9 +99,6 @@ class RQExecutor:
                 queue.enqueue(_function(task), **options)
             else:
                 queue.enqueue_at(eta, _function(task), **options)
-
-
-option_checks[RQExecutor] = check_not_before
 
 
 def _take_eta(intent: Intent, options: dict[str, Any]) -> datetime | None:
@@ -152,7 +152,7 @@ class AirlockQueue(Queue):
 
     def enqueue_call(self, *args: Any, **kwargs: Any) -> Job:
         """Do as RQ does, but inside a scope hold the job. ``enqueue`` and ``@job`` call this."""
-        if not holds_back():
+        if not Surroundings().holds_back:
             job: Job = super().enqueue_call(*args, **kwargs)
             return job
         given = _CALL.bind(self, *args, **kwargs).arguments
@@ -161,7 +161,7 @@ class AirlockQueue(Queue):
 
     def enqueue_at(self, datetime: datetime, f: Any, *args: Any, **kwargs: Any) -> Job:
         """Do as RQ does, but inside a scope hold the job. ``enqueue_in`` calls this."""
-        if not holds_back():
+        if not Surroundings().holds_back:
             job: Job = super().enqueue_at(datetime, f, *args, **kwargs)
             return job
         self.parse_args(f, *args, **kwargs)  # For its checks: its result differs between versions.
@@ -178,7 +178,7 @@ class AirlockQueue(Queue):
     ) -> list[Job]:
         """Do as RQ does, but inside a scope hold the jobs."""
         # A group of RQ 2 writes its own record of the jobs at once, so they cannot wait.
-        if not holds_back() or any(more) or any(options.values()):
+        if not Surroundings().holds_back or any(more) or any(options.values()):
             return super().enqueue_many(job_datas, pipeline, *more, **options)
         calls = [each._asdict() for each in job_datas]
         return [self._hold(c.pop("func"), c.pop("args"), c.pop("kwargs"), c) for c in calls]
@@ -217,7 +217,8 @@ def _answer_until_published(job: Any, intent: Intent) -> None:
     ask = job.get_status
 
     def get_status(refresh: bool = True) -> Any:
-        return ask(refresh and status_of(intent) not in (None, OWED, STORED))
+        metadata = metadata_of(intent)
+        return ask(refresh and not (metadata.is_due or metadata.is_stored))
 
     job.get_status = get_status
 

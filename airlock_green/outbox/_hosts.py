@@ -10,8 +10,7 @@ from weakref import WeakSet
 from sqlalchemy.engine import Engine
 from sqlalchemy.orm import Mapper, Session
 
-from .._core import Host, JobContext
-from .._core.intent import Executor, Intent
+from .._core import Executor, Host, Intent, JobContext
 
 
 class OutboxHost(Host, Protocol):

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
-from sqlalchemy.orm import InstanceState
-
 from .._arguments import copied
-from .._core import Refusal, metadata_of, run_inline, set_arguments
-from .._core.intent import Executor, Intent
+from .._core import Executor, Intent, metadata_of, run_inline
+from .._errors import Refusal
 from ..executors._held import Runner
-from ..executors._publishing import unpack
 from ..executors._queues import delay_unit
 from ._apps import Apps
 from ._cancelling import Cancellation
@@ -19,8 +15,7 @@ from ._options import NO_OUTBOX_OPTIONS, OptionReader, OutboxOptions, check_time
 from ._payload import formats, models, queue_tasks
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
-from ._payload.values import Packer, Reference, Refused
-from ._sql.database import identity
+from ._payload.values import Packer, Reference
 from ._sql.inserting import LARGE_PAYLOAD, NewRow, check_size
 from ._tasks import Tasks
 
@@ -61,7 +56,7 @@ class RowBuilder:
         if isinstance(intent.task, Cancellation):
             return intent.task.row_for(self._apps.store(metadata_of(intent).host))
         call = self._call_of(intent)
-        packer = Packer(partial(self._refer, intent, False))
+        packer = self._packer(intent, at_enqueue_line=False)
         return self._encrypted(self._plain_row(intent, call or _refuse(intent.name), packer))
 
     def check(self, intent: Intent, nested: bool) -> None:
@@ -75,7 +70,7 @@ class RowBuilder:
             if nested:
                 return
             _refuse(intent.name)
-        packer = Packer(partial(self._refer, intent, True))
+        packer = self._packer(intent, at_enqueue_line=True)
         row = self._plain_row(intent, call, packer)
         check_time_to_run(intent.name, row.options)
         if len(row.payload) > LARGE_PAYLOAD:
@@ -83,7 +78,7 @@ class RowBuilder:
         texts = packer.texts
         if texts:  # By the time the row is stored, the request and its locale may be gone.
             fixed = copied((intent.args, intent.kwargs), lambda each: texts.get(id(each), each))
-            set_arguments(intent, *fixed)
+            intent._set_call_(*fixed)
 
     def executor_for(self, intent: Intent) -> Executor:
         """Where a relay would send the effect."""
@@ -103,7 +98,7 @@ class RowBuilder:
         fn, args, kwargs = intent.task, intent.args, intent.kwargs
         task = self._tasks.of(fn)
         if task is None:
-            fn, args, kwargs = unpack(intent)
+            fn, args, kwargs = models.unpack(intent)
             task = self._tasks.of(fn)
         if task is not None:
             executor = task.options.executor or self._executor
@@ -151,26 +146,19 @@ class RowBuilder:
             return row
         return row._replace(payload=self._encryption.encrypt(row.payload))
 
-    def _refer(self, intent: Intent, may_be_pending: bool, value: Any) -> Reference | None:
-        if reference := self._codecs.refer(value) or queue_tasks.refer(value):
-            return reference
-        if (state := models.state_of(value)) is None:
-            return None
-        reference = models.refer(state, may_be_pending)
-        if not self._can_load(intent, state):
-            raise Refused(
-                f"is of type {state.class_.__name__}, and is in a database on which the relay has "
-                f"no session. Pass an id, or give Airlock the session"
-            )
-        return reference
+    def _packer(self, intent: Intent, at_enqueue_line: bool) -> Packer:
+        host = metadata_of(intent).host
+        references = models.ModelReferences(
+            intent,
+            self._apps.of(host),
+            lambda: self._apps.store(host).database.engine,
+            at_enqueue_line,
+        )
 
-    def _can_load(self, intent: Intent, state: InstanceState[Any]) -> bool:
-        """A relay loads models in the app's session, or else on the outbox's engine."""
-        host, session = metadata_of(intent).host, state.session
-        if session is None or ((app := self._apps.of(host)) is not None and app.has_session):
-            return True
-        own = self._apps.store(host).database.identity
-        return identity(session.get_bind(mapper=state.mapper).engine) == own
+        def refer(value: Any) -> Reference | None:
+            return self._codecs.refer(value) or queue_tasks.refer(value) or references.refer(value)
+
+        return Packer(refer)
 
 
 def _note_of(intent: Intent) -> dict[str, Any] | None:

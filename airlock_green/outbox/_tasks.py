@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from .._core.errors import UsageError, check_count, check_seconds
-from .._core.executor import BatchExecutor, check_executor, run_inline
-from .._core.intent import Executor
-from .._core.naming import dotted_names
+from .._core import BatchExecutor, Executor, check_executor, run_inline
+from .._errors import UsageError
+from .._naming import dotted_names
+from .._validation import check_count, check_seconds
 from ..executors._queues import registry_key
 
 

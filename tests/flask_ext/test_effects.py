@@ -6,6 +6,7 @@ import logging
 from collections import namedtuple
 
 import flask
+import gevent
 import pytest
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.trace import get_current_span
@@ -15,6 +16,7 @@ from werkzeug.local import LocalProxy
 import airlock_green as airlock
 from airlock_green import enqueue
 from airlock_green.executors import BackgroundExecutor
+from airlock_green.outbox import Outbox
 from flask_ext import Airlock
 from tests.support import fail, python
 
@@ -77,12 +79,85 @@ def test_links_carriers_and_the_trace_reach_it(shop, via):
     assert shop.deliver() == [(link, {"tenant": "acme"}, "de", trace)]
 
 
+@pytest.mark.parametrize("outbox", [False, True])
+@pytest.mark.parametrize(
+    ("config", "request_base", "link"),
+    [
+        ({}, "http://shop.example", "http://shop.example/"),
+        ({}, "https://shop.example/store", "https://shop.example/store/"),
+        ({"PREFERRED_URL_SCHEME": "https"}, "http://shop.example", "https://shop.example/"),
+        ({"APPLICATION_ROOT": "/eu"}, "https://shop.example", "https://shop.example/eu/"),
+        ({"APPLICATION_ROOT": "/eu"}, "http://shop.example/us", "http://shop.example/us/"),
+    ],
+)
+def test_under_server_name_a_link_keeps_https_and_the_script_root(
+    make_shop, outbox, config, request_base, link
+):
+    shop = make_shop(outbox=outbox, config={"SERVER_NAME": "shop.example", **config})
+    send_link = shop.task(lambda: shop.mail(flask.url_for("view")), "send_link")
+    shop.get(lambda: enqueue(send_link), base_url=request_base)
+    assert shop.deliver() == [link]
+    with shop.airlock.unit():  # One request's link does not stick.
+        enqueue(send_link)
+    scheme, root = config.get("PREFERRED_URL_SCHEME", "http"), config.get("APPLICATION_ROOT", "")
+    assert shop.deliver()[1] == f"{scheme}://shop.example{root}/"
+
+
+@pytest.mark.newest
 def test_server_name_wins_over_the_requests_host(make_shop):
     shop = make_shop(config={"SERVER_NAME": "shop.example"})
     shop.get(
-        lambda: enqueue(lambda: shop.mail(flask.url_for("view"))), base_url="https://shop.example"
+        lambda: enqueue(lambda: shop.mail(flask.url_for("view"))), base_url="https://evil.test"
     )
-    assert shop.sent == ["http://shop.example/"]
+    assert shop.sent == ["https://shop.example/"]
+
+
+@pytest.mark.parametrize("where", ["teardown", "carrier"])
+def test_an_effect_that_has_returned_is_done_whatever_its_teardown_raises(
+    shop, ends, caplog, where
+):
+    @contextlib.contextmanager
+    def restore(_):
+        yield
+        fail_after_the_first_effect(None)
+
+    def fail_after_the_first_effect(error):
+        if flask.g.pop("has_run", False):
+            raise ValueError("in the teardown")
+
+    @shop.task
+    def first():
+        flask.g.has_run = True
+        shop.mail("first")
+        enqueue(shop.mail, "second")
+
+    if where == "teardown":
+        shop.app.teardown_appcontext(fail_after_the_first_effect)
+    else:
+        shop.airlock.carry("careless", lambda: None, restore)
+    shop.get(lambda: enqueue(first))
+    shop.deliver()
+    assert shop.deliver() == ["first", "second"] and ends.failed == []
+    assert "first has run" in caplog.text and "in the teardown" in caplog.text
+    assert shop.outbox is None or shop.outbox.status().pending == 0
+
+
+@pytest.mark.parametrize("has_app", [False, True])
+@pytest.mark.parametrize("error", [ValueError(), SystemExit(1), gevent.Timeout()], ids=repr)
+def test_a_relay_does_not_repeat_an_effect_whose_job_context_fails_afterwards(
+    make_shop, caplog, has_app, error
+):
+    @contextlib.contextmanager
+    def job_context():
+        yield
+        raise error
+
+    shop = make_shop(outbox=True)
+    shop.get(lambda: enqueue(shop.mail, 1))
+    relay = shop.outbox if has_app else Outbox(shop.engine)
+    relay.task(shop.mail, name="mail")
+    assert relay.relay(once=True, job_context=job_context) == 1
+    assert shop.sent == [1] and relay.status().pending == 0 and "has run, and" in caplog.text
 
 
 def test_models_arrive_in_its_session_and_proxies_are_resolved(shop):

@@ -1,6 +1,6 @@
 """Celery: an executor, and an app and a task class for code that calls ``.delay()``."""
 
-from ..._core.errors import needs_extra
+from ..._validation import needs_extra
 
 with needs_extra("celery"):
     from ._classes import AirlockCelery, AirlockTask

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,9 +9,10 @@ from types import FunctionType
 from typing import Any
 from weakref import WeakSet
 
-from ..._core import let_units_through
-from ..._core.factory import scope
-from ..._core.scope import Scope
+from ..._core import Nesting, Scope, each_call_in, make_scope
+
+#: If it captured a unit, the unit's effects would not go to the app's executor.
+_OF_A_BODY = Nesting(captures="unless independent", is_implicit=True)
 
 _scoped: WeakSet[Callable[..., Any]] = WeakSet()
 
@@ -23,30 +23,19 @@ def in_a_scope(run: Any) -> Any:
         return type(run)(_wrap(run.__func__))
     if isinstance(run, FunctionType):
         return _wrap(run)
-    return run if hasattr(run, "__get__") or not callable(run) else staticmethod(_wrap(run))
+    if hasattr(run, "__get__") or not callable(run):
+        return run
+    return staticmethod(_wrap(run))
 
 
 def _new_scope() -> Scope:
-    body = scope()
-    let_units_through(body)  # Or it would run a unit's effects, in place of the app's executor.
-    return body
+    return make_scope()._describe_(_OF_A_BODY)
 
 
 def _wrap(function: Callable[..., Any]) -> Callable[..., Any]:
-    if function in _scoped:
+    if function in _scoped:  # A subclass has inherited it.
         return function
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        with _new_scope():
-            return function(*args, **kwargs)
-
-    @functools.wraps(function)
-    async def call_async(*args: Any, **kwargs: Any) -> Any:
-        with _new_scope():
-            return await function(*args, **kwargs)
-
-    wrapper = call_async if inspect.iscoroutinefunction(function) else call
+    wrapper = each_call_in(_new_scope, function)
     # Lock mixins make their keys with `inspect.getcallargs`, which does not follow `__wrapped__`.
     with suppress(ValueError):
         vars(wrapper)["__signature__"] = inspect.signature(function)

@@ -10,7 +10,7 @@ from celery import Signature, uuid
 from kombu import serialization
 
 from ..._arguments import copied
-from ..._core.intent import Intent
+from ..._core import Intent
 from .._held import snapshot
 
 _serializers: Any = serialization

@@ -8,8 +8,7 @@ from typing import Any
 
 from celery import Celery, Task
 
-from ..._core import Unscoped, holds_back
-from ..._core.intent import Intent
+from ..._core import Intent, Surroundings, Unscoped
 from .._held import Runner, hold
 from ._bodies import in_a_scope
 from ._calls import NamedTask, held_call, named_options
@@ -61,7 +60,7 @@ class AirlockTask(Task):  # type: ignore[misc]
         The arguments are copied here, and Celery's errors for bad ones are raised here.
         """
         options = dict(**named_options(Task.apply_async, 3, more), **options)
-        if not holds_back():
+        if not Surroundings().holds_back:
             options = options_of_own_call(self, options)
             with not_subscribing(self.app, self.app.conf.task_always_eager):
                 return super().apply_async(args, kwargs, **options)
@@ -156,7 +155,7 @@ class AirlockCelery(Celery):  # type: ignore[misc]
         if options.get("task_type") is not None:  # From `apply_async`, which has decided.
             return super().send_task(name, args, kwargs, **options)
         task = NamedTask(self, name)
-        if not holds_back():
+        if not Surroundings().holds_back:
             options = options_of_own_call(task, options)
             with not_subscribing(self, is_eager=False):
                 return super().send_task(name, args, kwargs, **options)

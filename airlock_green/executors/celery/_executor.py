@@ -10,8 +10,7 @@ from celery import Celery
 from celery.backends.redis import RedisBackend
 from kombu.exceptions import OperationalError
 
-from ..._core import check_inline, metadata_of, option_checks, run_inline
-from ..._core.intent import Intent
+from ..._core import Intent, check_intent, checked_by, metadata_of, run_inline
 from .._options import check_not_before, queue_options, take_wait, warn
 from .._publishing import PublishLimiter, is_connection_error, unpack
 from ._calls import NamedTask
@@ -25,6 +24,14 @@ def _is_unreachable(error: BaseException) -> bool:
 _limiter = PublishLimiter(_is_unreachable)
 
 
+def _check(intent: Intent) -> None:
+    if hasattr(unpack(intent)[0], "apply_async"):
+        check_not_before(intent)
+    else:
+        check_intent(run_inline, intent)
+
+
+@checked_by(_check)
 def celery_executor(intent: Intent) -> None:
     """An executor that publishes Celery tasks and signatures, and runs any other callable inline.
 
@@ -48,16 +55,6 @@ def celery_executor(intent: Intent) -> None:
         publish(intent, task.apply_async)
     else:
         run_inline(intent)
-
-
-def _check(intent: Intent) -> None:
-    if hasattr(unpack(intent)[0], "apply_async"):
-        check_not_before(intent)
-    else:
-        check_inline(intent)
-
-
-option_checks[celery_executor] = _check
 
 
 def publish(intent: Intent, send: Callable[..., Any]) -> None:

@@ -6,11 +6,11 @@ from collections import UserList
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import kombu
 from celery import Signature, Task, signature
+from kombu.entity import Queue
 
 from ..._arguments import copied
-from ..._core.intent import Executor
+from ..._core import Executor
 from .._held import Runner
 from .._queues import BrokerAdvice, StoredTask, TaskQueue, find_one, known_tasks
 from ._calls import NamedTask
@@ -70,7 +70,7 @@ class CeleryQueue(TaskQueue):
         return RESUME if was_held and executor is not celery_executor else None
 
     def simplify_option(self, name: str, value: Any) -> Any:
-        return value.name if isinstance(value, kombu.Queue) else value
+        return value.name if isinstance(value, Queue) else value
 
     def dump(self, value: Any) -> tuple[str, dict[str, Any]] | None:
         if not isinstance(value, Signature):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..._core.errors import UsageError
+from ..._errors import UsageError
 from .._delivery import Unknown
 from .values import Reference, Refused, is_built_in
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..._core.errors import Refusal
-from ..._core.intent import Intent, metadata_of
+from ..._core import Intent, metadata_of
+from ..._errors import Refusal
 from .encryption import Encryption, is_encrypted
 from .values import TAGS, Packer, Reference, Refused, tagged
 
@@ -76,7 +76,7 @@ def encode(
             "origin": packer.pack("_origin", intent.origin),
         }
         hints = extras.hints and packer.pack("the carried values", dict(extras.hints), -1)
-        carried = extras.carried and packer.pack("the carried values", dict(extras.carried), -1)
+        carried = extras.carried and packer.pack_carried(extras.carried)
         once = extras.once and (needs_format_3 or extras.once)
         queue = extras.queue and packer.pack("the task", extras.queue, -1)
     except Refused as refused:
@@ -178,7 +178,10 @@ def _untag(tags: Mapping[str, Callable[[Any], object]], found: dict[str, Any]) -
     if "$" not in found:
         return found
     if "hints" not in found:
-        return tags[found["$"]](found["v"])
+        value = tags[found["$"]](found["v"])
+        if isinstance(value, Reference):
+            value.origin = found.get("origin")
+        return value
     options = _Hinted(found["v"])
     options.hints, options.held = found["hints"], found.get("held")
     return options
@@ -186,7 +189,7 @@ def _untag(tags: Mapping[str, Callable[[Any], object]], found: dict[str, Any]) -
 
 _show = _Shown().repr
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
-_TAGS_OF_2 = {
+_TAGS_OF_2: dict[str, Callable[[Any], object]] = {
     **TAGS,
     "set": set,
     "frozenset": frozenset,

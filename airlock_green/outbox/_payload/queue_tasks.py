@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ..._core.intent import Executor
+from ..._core import Executor
 from ...executors._held import Runner
 from ...executors._queues import (
     QueueNotSetUp,
     StoredTask,
     TaskNotFound,
     TaskQueue,
-    delay_unit,
     queue_named,
     queue_of,
     queues_in_use,
-    registry_key,
 )
 from .._delivery import NotDeliverableYet, Unknown
 from .values import Reference
@@ -86,11 +84,3 @@ def _imported(name: str) -> TaskQueue:
     if queue is None:
         raise Unknown(f"This relay has not imported {name}")
     return queue
-
-
-def is_celery_task(task: object) -> bool:
-    return type(registry_key(task)) is tuple
-
-
-def is_actor(task: object) -> bool:
-    return delay_unit(task) != 1

@@ -9,7 +9,7 @@ from __future__ import annotations
 import base64
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from enum import Enum
@@ -17,13 +17,21 @@ from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
+from ...db._models import as_plain_collection
+
 MAX_DEPTH = 64
 _SURROGATE = re.compile("[\ud800-\udfff]")
 #: The classes of Flask-Babel, speaklater, Babel and Django that stand for text not yet made.
 _LAZY = {"LazyString", "_LazyString", "LazyProxy", "__proxy__"}
 
 
+#: What the names of carried values start with, where they are attributes of Flask's ``g``.
+_OF_G = "g."
+
+
 class Refused(Exception):
+    """A value cannot be stored. `path` says where it stands, and `why` goes on from there."""
+
     def __init__(self, why: str) -> None:
         self.why = why
         self.path = ""
@@ -32,9 +40,11 @@ class Refused(Exception):
 class Reference:
     """A value that only the app can make: by a codec, from a model's key, or with a queue."""
 
-    def __init__(self, tag: str, value: Any) -> None:
+    def __init__(self, tag: str, value: Any, origin: dict[str, Any] | None = None) -> None:
         self.tag = tag
         self.value = value
+        #: Where a model's row is. It stands beside the value, where older relays ignore it.
+        self.origin = origin
 
 
 class Packer:
@@ -44,7 +54,7 @@ class Packer:
         self._refer = refer
         self.needs_format_2 = False
         self.takes_models = True
-        #: What each lazy string said, by its id.
+        #: What each lazy string said, and what each relationship's collection held, by its id.
         self.texts: dict[int, object] = {}
 
     def pack(self, step: str, value: object, depth: int = 0) -> Any:
@@ -53,6 +63,15 @@ class Packer:
         except Refused as refused:
             refused.path = (step + refused.path)[:200]
             raise
+
+    def pack_carried(self, carried: Mapping[str, Any]) -> Any:
+        """Only the attributes of ``g`` may hold models. The rest is read before any session."""
+        packed = {}
+        for name, value in carried.items():
+            self.takes_models = name.startswith(_OF_G)
+            packed[name] = self.pack(f"the carried value {name}", value)
+        self.takes_models = False
+        return tagged("dict", list(map(list, packed.items()))) if "$" in packed else packed
 
     def _pack(self, value: Any, depth: int) -> Any:
         kind = type(value)
@@ -77,17 +96,26 @@ class Packer:
             items = [self.pack(f"[{n}]", item, depth + 1) for n, item in enumerate(value)]
             self.needs_format_2 |= kind in (set, frozenset)
             return items if kind is list else tagged(kind.__name__, items)
-        if reference := self._refer(value):
-            if reference.tag == "model" and not self.takes_models:
-                raise Refused(f"is of type {kind.__name__}. A model can only be an argument")
-            self.needs_format_2 = True
-            return tagged(reference.tag, self._pack(reference.value, depth + 1))
-        if any(base.__name__ in _LAZY for base in kind.__mro__):
-            text = self.texts[id(value)] = (
-                value.value if kind.__name__ == "LazyProxy" else str(value)
-            )
-            return self._pack(text, depth + 1)
-        return self._pack(_plain(value), depth + 1)
+        reference = self._refer(value)
+        if reference is not None:
+            return self._pack_reference(reference, kind, depth + 1)
+        content = _content_now(value)
+        if content is value:
+            return self._pack(_plain(value), depth + 1)
+        self.texts[id(value)] = content
+        return self._pack(content, depth + 1)
+
+    def _pack_reference(self, reference: Reference, kind: type, depth: int) -> Any:
+        self.needs_format_2 = True
+        if reference.tag != "model":
+            return tagged(reference.tag, self._pack(reference.value, depth))
+        if not self.takes_models:
+            raise Refused(f"is of type {kind.__name__}. A model can only be an argument")
+        try:
+            packed = tagged("model", self._pack(reference.value, depth))
+        except Refused as refused:
+            raise Refused(f"is of type {kind.__name__}, and its key {refused.why}") from None
+        return {**packed, "origin": self.pack(" (its origin)", reference.origin, depth)}
 
     def _pack_dict(self, value: dict[Any, Any], depth: int) -> Any:
         pairs = [
@@ -104,6 +132,14 @@ def is_built_in(kind: type) -> bool:
     return kind in plain or kind in _SCALARS
 
 
+def _content_now(value: Any) -> Any:
+    """What a lazy string says, or a relationship's collection holds. Others stay as they are."""
+    kind = type(value)
+    if any(base.__name__ in _LAZY for base in kind.__mro__):
+        return value.value if kind.__name__ == "LazyProxy" else str(value)
+    return as_plain_collection(value)
+
+
 def _plain(value: Any) -> Any:
     """The text or number that `value` is meant as."""
     kind = type(value)
@@ -116,16 +152,23 @@ def _plain(value: Any) -> Any:
     )
 
 
-def resolve(value: Any, make: Callable[[str, Any], Any]) -> Any:
+def resolve(value: Any, make: Callable[[Reference], Any]) -> Any:
     """`value` with each Reference replaced by what `make` gives for it, the innermost first."""
     kind = type(value)
     if kind is Reference:
-        return make(value.tag, resolve(value.value, make))
+        return make(Reference(value.tag, resolve(value.value, make), resolve(value.origin, make)))
     if kind is dict:
         return {resolve(key, make): resolve(item, make) for key, item in value.items()}
     if kind in (list, tuple, set, frozenset):
         return kind([resolve(item, make) for item in value])
     return value
+
+
+def holds_a_model(value: Any) -> bool:
+    """Whether `value`, as it was read from a row, has a Reference to a model anywhere in it."""
+    tags = set()
+    resolve(value, lambda reference: tags.add(reference.tag))
+    return "model" in tags
 
 
 def _step(key: object) -> str:

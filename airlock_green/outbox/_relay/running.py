@@ -2,39 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
-from functools import cache, partial
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import gevent
-from sqlalchemy.orm import Session
 
 from ..._core import (
     AppScopeFactory,
+    Executor,
     Host,
+    Intent,
     JobContext,
-    NotStarted,
     call_within,
-    copy_of,
     metadata_of,
     refuse_unstarted,
-    set_arguments,
 )
-from ..._core.intent import Executor, Intent
+from ..._reporting import log
+from ...db._models import ModelLoader
 from ...executors._publishing import is_broker_unreachable, noting_outages
 from ...executors._queues import queue_of
-from .._apps import App, Apps, Store
+from .._apps import Apps, Store
 from .._delivery import NotDeliverableYet, Unknown
+from .._hosts import OutboxHost
 from .._payload import models, queue_tasks
 from .._payload.codecs import Codecs
 from .._payload.formats import Call
-from .._payload.values import resolve
+from .._payload.values import Reference, holds_a_model, resolve
 from .._tasks import NO_OPTIONS, TaskOptions, Tasks
 from .pool_quota import start_effect
 
 
 class EffectRunner:
+    """Runs the calls that one relay reads from its rows."""
+
     def __init__(
         self,
         outbox: Executor,
@@ -48,7 +51,8 @@ class EffectRunner:
         self._codecs = codecs
         self._executor = executor
         self._engine = store.database.engine
-        self._apps = apps.using(store)
+        self._hosts = apps.using(store)
+        #: For what an effect enqueues in a relay that has no app.
         self._scope_factory = AppScopeFactory(None, outbox, "raise", None)
 
     def options_of(self, name: str) -> tuple[str, TaskOptions]:
@@ -56,79 +60,103 @@ class EffectRunner:
         task = self.tasks.named(name)
         return (name, NO_OPTIONS) if task is None else (task.name, task.options)
 
-    def host_of(self, call: Call | None) -> Host | None:
-        app = self._app_of(call)
-        return None if app is None else app.host
-
-    def _app_of(self, call: Call | None) -> App | None:
-        apps, name = self._apps, call and call.extras.hints.get("app")
-        return next((app for app in apps if app.flask.name == name), apps[0]) if apps else None
+    def host_of(self, call: Call | None) -> OutboxHost | None:
+        """The app that wrote the row, or else the first that this relay serves."""
+        name = None if call is None else call.extras.hints.get("app")
+        for host in self._hosts:
+            if host.name == name:
+                return host
+        return self._hosts[0] if self._hosts else None
 
     def run(self, call: Call, context: JobContext | None) -> None:
-        extras, app = call.extras, self._app_of(call)
-        fn, options = self._find(call)
-        executor, given = options.executor or self._executor, self._plain(call, call.options)
-        runner = queue_tasks.resume(fn, extras.held, given, executor)
-        intent = Intent(fn, call.args, call.kwargs, call.origin, given)
-        more = metadata_of(intent)
-        more.name, more.runner, more.hints = call.name, runner, extras.hints
-        more.carried = self._plain(call, extras.carried)
-        execute = partial(self._execute, call, executor, app)
-        if options.timeout is not None:
-            execute = partial(_within, options.timeout, execute)
+        """Run the call in a context of its app, inside `context`. Raises what the effect raises."""
+        host = self.host_of(call)
+        intent, options = self._intent_of(call, host)
+        execute = partial(self._execute, call, host, options.executor, options.timeout)
         start_effect(call.task)
-        if app is not None:
-            more.host = app.host
-            try:
-                app.host.run(execute, intent, context)
-            except NotStarted as error:
-                raise error.__cause__ or error from None
-        elif extras.carried:
-            names = ", ".join(map(repr, extras.carried))
+        if host is not None:
+            host.deliver(execute, intent, context)
+        elif call.extras.carried:
+            names = ", ".join(map(repr, call.extras.carried))
             raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
         else:
             with self._scope_factory.open_fallback((), intent):
-                call_within(context, execute, intent)
+                _deliver_without_an_app(execute, intent, context)
 
-    def _find(self, call: Call) -> tuple[Any, TaskOptions]:
-        if queue := call.extras.queue:
-            fn = queue_tasks.find(call.task, self._plain(call, queue))
+    def call_here(self, call: Call) -> None:
+        """Run the call with no timeout, for a caller that is in the effect's context already."""
+        host = self.host_of(call)
+        intent, options = self._intent_of(call, host)
+        self._execute(call, host, options.executor, None, intent)
+
+    def _intent_of(self, call: Call, host: Host | None) -> tuple[Intent, TaskOptions]:
+        """An intent whose arguments may still hold References."""
+        fn, task_options = self._find_task(call)
+        options = resolve(call.options, self._make)
+        executor = task_options.executor or self._executor
+        runner = queue_tasks.resume(fn, call.extras.held, options, executor)
+        intent = Intent(fn, call.args, call.kwargs, call.origin, options)
+        metadata = metadata_of(intent)
+        metadata.name, metadata.runner = call.name, runner
+        metadata.host, metadata.hints = host, call.extras.hints
+        metadata.carried = {
+            name: resolve(value, self._make)
+            for name, value in call.extras.carried.items()
+            if not holds_a_model(value)
+        }
+        return intent, task_options
+
+    def _find_task(self, call: Call) -> tuple[Any, TaskOptions]:
+        if call.extras.queue:
+            fn = queue_tasks.find(call.task, resolve(call.extras.queue, self._make))
             task = self.tasks.of(fn)
             return fn, NO_OPTIONS if task is None else task.options
-        if (task := self.tasks.named(call.task)) is None:
+        task = self.tasks.named(call.task)
+        if task is None:
             raise NotDeliverableYet(f"No task is registered as {call.task!r} in this relay")
         return task.fn, task.options
 
-    def _execute(self, call: Call, executor: Executor, app: App | None, intent: Intent) -> None:
-        if call.version == 1:
-            return _call(executor, intent)
-        with ExitStack() as stack:
-            make = partial(
-                self._make, cache(partial(self._session, app, stack)), app and app.registry
-            )
-            intent = copy_of(intent)
-            set_arguments(intent, *resolve((intent.args, intent.kwargs), make))
-            return _call(executor, intent)
+    def _execute(
+        self,
+        call: Call,
+        host: OutboxHost | None,
+        executor: Executor | None,
+        timeout: float | None,
+        intent: Intent,
+    ) -> None:
+        """Inside the effect's context: load what needs its session, and call the executor."""
+        executor = executor or self._executor
+        if call.version == 1:  # It holds no References.
+            with _time_limit(timeout):
+                _call(executor, intent)
+            return
+        with self._loader_for(host) as loader, _time_limit(timeout):
 
-    def _session(self, app: App | None, stack: ExitStack) -> Session:
-        if app is not None and app.has_session:
-            return app.session()
-        return stack.enter_context(Session(self._engine))
+            def make(reference: Reference) -> object:
+                if reference.tag == "model":
+                    return models.load(loader, host, self._engine, reference)
+                return self._make(reference)
 
-    def _plain(self, call: Call, value: Any) -> Any:
-        """Resolve what is needed before the effect's context, and so before its session."""
-        return value if call.version == 1 else resolve(value, partial(self._make, None, None))
+            for name, value in call.extras.carried.items():
+                if host is not None and holds_a_model(value):
+                    host.restore_carried(name, resolve(value, make))
+            intent = intent._copy_()
+            intent._set_call_(*resolve((intent.args, intent.kwargs), make))
+            _call(executor, intent)
 
-    def _make(
-        self, session: Callable[[], Session] | None, registry: Any, tag: str, value: Any
-    ) -> Any:
-        if tag == "codec":
-            return self._codecs.make(*value)
-        if tag == "queue":
-            return queue_tasks.make(*value)
-        if session is None:
-            raise ValueError("a model stands where only plain data can")
-        return models.load(session(), registry, *value)
+    def _loader_for(self, host: OutboxHost | None) -> ModelLoader:
+        if host is None:
+            return ModelLoader(None, {}, None, self._engine)
+        get_session = host.session if host.has_session else None
+        return ModelLoader(get_session, host.binds(), host, self._engine)
+
+    def _make(self, reference: Reference) -> object:
+        """What a reference stands for, where that needs no session."""
+        if reference.tag == "codec":
+            return self._codecs.make(*reference.value)
+        if reference.tag == "queue":
+            return queue_tasks.make(*reference.value)
+        raise ValueError("a model stands where only plain data can")
 
 
 def _call(executor: Executor, intent: Intent) -> None:
@@ -146,11 +174,32 @@ def _call(executor: Executor, intent: Intent) -> None:
         refuse_unstarted(executor, result)
 
 
-def _within(seconds: float, execute: Executor, intent: Intent) -> None:
+def _deliver_without_an_app(execute: Executor, intent: Intent, context: JobContext | None) -> None:
+    has_returned = False
+
+    def execute_and_note() -> None:
+        nonlocal has_returned
+        execute(intent)
+        has_returned = True
+
+    try:
+        call_within(context, execute_and_note)
+    except BaseException as error:
+        if not has_returned or isinstance(error, KeyboardInterrupt):
+            raise
+        message = "Effect %s has run, and its job context failed afterwards"
+        log(None, logging.ERROR, message, intent.name, error=error)
+
+
+@contextmanager
+def _time_limit(seconds: float | None) -> Iterator[None]:
+    if seconds is None:
+        yield
+        return
     # Not a TimeoutError at once, which the effect's own `except OSError` would take for a socket's.
     with gevent.Timeout(seconds) as timeout:
         try:
-            execute(intent)
+            yield
         except gevent.Timeout as error:
             if error is not timeout:
                 raise

@@ -15,11 +15,12 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine, make_url
 
-from ..._core.errors import UsageError, needs_extra
-from ..._core.outcome import logger
+from ..._errors import UsageError
+from ..._reporting import logger
+from ..._validation import needs_extra
 from ...db._drivers import warn_if_blocking
 from ...db._sqlite import cooperative_sqlite, is_in_memory
-from .._flask import current_app
+from .._hosts import current_host
 from .dialect import Dialect
 from .mysql import MySQL
 from .postgresql import PostgreSQL
@@ -76,11 +77,11 @@ def is_same(one: Engine, other: Engine) -> bool:
 
 def _as_no_tenant(call: Callable[[], Any]) -> Any:
     """Call where a listener of the app's finds no tenant: not in `g`, nor in a thread-local."""
-    app, outcome = current_app(), Future[Any]()
+    host, outcome = current_host(), Future[Any]()
 
     def run() -> None:
         try:
-            with nullcontext() if app is None else app.app_context():
+            with nullcontext() if host is None else host.new_context():
                 result = call()
             outcome.set_result(result)
         except BaseException as error:
@@ -132,11 +133,17 @@ class Database:
         return declare_optional_tables(self.table)[1]
 
     def _ask_as_no_tenant(self, query: str) -> Any:
-        def ask() -> Any:
+        def ask(*statements: str) -> Any:
             with self.apart() as connection, connection.begin():
-                return connection.exec_driver_sql(query).one()
+                results = [connection.exec_driver_sql(each) for each in statements]
+                return results[-1].one()
 
-        return _as_no_tenant(ask)
+        try:
+            return _as_no_tenant(lambda: ask(query))
+        except RuntimeError:
+            # A listener needs the context of an app that the outbox has not been told of. Let it
+            # choose its tenant here, and then undo that.
+            return ask("SET LOCAL search_path TO DEFAULT", query)
 
     def can_read(self, connection: Connection, table: sa.Table) -> bool:
         """Whether an optional table exists and is granted. The transaction goes on either way."""
