@@ -14,6 +14,7 @@ import click
 from .. import AirlockError
 from .._core import JobContext
 from . import _printing
+from ._doctor import json_option
 from ._patching import is_patched
 
 if TYPE_CHECKING:
@@ -31,7 +32,6 @@ _NOT_PATCHED = (
 )
 
 _ids = click.argument("ids", nargs=-1)
-_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 _limit = click.option(
     "--limit", default=20, type=click.IntRange(min=0), help="Effects to list. [20]"
 )
@@ -130,7 +130,7 @@ def _set_by_signals() -> Iterator[Any]:
 
 def _status_command(opened: _Opener) -> click.Command:
     @click.command()
-    @_json
+    @json_option
     @_limit
     def status(as_json: bool, limit: int) -> None:
         """Show the counts, the relays and the dead letters."""
@@ -147,7 +147,7 @@ def _waiting_commands(opened: _Opener) -> list[click.Command]:
     @click.command()
     @_state
     @_task
-    @_json
+    @json_option
     @_limit
     def waiting(as_json: bool, limit: int, **choice: Any) -> None:
         """List waiting effects, with their errors and next tries."""

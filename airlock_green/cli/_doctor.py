@@ -10,12 +10,13 @@ import click
 
 from ._app_checks import check_app
 from ._findings import Finding
-from ._process_checks import check_isolation, check_patching, versions
+from ._process_checks import check_isolation, check_patching, check_preloading, versions
 
 if TYPE_CHECKING:
     from flask import Flask
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+preload_option = click.option("--preload", is_flag=True, help="Check for gunicorn's --preload.")
 
 
 def doctor_command(app: Flask) -> click.Command:
@@ -37,11 +38,12 @@ def doctor_command(app: Flask) -> click.Command:
     """
 
     @click.command()
+    @preload_option
     @json_option
-    def doctor(as_json: bool) -> None:
+    def doctor(preload: bool, as_json: bool) -> None:
         """Check this app's deployment. Exits with 1 on a fault."""
-        patching = check_patching("while the app was loaded")
-        report([patching, check_isolation(), *check_app(app)], as_json)
+        patching = check_preloading() if preload else [check_patching("while the app was loaded")]
+        report([*patching, check_isolation(), *check_app(app)], as_json)
 
     return doctor
 

@@ -11,7 +11,7 @@ import click
 
 from ._app_checks import check_app
 from ._commands import outbox_commands
-from ._doctor import json_option, report
+from ._doctor import json_option, preload_option, report
 from ._patching import is_patched, patch
 from ._process_checks import check_isolation, check_patching, check_preloading
 
@@ -68,7 +68,7 @@ def outbox(path: str) -> None:
 @main.command()
 @click.option("--app", "app_path", metavar="IMPORT", help="A Flask app, as for `flask --app`.")
 @click.option("--outbox", "outbox_path", metavar="MODULE:ATTR", help="An Outbox object.")
-@click.option("--preload", is_flag=True, help="Load before patching, as gunicorn --preload does.")
+@preload_option
 @json_option
 def doctor(app_path: str | None, outbox_path: str | None, preload: bool, as_json: bool) -> None:
     """Check a deployment, loading it as gunicorn's gevent worker would. Exits with 1 on a fault."""

@@ -183,6 +183,9 @@ class Operations:
     def retry(self, ids: Collection[str] | None = None, *, task: str | None = None) -> int:
         """Make dead letters pending again, with the same delivery ids and fresh attempts.
 
+        One with an ``order`` key goes behind the effects that wait for that key by now. One whose
+        ``not_after`` has passed becomes a dead letter again.
+
         Args:
             ids: The ids of the dead letters. By default, all of them.
             task: Only those of the task with this name.
@@ -215,9 +218,10 @@ class Operations:
     def pause(self, task: str) -> None:
         """Have no relay start an effect of this task until ``resume`` is called.
 
-        The pause is stored in the database, so it survives restarts. Effects that a relay has
-        claimed already still run, and new ones are stored as usual. An effect of another task waits
-        only if it is behind a paused one in its scope or its ``order`` key.
+        The pause is stored in the database, so it survives restarts. New effects are stored as
+        usual. Those that are running go on, and one that a relay has claimed already may start in
+        the next second. An effect of another task waits only if it is behind a paused one in its
+        scope or its ``order`` key.
 
         Args:
             task: The task's name, as ``status_by_task`` gives it. This process need not know the
@@ -225,6 +229,7 @@ class Operations:
 
         Raises:
             UsageError: If the database has no table of pauses.
+            ValueError: If the name is empty, is not printable or has over 500 characters.
 
         Example:
             >>> from airlock_green import enqueue, scope
@@ -283,6 +288,7 @@ class Operations:
         return self._count_relays() == 0 and reporting.is_any_due(self._database, self.paused())
 
     def _names_of(self, task: str) -> list[str]:
+        """All the names of a task that is to be paused or resumed."""
         _check_name(task)
         if not (task and task.isprintable()):
             raise ValueError(f"A task's name must be printable text, not {task!r}")

@@ -111,6 +111,13 @@ def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_pat
     assert patching.startswith("warning" if flags else "ok") and "profiler" not in patching
 
 
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+def test_a_plain_patch_all_is_wrong_only_with_preload(doctor, tmp_path, flags):
+    (tmp_path / "shop.py").write_text("from gevent import monkey; monkey.patch_all()" + APP)
+    report = doctor(*FLASK, *flags, OUTBOX="created")
+    assert ("replaces no worker" in report.get("preload", "")) == bool(flags)
+
+
 LAZY = """
 from shop import app
 
