@@ -57,7 +57,7 @@ class AirlockMail(Mail):
         ... def checkout(card):
         ...     mail.send_message(f"Paid with a {card} card", ["ada@example.com"], "Thank you")
         ...     if card == "declined":
-        ...         abort(402)
+        ...         abort(409)
         ...     return "Thank you"
         >>> with mail.record_messages() as sent:
         ...     for card in ("good", "declined"):

@@ -67,7 +67,7 @@ class AirlockMail(Mail):  # type: ignore[misc]
         ... def checkout(card):
         ...     EmailMessage(f"Paid with a {card} card", "Thanks", to=["ada@example.com"]).send()
         ...     if card == "declined":
-        ...         abort(402)
+        ...         abort(409)
         ...     return "Thank you"
         >>> for card in ("good", "declined"):
         ...     response = app.test_client().post(f"/orders/{card}")

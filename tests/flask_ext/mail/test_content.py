@@ -16,6 +16,8 @@ from flask_mailman.backends import base, smtp
 
 from tests.flask_ext.mail.shop import ADA, BOB, EVE, SENDER, only_flask_mail, only_mailman
 
+pytestmark = pytest.mark.slow
+
 PDF = ("Rechnung März.pdf", random.Random(1).randbytes(3000), "application/pdf")
 MESSAGES = {
     "text": {"body": "One\n.\n..two\r\nFrom here on, ünïcödé ✓\n"},
@@ -91,7 +93,6 @@ def test_a_bad_header_raises_at_the_call(shop):
     assert shop.rows() == []
 
 
-@pytest.mark.slow
 @only_flask_mail
 def test_a_mail_of_25_mb_arrives_and_is_stored_once(shop, server):
     data = random.Random(1).randbytes(25_000_000)

@@ -13,6 +13,8 @@ from tests.flask_ext.mail.shop import ADA, BOB, EVE, SENDER, only_flask_mail
 from tests.support.mail_server import MailServer
 from tests.support.servers import HOST, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def recipients(server):
     return [each.recipients for each in server.accepted]
@@ -112,7 +114,6 @@ def test_a_server_that_stalls_fails_the_attempt_without_gevent(new_shop, server,
         assert shop.deliver() == (1, 0) and "timed out" in shop.rows()[0].error
 
 
-@pytest.mark.slow
 @only_flask_mail
 def test_a_large_mail_may_take_longer_than_the_timeout_while_it_moves(shop, server, monkeypatch):
     sizes, sendall = [], socket.socket.sendall

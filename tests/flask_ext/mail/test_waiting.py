@@ -15,6 +15,8 @@ from tests.support import python
 from tests.support.mail_server import MailServer
 from tests.support.servers import free_port
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_mail_shares_the_fate_of_the_writes_before_it(new_shop, server, any_database_url):
     shop = new_shop(url=any_database_url)
@@ -212,7 +214,6 @@ def test_an_app_is_not_kept_alive(shop_class):
     assert not any(type(o) is flask.Flask and o.name == "short-lived" for o in gc.get_objects())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("used", "other"), [("mail", "mailman"), ("mailman", "mail")])
 def test_a_mail_library_is_imported_only_when_used_and_names_its_extra(used, other):
     done = python(f"""
