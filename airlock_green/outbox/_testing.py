@@ -44,6 +44,6 @@ class UnstoredOutbox(CheckingExecutor):
         call = formats.decode(row.task, row.payload, row.version, self._encryption)
         token = running.set(Delivery(str(uuid.uuid4()), attempt=1))
         try:
-            self._make_runner().run(call, None)
+            self._make_runner().call_here(call)
         finally:
             running.reset(token)

@@ -1,5 +1,6 @@
 """What arrives is what the plain library sends, as the message was at the call."""
 
+import base64
 import random
 import re
 import smtplib
@@ -100,8 +101,8 @@ def test_a_mail_of_25_mb_arrives_and_is_stored_once(shop, server):
     assert len(shop.rows()[0].payload) < 2 * len(data)
     with shop.recording() as sent:
         assert shop.deliver() == (0, 0)
-    (attachment,) = server.accepted[0].message.iter_attachments()
-    assert attachment.get_content() == sent[0].attachments[0].data == data
+    assert base64.encodebytes(data).replace(b"\n", b"\r\n") in server.accepted[0].content
+    assert sent[0].attachments[0].data == data
 
 
 @only_flask_mail

@@ -42,4 +42,7 @@ def test_a_relay_in_its_own_process_sends_the_mail(server, settings):
     assert server.offered == []
     run(settings, "-m", "flask", "airlock", "relay", "--once")
     assert server.subjects() == ["8"]
+
+
+def test_the_doctor_finds_no_fault_with_the_five_lines(settings):
     assert "Outbox" in run(settings, "-m", "flask", "airlock", "doctor")

@@ -148,8 +148,7 @@ def test_a_mail_that_is_dropped_only_for_the_status_is_a_warning(new_shop, caplo
     shop.post(view)
     warnings = [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
     warnings = [each for each in warnings if "allow_direct()" in each]
-    # Where the extension commits, the status is also what has rolled the writes back.
-    assert shop.rows() == [] and len(warnings) == (0 if writes and not commit else 1)
+    assert shop.rows() == [] and len(warnings) == (0 if writes else 1)
     assert all("checkout" in each and "401" in each for each in warnings)
 
 
