@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from flask import Flask, Response, has_request_context
@@ -15,14 +15,18 @@ from werkzeug.wrappers import Response as BaseResponse
 from werkzeug.wsgi import ClosingIterator
 
 from airlock_green import get_current_scope
-from airlock_green._core import is_decided, watchers_of
 from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._journal import logger as request_logger
 from airlock_green.wsgi._middleware import serve
 
+from . import _patches
 from ._fallback import call_with_fallback
 from ._flask import close_functions, current_request
 from ._host import AppHost, ContextCapture
+
+if TYPE_CHECKING:
+    from airlock_green.db import Transaction
+    from airlock_green.db._commit_binding import CommitBinding
 
 Rule = Callable[[Response], bool]
 
@@ -30,16 +34,14 @@ Rule = Callable[[Response], bool]
 class _FlaskRequestState(RequestState):
     capture: ContextCapture
     is_dispatching = was_dispatched = False
+    #: Whether the view has yet to start, while the request is being dispatched.
+    is_before_view = False
     #: The name of the exception that an error handler has answered.
     handled: str | None = None
 
 
 class Requests:
-    """Hooks into one app. Its methods are replaced on the instance, as Flask's extensions do.
-
-    No signal or ``after_request`` function sees the final response while an exception can still
-    become the app's own 500. Flask 3.2 changes their arguments, which are passed on unread.
-    """
+    """Runs each request of one app in a scope, and decides whether it has succeeded."""
 
     def __init__(self, host: AppHost, rules: list[Rule]) -> None:
         self._host = host
@@ -48,141 +50,160 @@ class Requests:
         self._app = app = host.app
         self._inner: WSGIApplication = app.wsgi_app
         self._has_middleware = getattr(self._inner, "__self__", None) is not app
-        self._followers = () if host.commits else host.followers
-        self._full_dispatch: Callable[..., Response] = app.full_dispatch_request
-        self._preprocess: Callable[..., Any] = app.preprocess_request
-        self._handle_exception: Callable[..., Response] = app.handle_exception
-        self._ensure_sync = app.ensure_sync
-        self._handle: Callable[..., Any] | None = None
-        vars(app).update(
-            full_dispatch_request=self._dispatch,
-            handle_exception=self._answer_500,
-            ensure_sync=self._before_a_call,
-        )
-        if self._followers:
-            vars(app).update(preprocess_request=self._run_before_functions)
+        #: Whether the app commits by itself, so that it matters which of its functions does.
+        self._follows_commits = host.sessions is not None and not host.commits
+        _patches.wrap_request(app, self._dispatch)
+        _patches.wrap_500(app, self._answer_500)
+        _patches.wrap_each_function(app, self._prepare_call)
+        if self._follows_commits:
+            _patches.wrap_view(app, self._run_view)
 
     def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        host, visit = self._host, _FlaskRequestState(environ, start_response)
-        visit.capture = capture = ContextCapture(host, environ)
-        if debug := self._app.config["DEBUG"]:  # `app.run(debug=True)` sets it after init_app.
+        host, state = self._host, _FlaskRequestState(environ, start_response)
+        state.capture = ContextCapture(host, environ)
+        debug = self._app.config["DEBUG"]  # `app.run(debug=True)` sets it after init_app.
+        if debug:
             _show_request_log()
-        return serve(self._inner, visit, host.scope_factory, (capture, *self._followers), debug)
+        watchers = (state.capture, *host.followers)
+        return serve(self._inner, state, host.scope_factory, watchers, debug)
 
-    def _visit(self) -> _FlaskRequestState | None:
-        visit = current_request().environ.get(KEY)
-        return (
-            visit
-            if type(visit) is _FlaskRequestState and visit.capture.host is self._host
-            else None
-        )
+    def _state(self) -> _FlaskRequestState | None:
+        state = current_request().environ.get(KEY)
+        if type(state) is _FlaskRequestState and state.capture.host is self._host:
+            return state
+        return None
 
-    def _dispatch(self, *args: Any) -> Response:
-        visit = self._visit()
-        if visit is None or visit.is_dispatching:  # A view that dispatches requests of its own.
-            return self._full_dispatch(*args)
-        if self._app.handle_user_exception is not self._handle:
-            # Outermost, since Flask-RESTX wraps it too, and answers without passing errors on.
-            self._handle = partial(self._note_error, self._app.handle_user_exception)
-            vars(self._app)["handle_user_exception"] = self._handle
-        if visit.was_dispatched:  # Middleware that retries, for one.
-            watchers = (visit.capture, *self._followers)
-            visit.start_again(partial(self._host.scope_factory.open, watchers, "a request", True))
-            visit.handled = None
-        if visit.suspended is None:
-            return self._judge(visit, args)
-        with visit.suspended:  # Generator middleware calls the app as its body is read.
-            return self._judge(visit, args)
+    # Whether the request has succeeded.
 
-    def _judge(self, visit: _FlaskRequestState, args: tuple[Any, ...]) -> Response:
-        visit.is_dispatching, work, response = True, None, None
+    def _dispatch(self, dispatch: Callable[..., Response], *args: Any) -> Response:
+        state = self._state()
+        if state is None or state.is_dispatching:  # A view may dispatch requests of its own.
+            return dispatch(*args)
+        _patches.wrap_error_handlers(self._app, self._note_error)
+        if state.was_dispatched:  # Middleware may retry.
+            watchers = (state.capture, *self._host.followers)
+            state.start_again(partial(self._host.scope_factory.open, watchers, "a request", True))
+            state.handled = None
+        if state.suspended is None:
+            return self._respond(state, dispatch, args)
+        with state.suspended:  # Generator middleware calls the app as its body is read.
+            return self._respond(state, dispatch, args)
+
+    def _respond(
+        self, state: _FlaskRequestState, dispatch: Callable[..., Response], args: tuple[Any, ...]
+    ) -> Response:
+        transaction, response = None, None
+        state.is_dispatching = state.is_before_view = True
         try:
-            if self._host.commits and self._host.sessions is not None:
-                from airlock_green.db import Transaction
-
-                work = Transaction(visit.scope, self._host.sessions)
-            response = _as_response(self._app, self._full_dispatch(*args))
-            status = response.status_code
-            if not (self._ask_rule(response) if self._rules else status < 400):
-                visit.reject(f"status {status}")
-            elif visit.handled is None or self._rules:
-                visit.accept()
-            else:
-                visit.reject(visit.handled)
-            visit.streamed = type(response.response) is not list
-            if visit.streamed or close_functions(response):
-                self._prepare_for_later(visit, response)
-            if work is not None:
-                work.rollback() if visit.is_rejected else work.commit()
+            if self._host.commits:
+                transaction = self._begin(state)
+            response = _as_response(self._app, dispatch(*args))
+            self._judge(state, response)
+            state.streamed = type(response.response) is not list
+            if state.streamed or close_functions(response):
+                self._prepare_for_later(state, response)
+            if transaction is not None and state.is_rejected:
+                transaction.rollback()
+            elif transaction is not None:
+                transaction.commit()
             return response
         except BaseException as error:
-            visit.reject(type(error).__name__)
-            if work is not None and not is_decided(visit.scope):
-                work.rollback()
+            state.reject(type(error).__name__)
+            if transaction is not None and not state.scope._is_decided_:
+                transaction.rollback()
             if response is not None:
                 response.close()  # An error page takes its place.
             raise
         finally:
-            visit.is_dispatching, visit.was_dispatched = False, True
+            state.is_dispatching = state.is_before_view = False
+            state.was_dispatched = True
 
-    def _answer_500(self, *args: Any) -> Response:
-        response = self._handle_exception(*args)
-        visit = self._visit() if has_request_context() else None
-        if visit is not None and not visit.is_dispatching:
-            visit.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
-            response = _as_response(self._app, response)
-            self._prepare_for_later(visit, response)
-        return response
+    def _begin(self, state: _FlaskRequestState) -> Transaction:
+        from airlock_green.db import Transaction
 
-    def _ask_rule(self, response: Response) -> object:
-        return self._app.ensure_sync(self._rules[0])(response)
+        assert self._host.sessions is not None
+        return Transaction(state.scope, self._host.sessions)
 
-    def _prepare_for_later(self, visit: _FlaskRequestState, response: Response) -> None:
-        functions = close_functions(response)
-        if functions or not visit.is_rejected:
-            visit.capture.remember()
-        functions[:] = [partial(call_with_fallback, visit.capture, each) for each in functions]
-        if self._has_middleware and response.is_streamed and not response.direct_passthrough:
-            body: Any = response.response
-            response.response = ClosingIterator(_watched(body, visit), getattr(body, "close", None))
+    def _judge(self, state: _FlaskRequestState, response: Response) -> None:
+        if self._rules:
+            is_success = self._app.ensure_sync(self._rules[0])(response)
+        else:
+            is_success = response.status_code < 400
+        if not is_success:
+            state.reject(f"status {response.status_code}")
+        elif state.handled is not None and not self._rules:
+            state.reject(state.handled)
+        else:
+            state.accept()
 
     def _note_error(self, handle: Callable[..., Any], *args: Any) -> Any:
-        error, visit = args[-1], self._visit()
-        if visit is not None and not _is_an_answer(error):
-            visit.handled = type(error).__name__
+        error, state = args[-1], self._state()
+        if state is not None and not _is_an_answer(error):
+            state.handled = type(error).__name__
         return handle(*args)
 
-    def _before_a_call(self, func: Callable[..., Any]) -> Callable[..., Any]:
-        """Flask passes each of the app's functions through here just before it calls it."""
-        call = self._ensure_sync(func)
+    def _answer_500(self, handle: Callable[..., Response], *args: Any) -> Response:
+        response = handle(*args)
+        state = self._state() if has_request_context() else None
+        if state is not None and not state.is_dispatching:
+            state.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
+            response = _as_response(self._app, response)
+            self._prepare_for_later(state, response)
+        return response
+
+    def _prepare_for_later(self, state: _FlaskRequestState, response: Response) -> None:
+        """A streamed body and a close function run when the request's context is gone."""
+        functions = close_functions(response)
+        if functions or not state.is_rejected:
+            state.capture.remember()
+        functions[:] = [partial(call_with_fallback, state.capture, each) for each in functions]
+        if self._has_middleware and response.is_streamed and not response.direct_passthrough:
+            body: Any = response.response
+            response.response = ClosingIterator(_watched(body, state), getattr(body, "close", None))
+
+    # Which of the app's functions is running.
+
+    def _prepare_call(
+        self, ensure_sync: Callable[..., Callable[..., Any]], func: Callable[..., Any]
+    ) -> Callable[..., Any]:
+        call = ensure_sync(func)
         if func in self._app.teardown_appcontext_funcs and get_current_scope() is None:
             return partial(call_with_fallback, self._host.capture_here(), call)
-        if self._followers and has_request_context() and self._is_before_function(func):
-            self._start_afresh(set_aside=True)
+        if self._follows_commits and self._is_before_function(func):
+            state = self._state()
+            if state is not None and state.is_before_view:
+                for binding in _bindings(state):
+                    binding.start_hook()
         return call
 
-    def _is_before_function(self, function: Callable[..., Any]) -> bool:
+    def _is_before_function(self, func: Callable[..., Any]) -> bool:
         functions = self._app.before_request_funcs
+        if not functions or not has_request_context():
+            return False
         names = (None, *current_request().blueprints)
-        return any(function in functions.get(name, ()) for name in names)
+        return any(func in functions.get(name, ()) for name in names)
 
-    def _run_before_functions(self, *args: Any) -> Any:
+    def _run_view(self, run: Callable[..., Any], *args: Any) -> Any:
+        state = self._state()
+        if state is None or not state.is_before_view:
+            return run(*args)
+        state.is_before_view, bindings = False, _bindings(state)
+        for binding in bindings:
+            binding.start_view()
         try:
-            return self._preprocess(*args)
+            return run(*args)
         finally:
-            self._start_afresh(set_aside=False)
-
-    def _start_afresh(self, set_aside: bool) -> None:
-        """A commit of "last seen" must not make the intents of other functions owed."""
-        from airlock_green.db._commit_binding import CommitBinding
-
-        if (visit := self._visit()) is not None:
-            for each in watchers_of(visit.scope):
-                if isinstance(each, CommitBinding):
-                    each.start_afresh(set_aside)
+            for binding in bindings:
+                binding.end_view()
 
 
-def _watched(body: Iterable[Any], visit: RequestState) -> Iterator[Any]:
+def _bindings(state: RequestState) -> list[CommitBinding]:
+    from airlock_green.db._commit_binding import bindings_of
+
+    return bindings_of(state.scope)
+
+
+def _watched(body: Iterable[Any], state: RequestState) -> Iterator[Any]:
     """Middleware such as Werkzeug's debugger ends a body that has failed as if it were whole."""
     try:
         for chunk in body:  # noqa: UP028 - `yield from` would close the body a second time.
@@ -190,7 +211,7 @@ def _watched(body: Iterable[Any], visit: RequestState) -> Iterator[Any]:
     except GeneratorExit:
         raise
     except BaseException as error:
-        visit.body_failure = type(error).__name__
+        state.body_failure = type(error).__name__
         raise
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakSet
 
 from flask import g, has_request_context
@@ -15,6 +16,9 @@ from airlock_green._core import each_call_in
 
 from ._flask import current_app, unproxied
 from ._host import AppHost, ContextCapture
+
+if TYPE_CHECKING:
+    from airlock_green.db import Transaction
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,26 +44,25 @@ class Unit:
         if self._stack is not None:
             raise ScopeStateError("This unit is open already. Call airlock.unit() for each block.")
         host = self._find_host()
+        # It shares an app context, and so a session, only with code that is no request or unit.
         is_apart = current_app() is not host.app or has_request_context() or unproxied(g) in _held
         capture = host.capture_here()
-        if is_apart:
-            capture = (
-                capture.for_jobs() if current_app() in (None, host.app) else ContextCapture(host)
-            )
-        followers = () if host.commits else host.followers
+        if current_app() not in (None, host.app):  # Another app's values are not carried over.
+            capture = ContextCapture(host)
+        elif is_apart:
+            capture = capture.for_jobs()
         with ExitStack() as stack:
-            scope = host.scope_factory.open((capture, *followers), "a unit", through=True)
+            scope = host.scope_factory.open((capture, *host.followers), "a unit", through=True)
             stack.push(scope.__exit__)
             if is_apart:
                 stack.enter_context(host.own_context())
                 stack.enter_context(capture.around() or nullcontext())
-            _held.add(own := unproxied(g))
-            stack.callback(_held.discard, own)
+            _held.add(unproxied(g))
+            stack.callback(_held.discard, unproxied(g))
             if host.commits and host.sessions is not None:
                 from airlock_green.db import Transaction
 
-                work = Transaction(scope, host.sessions)
-                stack.push(lambda kind, *_: work.commit() if kind is None else work.rollback())
+                stack.push(partial(_finish, Transaction(scope, host.sessions)))
             self._stack = stack.pop_all()
         return scope
 
@@ -72,3 +75,10 @@ class Unit:
         stack, self._stack = self._stack, None
         if stack is not None:
             stack.__exit__(kind, error, traceback)
+
+
+def _finish(transaction: Transaction, kind: type[BaseException] | None, *_: object) -> None:
+    if kind is None:
+        transaction.commit()
+    else:
+        transaction.rollback()

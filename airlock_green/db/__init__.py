@@ -1,6 +1,6 @@
 """Effects that share the fate of a SQLAlchemy session's writes."""
 
-from .._core.errors import needs_extra
+from .._validation import needs_extra
 
 with needs_extra("sqlalchemy"):
     from . import _events  # noqa: F401 - It listens to every session from here on.

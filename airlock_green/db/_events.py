@@ -1,4 +1,4 @@
-"""SQLAlchemy's events, passed on to each session's ledger.
+"""SQLAlchemy's events, passed on to each session's tracker.
 
 The listeners are on the classes: adding them to each request's session would cost more than the
 request. They go first, so that a listener which raises after a commit cannot hide that commit.
@@ -6,16 +6,18 @@ request. They go first, so that a listener which raises after a commit cannot hi
 
 from __future__ import annotations
 
+from typing import Any
+
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
-from ._commit_binding import store_rows
-from ._drivers import is_aborted, warn_if_blocking
-from ._following import followers_here
-from ._sqlalchemy import call_last_before_commit, keep_listeners_in_subclasses
+from ._drivers import warn_if_blocking
+from ._following import bindings_here
+from ._sqlalchemy import keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
-from ._write_tracker import ledger_of, ledger_using
+from ._storing import keep_storing_last
+from ._write_tracker import tracker_of, user_of
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
@@ -25,82 +27,85 @@ keep_listeners_in_subclasses(
 
 @event.listens_for(Session, "after_transaction_create", insert=True)
 def _created(session: Session, transaction: SessionTransaction) -> None:
-    if transaction.parent is None:
-        for follower in followers_here():
-            follower.meet(session)
-    elif transaction.nested:
-        ledger = ledger_of(session)
-        ledger.opened(transaction)
-        if ledger.listeners:
-            for connection in ledger.connections:
+    if transaction.nested:
+        tracker = tracker_of(session)
+        tracker.savepoint_began(transaction)
+        if tracker.listeners:
+            for connection in tracker.connections:
                 begin_before_savepoint(connection)
+    elif transaction.parent is None:
+        for binding in bindings_here():
+            binding.session_began(session)
+    else:  # A flush has a transaction of its own, and so does a bulk save.
+        tracker_of(session).flush_began()
 
 
 @event.listens_for(Session, "after_begin", insert=True)
 def _began(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
     if transaction.parent is None:
-        ledger = ledger_of(session)
-        ledger.began(connection)
-        if ledger.listeners:
+        tracker = tracker_of(session)
+        tracker.began(connection)
+        if tracker.is_watched:
             warn_if_blocking(connection.engine)
-            if session.in_nested_transaction():
-                begin_before_savepoint(connection)
+        if tracker.listeners and len(tracker.levels) > 1:
+            begin_before_savepoint(connection)
 
 
 @event.listens_for(Session, "after_flush", insert=True)
 def _flushed(session: Session, context: object) -> None:
-    ledger_of(session).flushed()
+    tracker_of(session).flushed()
 
 
 @event.listens_for(Session, "before_commit", insert=True)
 def _committing(session: Session) -> None:
-    for follower in followers_here():  # The transaction may be older than they are.
-        follower.meet(session)
-    ledger = ledger_of(session)
-    ledger.levels[-1].is_failing = True
-    if ledger.stores:  # The app may have added a listener to this session since.
-        call_last_before_commit(session, store_rows)
+    for binding in bindings_here():  # The transaction may be older than they are.
+        binding.session_began(session)
+    tracker_of(session).committing()
+    keep_storing_last(session)
 
 
 @event.listens_for(Session, "after_commit", insert=True)
 def _committed(session: Session) -> None:
-    if (savepoint := session.get_nested_transaction()) is None:
-        ledger_of(session).committed()
+    savepoint = session.get_nested_transaction()
+    if savepoint is None:
+        tracker_of(session).committed()
     else:
-        ledger_of(session).released(savepoint)
+        tracker_of(session).savepoint_released(savepoint)
 
 
 @event.listens_for(Session, "after_rollback", insert=True)
 def _rolled_back(session: Session) -> None:
-    ledger_of(session).failing()
+    tracker_of(session).rolling_back()
 
 
 @event.listens_for(Session, "after_transaction_end", insert=True)
 def _ended(session: Session, transaction: SessionTransaction) -> None:
-    if transaction.nested or transaction.parent is None:
-        ledger_of(session).ended(transaction if transaction.nested else None)
-    else:  # A flush's own, or that of a bulk save, which fires no flush event.
-        ledger_of(session).note_autocommit()
+    if transaction.nested:
+        tracker_of(session).savepoint_ended(transaction)
+    elif transaction.parent is None:
+        tracker_of(session).ended()
+    else:
+        tracker_of(session).flush_ended()
 
 
-@event.listens_for(Engine, "after_cursor_execute")
-def _ran(connection: Connection, cursor: object, statement: str, *_: object) -> None:
-    if (ledger := ledger_using(connection)) is not None:
-        ledger.ran(connection, statement)
+# These are a dialect's events, which cost a query far less than a connection's do.
+@event.listens_for(Engine, "do_execute")
+@event.listens_for(Engine, "do_executemany")
+def _executing(cursor: object, sql: object, parameters: object, context: Any) -> None:
+    if context is not None and (user := user_of(context.root_connection)):
+        tracker, connection = user
+        tracker.executing(connection, sql, context)
 
 
-@event.listens_for(Engine, "commit")
-def _sending_commit(connection: Connection) -> None:
-    if (ledger := ledger_using(connection)) is not None and is_aborted(connection):
-        ledger.lose()
+@event.listens_for(Engine, "do_execute_no_params")
+def _executing_bare(cursor: object, sql: object, context: Any) -> None:
+    _executing(cursor, sql, (), context)
 
 
 @event.listens_for(Engine, "handle_error")
 def _failed(context: ExceptionContext) -> None:
-    connection = context.connection
-    if (
-        connection is not None
-        and not context.is_disconnect
-        and (ledger := ledger_using(connection))
-    ):
-        ledger.failed(connection, context.statement, context.original_exception)
+    if context.connection is None or context.is_disconnect:
+        return
+    if user := user_of(context.connection):
+        tracker, connection = user
+        tracker.failed(connection, context.statement, context.original_exception)

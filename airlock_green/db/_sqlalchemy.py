@@ -11,8 +11,9 @@ from typing import Any
 
 import sqlalchemy
 from packaging.version import Version
-from sqlalchemy.engine import Connection
+from sqlalchemy.engine import Compiled, Connection, Transaction
 from sqlalchemy.orm import Mapper, Session, mapperlib
+from sqlalchemy.sql import visitors
 
 
 def driver_of(connection: Connection) -> Any:
@@ -27,10 +28,6 @@ def unpooled(pooled: Any) -> Any:
 def has_changes(session: Session) -> bool:
     """Whether a flush has work to do. The public ``session.dirty`` walks every changed object."""
     return not session._is_clean()
-
-
-def is_flushing(session: Session) -> bool:
-    return bool(session._flushing)
 
 
 @contextmanager
@@ -89,15 +86,59 @@ def keep_listeners_in_subclasses(*events: str) -> None:
         Session.__init_subclass__ = classmethod(inherit)  # type: ignore[method-assign,assignment]
 
 
-def call_last_before_commit(session: Session, listener: Callable[[Session], None]) -> None:
-    """Add `listener` to this one session, or move it. ``event.listen`` would slow each request."""
-    dispatch: Any = session.dispatch
-    listeners = dispatch.before_commit.for_modify(dispatch).listeners
-    if listeners and listeners[-1] is listener:
-        return  # And must not change them: this may be a savepoint's commit in one of them.
-    if listener in listeners:
-        listeners.remove(listener)
-    listeners.append(listener)
+def elements_of(compiled: Compiled) -> Iterator[object]:
+    """Each part of a statement, the whole first, with the columns and joins that the ORM added."""
+    state = getattr(compiled, "compile_state", None)
+    statement: Any = getattr(state, "statement", compiled.statement)
+    return visitors.iterate(statement)
+
+
+def can_start_listening(context: Any) -> bool:
+    """Whether a connection can get its first listener while it is running this statement.
+
+    Running a Compiled object would end in an UnboundLocalError.
+    """
+    return context.compiled is None or context.isddl or context.invoked_statement is not None
+
+
+def outer_transaction(session: Session) -> Transaction | None:
+    """If the session is bound to a connection: the transaction there that it will not commit."""
+    bind = session.get_bind()
+    if not isinstance(bind, Connection):
+        return None
+    outer, own = bind.get_transaction(), session.get_transaction()
+    if own is not None and bind in own._connections:
+        _, transaction, should_commit, _ = own._connections[bind]
+        if transaction is outer and should_commit:
+            return None
+    return outer
+
+
+def binds_of(session: Session) -> list[Any]:
+    fields = vars(session)
+    return list(fields.get("binds", fields.get("_Session__binds", {})).values())  # Public in 2.1.
+
+
+def notice_idle_rollback(session: Session, notice: Callable[[], None]) -> Callable[[], None]:
+    """Call `notice` at each ``rollback()`` with nothing begun. Returns the way to stop that.
+
+    Such a rollback fires no event. Beginning early would make it fire one, but would also break
+    ``with session.begin():``.
+    """
+    patched_before, rollback = vars(session).get("rollback"), session.rollback
+
+    def noticing_rollback() -> None:
+        if not session.in_transaction():
+            notice()
+        rollback()
+
+    def stop() -> None:
+        del vars(session)["rollback"]
+        if patched_before is not None:
+            vars(session)["rollback"] = patched_before
+
+    vars(session)["rollback"] = noticing_rollback
+    return stop
 
 
 def notice_raw_use(connection: Connection, notice: Callable[[Connection], None]) -> None:
@@ -110,6 +151,7 @@ def notice_raw_use(connection: Connection, notice: Callable[[Connection], None])
 @cache
 def _noticing(base: Any, notice: Callable[[Connection], None]) -> Any:
     def connection(self: Connection) -> Any:
+        # SQLAlchemy reads this property too, to begin and to commit.
         caller = sys._getframe(1).f_globals.get("__name__", "")
         if not caller.startswith(("sqlalchemy.", "airlock_green.")):
             notice(self)

@@ -13,36 +13,51 @@ import gevent
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Dialect, Engine
 
-from .._core.errors import check_seconds
-from ._sqlalchemy import driver_of
+from .._reporting import logger
+from .._validation import check_seconds
+from ._questions import is_in_transaction
+from ._sqlalchemy import driver_of, roll_back_all
+from ._write_tracker import WriteTracker
 
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_BUSY_RECOVERY)
 _cooperative: WeakSet[Dialect] = WeakSet()
 
 
 def cooperative_sqlite(engine: Engine, timeout: float = 30) -> Engine:
-    """Make a SQLite engine wait for its lock in the gevent hub, for up to `timeout` seconds.
+    """Make a SQLite engine let other greenlets run while it waits for the database's lock.
 
     SQLite's own wait stops every greenlet, the lock's holder included. This also puts the database
-    in WAL mode, where readers and the writer do not wait for each other. Returns `engine`, and
-    leaves other databases alone.
+    in WAL mode, which stays set in the file, and makes writes begin with ``BEGIN IMMEDIATE``.
+
+    Args:
+        engine: Any engine. One for another database is left alone, and a second call does nothing.
+        timeout: How many seconds a statement waits before it fails with "database is locked".
+
+    Returns:
+        The same engine.
+
+    Raises:
+        ValueError: If ``timeout`` is not a number of seconds.
+
+    Example:
+        >>> from sqlalchemy import create_engine
+        >>> from airlock_green.db import cooperative_sqlite
+        >>> engine = cooperative_sqlite(create_engine("sqlite://"), timeout=10)
     """
     check_seconds("timeout", timeout)
     if engine.dialect.name != "sqlite" or is_cooperative(engine):
         return engine
     _cooperative.add(engine.dialect)
 
-    def patiently(call: Callable[..., object], *args: Any) -> bool:
+    def retry_while_locked(call: Callable[..., object], *args: Any) -> bool:
         deadline = time.monotonic() + timeout
         pause = 0.001
         while True:
             try:
                 call(*args)
             except sqlite3.OperationalError as error:
-                if (
-                    getattr(error, "sqlite_errorcode", 0) not in _BUSY
-                    or time.monotonic() > deadline
-                ):
+                is_locked = getattr(error, "sqlite_errorcode", 0) in _BUSY
+                if not is_locked or time.monotonic() > deadline:
                     raise
             else:
                 return True  # Tells SQLAlchemy that the statement has run.
@@ -54,7 +69,7 @@ def cooperative_sqlite(engine: Engine, timeout: float = 30) -> Engine:
     def prepare(connection: Any, record: Any, proxy: object) -> None:
         if "airlock_green" not in record.info:
             connection.execute("PRAGMA busy_timeout = 0")
-            patiently(connection.execute, "PRAGMA journal_mode = WAL")
+            retry_while_locked(connection.execute, "PRAGMA journal_mode = WAL")
             # With the write lock taken by BEGIN, a statement that met a lock has changed nothing
             # and can run again.
             if connection.isolation_level is not None:
@@ -63,15 +78,15 @@ def cooperative_sqlite(engine: Engine, timeout: float = 30) -> Engine:
 
     @event.listens_for(engine, "do_execute")
     def execute(cursor: Any, statement: str, parameters: Any, context: object) -> bool:
-        return patiently(cursor.execute, statement, parameters)
+        return retry_while_locked(cursor.execute, statement, parameters)
 
     @event.listens_for(engine, "do_executemany")
     def execute_many(cursor: Any, statement: str, parameters: Any, context: object) -> bool:
-        return patiently(cursor.executemany, statement, parameters)
+        return retry_while_locked(cursor.executemany, statement, parameters)
 
     @event.listens_for(engine, "do_execute_no_params")
     def execute_bare(cursor: Any, statement: str, context: object) -> bool:
-        return patiently(cursor.execute, statement)
+        return retry_while_locked(cursor.execute, statement)
 
     return engine
 
@@ -87,10 +102,14 @@ def is_in_memory(engine: Engine) -> bool:
     )
 
 
-def is_in_transaction(connection: Connection) -> bool:
-    """False for any other database."""
-    is_open = connection.dialect.name == "sqlite" and not connection.invalidated
-    return is_open and bool(driver_of(connection).in_transaction)
+def give_up_lock(tracker: WriteTracker) -> None:
+    """Roll back writes that were left uncommitted, if the outbox would wait for their lock."""
+    session = tracker.session()
+    on_sqlite = [each for each in tracker.connections if each.dialect.name == "sqlite"]
+    has_lock = tracker.holds_known_writes() and any(map(is_in_transaction, on_sqlite))
+    if session is not None and has_lock:
+        logger.warning("Uncommitted writes are rolled back, so that SQLite can store effects")
+        roll_back_all(session)
 
 
 def begin_before_savepoint(connection: Connection) -> None:

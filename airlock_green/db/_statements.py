@@ -1,76 +1,156 @@
-"""Telling from its text whether a statement may write. What is not plainly a read counts."""
+"""What can be told about a statement before it runs. The database is asked about the rest."""
 
 from __future__ import annotations
 
 import re
-from functools import lru_cache
-from typing import Literal
+from functools import cache, lru_cache
+from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
-Kind = Literal["read", "write", "definition", "commit", "rollback"]
+from sqlalchemy import Column
+from sqlalchemy.sql.compiler import Compiled
+from sqlalchemy.sql.dml import UpdateBase
+from sqlalchemy.sql.expression import ColumnClause, ColumnElement, TextClause
+from sqlalchemy.sql.functions import FunctionElement, GenericFunction, next_value
 
-_OPAQUE = re.compile(r"""--[^\n]*|/\*(?!!).*?\*/|('(?:[^']|'')*'|"[^"]*"|`[^`]*`)""", re.DOTALL)
-_PLACEHOLDER = re.compile(r"%\(\w+\)s|(?<!:):\w+")
-_WORD = re.compile(r"\w+")
-_CHANGE = re.compile(r"\b(?:into|delete|(?<!for )(?<!key )update)\b")
-# A name before a bracket, unless it is a type, or an alias with its columns.
-_CALL = re.compile(r"(?<![\w:])(?<!\bas )(?<!\bwith )(?<!\brecursive )(\w+) ?\(")
+from ._sqlalchemy import elements_of
 
-_HARMLESS = {"begin", "start", "savepoint", "release", "set", "reset", "show", "use", "pragma"}
-_HARMLESS |= {"lock", "describe", "desc", "fetch", "close", "listen", "unlisten"}
-_QUERIES = {"select", "with", "values", "table", "explain", "declare"}
-_DEFINITIONS = {"create", "alter", "drop", "truncate", "rename"}
-#: The keywords that a bracket can follow, and the functions that are known to store nothing.
-_PURE = frozenset(
-    """
-    against all and any array as between by case cube distinct else except exists explain filter
-    from group having ilike in index intersect interval is join lateral like limit match
-    materialized not offset on or over rollup row select sets some then union using values when
-    where zone
-    abs age array_agg array_length array_position array_to_string avg bool_and bool_or cardinality
-    cast ceil ceiling char_length coalesce concat concat_ws convert convert_tz count curdate
-    current_database current_schema current_setting current_timestamp database date date_add
-    date_format date_part date_sub date_trunc datediff day dense_rank extract field find_in_set
-    first_value floor format found_rows from_unixtime gen_random_uuid generate_series get_lock
-    greatest group_concat hashtext hour if ifnull initcap instr isnull lag last_insert_id
-    last_value lead least left length levenshtein ln locate log lower lpad ltrim max md5 min mod
-    month now ntile nullif percentile_cont percentile_disc pg_backend_pid pg_sleep
-    plainto_tsquery position pow power rand random rank regexp_like regexp_replace release_lock
-    repeat replace reverse right round row_number row_to_json rpad rtrim set_config setweight sign
-    similarity sleep split_part sqrt stddev string_agg strpos substr substring sum timestampdiff
-    timezone to_char to_date to_json to_jsonb to_regclass to_timestamp to_tsquery to_tsvector trim
-    trunc unaccent unix_timestamp unnest upper utc_timestamp version websearch_to_tsquery week
-    word_similarity year
-    """.split()  # noqa: SIM905
-)
-_PURE_FAMILIES = ("json_", "jsonb_", "st_", "ts_", "pg_advisory_", "pg_try_advisory_")
+MYSQL = ("mysql", "mariadb")
+
+
+class Statement(NamedTuple):
+    """What one statement may do to its transaction."""
+
+    writes: Literal["no", "maybe", "yes"]
+    #: Whether the transaction may be over once it has run. The driver then tells.
+    may_end: bool = False
+    #: Set if it says in so many words how the transaction ends.
+    ends_with: Literal["commit", "rollback"] | None = None
+    #: For MySQL, the words that stand before a bracket. Any of them may name a function.
+    calls: frozenset[str] = frozenset()
+
+
+READ = Statement("no")
+WRITE = Statement("yes")
+
+_FIRST_WORD = re.compile(r"(?:[\s(]|--[^\n]*\n|#[^\n]*\n|/\*(?!M?!).*?\*/)*+(\w*)", re.DOTALL)
+_TO_A_SAVEPOINT = re.compile(r"\brollback\s+(?:\w+\s+)?to\b")
+_INTO = re.compile(r"\binto\b")
+_CHANGE_AFTER_WITH = re.compile(r"\)\s*(?:insert|update|delete|replace)\s")
+_CALL = re.compile(r"(?<![\w$])([\w$]++)[`\"]?\s*\(")
+_LONGEST_CACHED_TEXT = 10_000
+
+_of_compiled: WeakKeyDictionary[Compiled, Statement] = WeakKeyDictionary()
+
+
+def classify(sql: object, context: Any, dialect: str) -> Statement:
+    """Classify `sql`, which SQLAlchemy is about to run in the execution context `context`."""
+    if context.isinsert or context.isupdate or context.isdelete:
+        return WRITE
+    if not isinstance(sql, str):  # Such as psycopg's Composed.
+        return _unknown(dialect)
+    compiled = context.compiled
+    if compiled is None:
+        return classify_text(sql, dialect)
+    statement = _of_compiled.get(compiled)
+    if statement is None:
+        statement = _of_compiled[compiled] = _classify_compiled(compiled, sql, dialect)
+    return statement
+
+
+def _classify_compiled(compiled: Compiled, sql: str, dialect: str) -> Statement:
+    """Brackets in the SQL leave a doubt, which the expression behind it can often remove."""
+    statement = classify_text(sql, dialect)
+    if statement is READ or not getattr(compiled.statement, "is_select", False):
+        return statement
+    elements = list(elements_of(compiled))
+    if any(isinstance(each, UpdateBase) for each in elements):
+        return WRITE
+    is_text = isinstance(elements[0], TextClause) or any(map(_may_write, elements))
+    return statement if is_text else READ
+
+
+def _may_write(element: object) -> bool:
+    """Whether this part of a SELECT holds SQL whose meaning SQLAlchemy does not know."""
+    if isinstance(element, TextClause):
+        return "(" in element.text or _first_word(element.text.lower()) in _CHANGES
+    if isinstance(element, Column) or not isinstance(element, ColumnElement):
+        return False
+    if not _is_part_of_sqlalchemy(type(element)):
+        return True
+    if isinstance(element, FunctionElement):  # It has a class for each standard one, such as count.
+        return isinstance(element, next_value) or not isinstance(element, GenericFunction)
+    return isinstance(element, ColumnClause) and element.is_literal and "(" in element.name
+
+
+@cache
+def _is_part_of_sqlalchemy(kind: type) -> bool:
+    bases = [each for each in kind.__mro__ if issubclass(each, ColumnElement)]
+    return all(each.__module__.startswith("sqlalchemy.") for each in bases)
+
+
+_CHANGES = ("insert", "update", "delete", "replace", "merge")
+
+
+def classify_text(sql: str, dialect: str) -> Statement:
+    """Classify by the first word, which no name of a table or a column can be mistaken for."""
+    if len(sql) > _LONGEST_CACHED_TEXT:
+        return _classify_text.__wrapped__(sql, dialect)
+    return _classify_text(sql, dialect)
 
 
 @lru_cache(maxsize=1024)
-def _kind_of(statement: str, functions_can_write: bool) -> Kind:
-    text = _OPAQUE.sub(lambda found: " quoted " if found[1] else " ", statement)
-    text = " ".join(_PLACEHOLDER.sub("?", text).lower().split())
-    kinds = [_kind_of_one(each, functions_can_write) for each in text.split(";") if each.strip()]
-    return next((kind for kind in reversed(kinds) if kind != "read"), "read")
+def _classify_text(sql: str, dialect: str) -> Statement:
+    text = sql.lower().rstrip("; \t\r\n")
+    first = _classify_one(text, dialect)
+    if ";" not in text or dialect == "sqlite" or dialect in MYSQL:
+        return first
+    # The other drivers take several statements at once. But a semicolon may as well be in a string
+    # or a DO block, so only the driver can confirm that the transaction has ended.
+    writes: Literal["yes", "maybe"] = "yes" if first.writes == "yes" else "maybe"
+    last = _classify_one(text.rpartition(";")[2], dialect)
+    return Statement(writes, True, "rollback" if last.ends_with == "rollback" else None)
 
 
-def kind_of(statement: str, dialect: str) -> Kind:
-    ask = _kind_of if len(statement) < 10_000 else _kind_of.__wrapped__  # Keep no huge text.
-    if statement.startswith(("INSERT ", "UPDATE ", "DELETE ")):
-        return "write"
-    return ask(statement, dialect != "sqlite")
+def _classify_one(text: str, dialect: str) -> Statement:
+    word = _first_word(text)
+    if word in _CHANGES:
+        return WRITE
+    if word in ("select", "with", "values", "table", "explain", "set", "declare"):
+        return _classify_query(word, text, dialect)
+    if word in ("commit", "end"):
+        return Statement("no", True, "commit")
+    if word in ("rollback", "abort"):
+        return READ if _TO_A_SAVEPOINT.search(text) else Statement("no", True, "rollback")
+    if word in ("begin", "start", "lock", "unlock") and "atomic" not in text:
+        return Statement("no", may_end=True) if dialect in MYSQL else READ  # MySQL commits first.
+    if word == "release":  # SQLite commits with a savepoint that no BEGIN came before.
+        return Statement("no", may_end=True) if dialect == "sqlite" else READ
+    if word in ("savepoint", "show", "describe", "desc", "pragma", "use", "reset"):
+        return READ
+    return _unknown(dialect)
 
 
-def _kind_of_one(text: str, functions_can_write: bool) -> Kind:
-    verb, *rest = _WORD.findall(text[:200]) or [""]
-    if verb == "rollback":
-        return "read" if "to" in rest else "rollback"
-    if verb in ("commit", "end"):
-        return "commit"
-    if verb in _DEFINITIONS:
-        return "write" if "temporary" in rest[:3] else "definition"
-    if verb in _HARMLESS:
-        return "read"
-    if verb not in _QUERIES or _CHANGE.search(text):
-        return "write"
-    calls = _CALL.findall(text) if functions_can_write else ()
-    return "read" if all(c in _PURE or c.startswith(_PURE_FAMILIES) for c in calls) else "write"
+def _classify_query(word: str, text: str, dialect: str) -> Statement:
+    if dialect != "sqlite" and dialect not in MYSQL:
+        is_plain = word != "explain" and "(" not in text and not _INTO.search(text)
+        return READ if is_plain else Statement("maybe")
+    # In these two, a WITH can only come before a change, whose first word is reserved.
+    if word == "with" and _CHANGE_AFTER_WITH.search(text):
+        return _unknown(dialect)
+    if dialect == "sqlite":  # It has no stored functions.
+        return READ
+    if word == "set" and "autocommit" in text:
+        return Statement("no", may_end=True)
+    calls = frozenset(_CALL.findall(text))
+    return Statement("maybe", calls=calls) if calls else READ
+
+
+def _unknown(dialect: str) -> Statement:
+    """Such as a CALL or a CREATE TABLE. Only PostgreSQL can say later whether it wrote."""
+    return Statement("maybe" if dialect == "postgresql" else "yes", may_end=True)
+
+
+def _first_word(text: str) -> str:
+    found = _FIRST_WORD.match(text)
+    return found[1] if found else ""

@@ -3,188 +3,195 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy.orm import Session, SessionTransaction, scoped_session
 
-from .._core import (
-    decide,
-    executor_of,
-    has_hook,
-    is_decided,
-    is_inside,
-    log,
-    logger,
-    root_of,
-)
-from .._core.errors import AirlockError, ScopeStateError, UsageError
-from .._core.factory import scope as make_scope
-from .._core.intent import Intent, Policy
-from .._core.scope import Scope
-from ._commit_binding import CommitBinding
-from ._following import watching
+from .._core import Policy, Scope, make_scope
+from .._errors import AirlockError, ScopeStateError, UsageError
+from .._reporting import log, logger
+from ._commit_binding import KEPT_DATA, CommitBinding, bindings_of
+from ._questions import is_aborted
 from ._sessions import Sessions
-from ._sqlalchemy import commit_all, has_changes, roll_back_all
+from ._sqlalchemy import commit_all, has_changes, notice_idle_rollback, roll_back_all
 from ._storing import TransactionalExecutor
-from ._write_tracker import ROLLED_BACK, Ending, TransactionLevel, WriteTracker, ledger_of
+from ._write_tracker import ROLLED_BACK, tracker_of
 
 
 @contextmanager
 def transaction(
     session: Session | scoped_session[Any], policy: Policy | None = None, **options: Any
 ) -> Iterator[Scope]:
-    """Effects run only after the block's work is committed, and never if it is rolled back.
+    """Open a scope that commits the session at its end, and then runs its effects.
 
-    Inside another on the same session it is a savepoint. Takes the arguments of ``scope()``.
+    If the block raises, or the commit fails, the session is rolled back and no effect runs. Inside
+    another ``transaction()`` on the same session, the block is a savepoint.
+
+    Args:
+        session: A ``Session`` or a ``scoped_session``.
+        policy: A policy for the effects of this block.
+        **options: The other arguments of ``scope()``, such as ``executor``.
+
+    Returns:
+        A context manager that gives the ``Scope``.
+
+    Raises:
+        AirlockError: At the end of the block, if it caught an error that made the database undo
+            its writes.
+        UsageError: If another request or greenlet has a ``transaction()`` open on this session.
+        TypeError: If ``session`` is no ``Session`` or ``scoped_session``.
+
+    Example:
+        >>> from sqlalchemy import create_engine, text
+        >>> from sqlalchemy.orm import Session
+        >>> from airlock_green import enqueue
+        >>> from airlock_green.db import transaction
+        >>> with Session(create_engine("sqlite://")) as session, transaction(session):
+        ...     _ = session.execute(text("CREATE TABLE orders (id INTEGER)"))
+        ...     enqueue(print, "after the commit")
+        ...     print("before the commit")
+        before the commit
+        after the commit
     """
     with make_scope(policy, **options) as scope:
-        work = Transaction(scope, session)
+        block = Transaction(scope, session)
         try:
             yield scope
         except BaseException:
-            work.rollback()
+            block.rollback()
             raise
-        work.commit()
-
-
-class _Committer(CommitBinding):
-    """Ties every intent to the open transaction, whether or not that has written."""
-
-    commits = True
-
-    def __init__(self, sessions: Sessions, is_alone: bool) -> None:
-        super().__init__(sessions, owes=False)
-        self.is_committing = False
-        self._is_alone = is_alone
-
-    def start(self, scope: Scope, work: object) -> CommitBinding | None:
-        return super().start(scope, work) if self._is_alone else None
-
-    def _ledger_here(self) -> WriteTracker | None:
-        return self._ledgers[0]
-
-    def _work_before(self, ledger: WriteTracker) -> TransactionLevel | None:
-        return ledger.levels[-1]
-
-    def committed(self, work: TransactionLevel, by_itself: bool) -> None:
-        if not by_itself:
-            super().committed(work, by_itself)
-
-    def undone(self, work: TransactionLevel, ending: Ending) -> None:
-        if not (self.is_committing and work.savepoint is None and ending is ROLLED_BACK):
-            self._drop(self._tied.pop(work, []), ending)
-
-    def stores(self) -> bool:
-        return self.is_committing
-
-    def _due(self, own: Scope, work: TransactionLevel) -> list[Intent]:
-        return own.intents if root_of(own) is own else []
-
-    def finish(self, committed: bool) -> None:
-        if committed:
-            self._tied.clear()  # What an `after_commit` listener enqueued.
-        self.stop(committed)
+        block.commit()
 
 
 class Transaction:
-    """Ties an active scope to a session, for frameworks that commit before their scope ends.
+    """Ties an active scope to a session, for a framework that commits before its scope ends.
 
-    After `commit` the scope flushes whatever else happens, and after `rollback` it is discarded.
+    Call `commit` or `rollback` once. After `commit` the scope runs its effects whatever else
+    happens, and after `rollback` it drops them. Most code wants ``transaction()``, which does both.
+
+    Args:
+        scope: A scope that has been entered.
+        session: A ``Session`` or a ``scoped_session``.
+
+    Raises:
+        UsageError: If another request or greenlet has a ``Transaction`` open on this session.
+        TypeError: If ``session`` is no ``Session`` or ``scoped_session``.
     """
 
+    #: Set if this one is inside another on the same session. Otherwise `_binding` is.
+    _savepoint: SessionTransaction | None = None
+    _binding: CommitBinding | None = None
+    _stop_noticing: Callable[[], None] | None = None
+
     def __init__(self, scope: Scope, session: Session | scoped_session[Any] | Sessions) -> None:
+        self._scope = scope
         self._sessions = session if isinstance(session, Sessions) else Sessions(session)
         self._session = self._sessions.get()
-        self._ledger = ledger = ledger_of(self._session)
-        self._scope = scope
-        self._savepoint: SessionTransaction | None = None
-        self._committer: _Committer | None = None
-        self._commits_before = ledger.commits
-        outer: Transaction | None = ledger.transaction
-        if outer is not None and outer._scope.is_discarded:  # It was entered and never exited.  # noqa: SLF001
-            outer._release(committed=False)  # noqa: SLF001
-            roll_back_all(self._session)
-        elif outer is not None:
-            if not is_inside(scope, outer._scope):  # noqa: SLF001
-                raise UsageError(
-                    "This session is in a transaction() of another request or greenlet. Give each "
-                    "one its own Session."
-                )
+        self._tracker = tracker_of(self._session)
+        self._commits_before = self._tracker.commits
+        outer: Transaction | None = self._tracker.transaction
+        if outer is not None and outer._can_hold(scope):  # noqa: SLF001
             self._savepoint = self._session.begin_nested()
+        else:
+            self._open_block()
+
+    def _can_hold(self, inner: Scope) -> bool:
+        """Whether a transaction in `inner` is a savepoint in this one."""
+        if self._scope.is_discarded:  # It was entered and never exited.
+            self._close_block(is_committed=False)
+            roll_back_all(self._session)
+            return False
+        if not inner._is_inside_(self._scope):
+            raise UsageError(
+                "This session is in a transaction() of another request or greenlet. Give each one "
+                "its own Session."
+            )
+        return True
+
+    def _open_block(self) -> None:
+        candidates = bindings_of(self._scope)
+        binding = next((each for each in candidates if each.follows(self._session)), None)
+        self._has_own_binding = binding is None
+        if binding is None:
+            binding = CommitBinding(self._sessions, owes=False)
+            binding.begin(self._scope, self._session)
+        self._binding, self._tracker.transaction = binding, self
+        self._block = binding.open_block(self._tracker, self._scope)
+        if not binding.owes:
+            self._stop_noticing = notice_idle_rollback(self._session, self._rolled_back_idle)
+
+    def _rolled_back_idle(self) -> None:
+        if self._binding is not None:
+            self._binding.undone(self._tracker, self._tracker.levels[0], ROLLED_BACK)
+
+    def _close_block(self, is_committed: bool) -> None:
+        binding, self._binding = self._binding, None
+        if binding is None:
             return
-        ledger.transaction = self
-        followers = [each for each in watching(scope) if each.uses(self._session)]
-        if not any(each.owes for each in followers):  # Else it commits as the app itself would.
-            self._committer = _Committer(self._sessions, is_alone=not followers)
-            self._committer.begin(scope)
-            # A rollback with nothing begun fires no event. Beginning early would fire one, but
-            # would also break `with session.begin():`.
-            self._patched_before = vars(self._session).get("rollback")
-            self._session_rollback = self._session.rollback
-            vars(self._session)["rollback"] = self._own_rollback
+        self._tracker.transaction = None
+        if self._stop_noticing is not None:
+            self._stop_noticing()
+            self._stop_noticing = None
+        binding.close_block(self._tracker, is_committed)
+        if self._has_own_binding:
+            binding.stop(is_committed)
 
     def commit(self) -> None:
-        """Commit, unless the scope's ``should_flush`` says no. A failure rolls back and raises."""
+        """Commit the session, or roll it back if the scope's ``should_flush`` says no.
+
+        If the commit fails, the session is rolled back and the error is raised.
+
+        Raises:
+            AirlockError: If an error that was caught made the database undo the writes.
+            ScopeStateError: If this transaction has been committed or rolled back already.
+        """
         self._check_undecided()
-        commits, level = self._ledger.commits, logging.DEBUG
+        commits, level = self._tracker.commits, logging.DEBUG
         try:
             if self._scope.should_flush(None):
                 self._commit()
-                decide(self._scope, True)
+                self._scope._decide_(True)
         except BaseException:
             level = logging.WARNING
-            if self._savepoint is None and self._ledger.commits > commits:
-                decide(self._scope, True)  # Only an `after_commit` listener failed.
-                self._release(committed=True)
+            if self._savepoint is None and self._tracker.commits > commits:
+                self._scope._decide_(True)  # Only an `after_commit` listener failed.
+                self._close_block(is_committed=True)
                 self._session.close()  # The one call that the session still accepts.
             raise
         finally:
-            if is_decided(self._scope):
-                self._release(committed=True)
+            if self._scope._is_decided_:
+                self._close_block(is_committed=True)
             else:
                 self._roll_back(level)
 
     def rollback(self) -> None:
+        """Roll the session back, and make the scope drop its effects.
+
+        Raises:
+            ScopeStateError: If this transaction has been committed or rolled back already.
+        """
         self._check_undecided()
         self._roll_back(logging.DEBUG)
 
     def _roll_back(self, level: int) -> None:
-        has_kept_data = self._committer is not None and self._ledger.commits > self._commits_before
-        decide(self._scope, False, level=logging.WARNING if has_kept_data else level)
-        self._release(committed=False)
+        has_committed = self._tracker.commits > self._commits_before
+        has_kept_data = has_committed and self._binding is not None and not self._binding.owes
+        self._scope._decide_(False, level=logging.WARNING if has_kept_data else level)
+        self._close_block(is_committed=False)
         # Code that ends the whole transaction ends the savepoint too. All the work since then is
         # this block's.
-        if (savepoint := self._open_savepoint()) is None:
+        savepoint = self._open_savepoint()
+        if savepoint is None:
             roll_back_all(self._session)
         else:
             savepoint.rollback()
         if has_kept_data and self._scope.intents:
-            log(
-                self._sessions.host,
-                logging.WARNING,
-                "The code committed by itself and then failed, so its data stays and its effects "
-                "are dropped. To follow such commits, use Airlock(..., commit=False), or "
-                "airlock_green.db.follow() in place of transaction().",
-            )
-
-    def _release(self, committed: bool) -> None:
-        if self._ledger.transaction is self:
-            self._ledger.transaction = None
-            if self._committer is not None:
-                del vars(self._session)["rollback"]
-                if self._patched_before is not None:
-                    vars(self._session)["rollback"] = self._patched_before
-                self._committer.finish(committed)
-
-    def _own_rollback(self) -> None:
-        if self._committer is not None and not self._session.in_transaction():
-            self._committer.undone(self._ledger.levels[0], ROLLED_BACK)
-        self._session_rollback()
+            log(self._sessions.host, logging.WARNING, KEPT_DATA)
 
     def _check_undecided(self) -> None:
-        if is_decided(self._scope):
+        if self._scope._is_decided_:
             raise ScopeStateError("This transaction has been committed or rolled back already.")
 
     def _open_savepoint(self) -> SessionTransaction | None:
@@ -194,32 +201,46 @@ class Transaction:
         return each
 
     def _commit(self) -> None:
-        session, committer = self._session, self._committer
+        session, binding = self._session, self._binding
+        self._check_committable()
+        self._warn_of_unused_outbox()
+        if binding is None:
+            savepoint = self._open_savepoint()
+            if savepoint is not None:
+                savepoint.commit()
+            return
+        self._block.is_committing = True
+        if not session.in_transaction():
+            session.begin()  # With autobegin=False, commit() would raise.
+        if not (binding.owes or has_changes(session) or session.in_nested_transaction()):
+            # No flush is needed first, so the app's `before_commit` listeners can see the rows.
+            binding.committing(self._tracker)
+            binding.store(self._tracker, session)
+        commit_all(session)
+
+    def _check_committable(self) -> None:
+        session, tracker = self._session, self._tracker
         if self._sessions.is_replaced(session):
             raise UsageError(
                 "The session was removed and replaced inside the transaction, so its work cannot "
                 "be committed. Leave session.remove() to the teardown."
             )
-        if self._ledger.was_lost or self._ledger.is_aborted():
+        tracker.catch_up()
+        aborted = list(filter(is_aborted, tracker.connections))
+        # A connection that only read loses nothing, unless the commit still needs it.
+        is_needed = session.in_nested_transaction() or (
+            aborted == tracker.connections and has_changes(session)
+        )
+        if tracker.was_lost or tracker.has_aborted_writes() or (aborted and is_needed):
             raise AirlockError(
                 "The database has aborted this transaction after an error that was caught, so "
                 "nothing is committed and no effect runs. Put the statement that may fail in "
                 "session.begin_nested(), or call session.rollback() after it."
             )
-        self._warn_of_unused_outbox()
-        if self._savepoint is not None:
-            if (savepoint := self._open_savepoint()) is not None:
-                savepoint.commit()
-            return
-        if committer is not None:
-            committer.is_committing = True
-            if not (has_changes(session) or session.in_nested_transaction()):
-                committer.store(session)  # Needs no flush, so the app's listeners can see the rows.
-        commit_all(session)
 
     def _warn_of_unused_outbox(self) -> None:
-        executor, root = executor_of(self._scope), root_of(self._scope)
-        is_overruled = executor_of(root) is not executor and not has_hook(root)
+        executor, root = self._scope._executor_, self._scope._root_
+        is_overruled = root._executor_ is not executor and not root._has_hook_
         if is_overruled and isinstance(executor, TransactionalExecutor) and self._scope.intents:
             logger.warning(
                 "A nested transaction's outbox is not used, because the outermost scope "

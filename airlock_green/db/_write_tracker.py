@@ -1,4 +1,4 @@
-"""What a session has written, and what has become of it. Knows nothing of intents."""
+"""What a session has written, and what has become of it. Knows nothing of effects."""
 
 from __future__ import annotations
 
@@ -9,237 +9,439 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
+from sqlalchemy import event
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
-from .._core import logger
-from . import _drivers
-from ._sqlalchemy import has_changes, is_flushing, notice_raw_use, roll_back_all
-from ._sqlite import is_in_transaction
-from ._statements import kind_of
+from . import _questions
+from ._questions import MySQLMarker
+from ._sqlalchemy import can_start_listening, has_changes, notice_raw_use
+from ._statements import READ, Statement, classify
 
-_KEY = "_airlock_green_ledger"
+# Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
+_TRACKER = "_airlock_green_tracker"
+#: On a Connection: each tracker whose session is using it, with the Connection itself. SQLAlchemy
+#: 1.4 runs some statements on a copy.
+_USERS = "_airlock_green_users"
+_HAS_LISTENERS = "_airlock_green_has_listeners"
 #: Numbers that tell which of two things came first.
-sequence = itertools.count()
+sequence = itertools.count(1)
 
 
-class Ending(NamedTuple):
+class Undoing(NamedTuple):
+    """Why writes were undone, and how loudly to say so."""
+
     reason: str
     level: int
 
 
-ROLLED_BACK = Ending("rollback", logging.DEBUG)
-TO_A_SAVEPOINT = Ending("rollback: to a savepoint", logging.DEBUG)
-CLOSED = Ending("rollback: the transaction ended without a commit", logging.WARNING)
-LOST = Ending("rollback: the database undid the transaction after an error", logging.WARNING)
-NEVER_FLUSHED = Ending("rollback: the changes before it were never flushed", logging.WARNING)
+ROLLED_BACK = Undoing("rollback", logging.DEBUG)
+TO_A_SAVEPOINT = Undoing("rollback: to a savepoint", logging.DEBUG)
+CLOSED = Undoing("rollback: the transaction ended without a commit", logging.WARNING)
+LOST = Undoing("rollback: the database undid the transaction after an error", logging.WARNING)
+NEVER_FLUSHED = Undoing("rollback: the changes before it were never flushed", logging.WARNING)
 
 
-class TransactionLevel:
+class Work:
     """Writes that stand or fall together: a transaction's, a savepoint's, or the unflushed ones."""
 
-    __slots__ = ("is_failing", "number", "savepoint", "wrote")
-
-    def __init__(self, savepoint: SessionTransaction | None = None, wrote: bool = False) -> None:
-        self.savepoint = savepoint
-        self.wrote = wrote
-        #: Whether its end, unless that is a commit, is a rollback that the app knows of.
-        self.is_failing = False
-        self.number = next(sequence)
+    savepoint: SessionTransaction | None = None
+    wrote = False
+    #: Whether its end, unless that is a commit, is a rollback that the app knows of.
+    is_failing = False
+    #: The connections that hold its writes, and those on which it ran something that may write.
+    writers: frozenset[Connection] = frozenset()
+    doubtful: frozenset[Connection] = frozenset()
 
 
 class Listener(Protocol):
-    def merged(self, work: TransactionLevel, into: TransactionLevel) -> None: ...
-    def committed(self, work: TransactionLevel, by_itself: bool) -> None: ...
-    def undone(self, work: TransactionLevel, ending: Ending) -> None: ...
+    """Hears what becomes of each piece of work."""
+
+    def merged(self, tracker: WriteTracker, work: Work, into: Work) -> None: ...
+    def committing(self, tracker: WriteTracker) -> None: ...
+    def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None: ...
+    def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None: ...
+    def cares_about_rollback(self) -> bool:
+        """Whether it matters to this listener if a rollback undoes any writes."""
+
+
+class _Unchecked(NamedTuple):
+    """A statement that may have ended its transaction."""
+
+    connection: Connection
+    statement: Statement
+    was_aborted: bool
+    marker: MySQLMarker | None
 
 
 class WriteTracker:
+    """Every session has one, because ``follow()`` may come after the session's first write.
+
+    Only a tracker that is watched sends statements of its own.
+    """
+
+    #: The outermost `Transaction` that is open on the session.
+    transaction: Any = None
+    #: How many times the outermost transaction has committed.
+    commits = 0
+    #: When writes were last committed, as a number of `sequence`.
+    committed_at = 0
+    #: When the database undid the latest writes, unless the app has since written again, or has
+    #: shown by a rollback that it knows.
+    lost_at = 0
+    #: Grows with each statement that may write.
+    _write_count = 0
+    #: Set while the library's own statements run, which are none of the app's writes.
+    is_muted = False
+    #: Whether the session is followed, or may turn out to be.
+    is_watched = False
+    _is_committed = False
+    _open_flushes = 0
+    _unchecked: _Unchecked | None = None
+
     def __init__(self, session: Session) -> None:
-        self._session = weakref.ref(session)
+        self.session = weakref.ref(session)
         self.listeners: list[Listener] = []
-        #: How many times the outermost transaction has committed.
-        self.commits = 0
-        #: The outermost `Transaction` that is open on the session.
-        self.transaction: Any = None
-        #: Set while the library's own statements run, which are none of the app's writes.
-        self.is_muted = False
-        #: Whether the listener that stores outbox rows is on the session.
-        self.stores = False
         self.connections: list[Connection] = []
-        self._is_committed = False
-        self._start()
+        self.unflushed = Work()
+        self._reset()
 
-    def _start(self) -> None:
+    def _reset(self) -> None:
         #: The transaction's work, and then each open savepoint's.
-        self.levels = [TransactionLevel()]
-        self.unflushed = TransactionLevel()
-        #: Whether the database has undone the transaction behind SQLAlchemy's back.
+        self.levels = [Work()]
+        #: Whether the database has undone this transaction behind SQLAlchemy's back.
         self.was_lost = False
-        self._lost_writes = False
-        self._is_raw = False
-        #: The connections that hold writes.
-        self._writers: set[Connection] = set()
-        self._has_autocommitted = False
+        self._had_rollback = self._has_autocommitted = False
+        #: The connections whose driver the app has taken, and may use at any time.
+        self._raw: frozenset[Connection] = frozenset()
+        self._calls: frozenset[str] = frozenset()
+        #: The latest statement, if it was the first to write on its connection, or to be doubtful.
+        self._first_write: object = None
+        self._first_doubt: object = None
 
-    def listen(self, listener: Listener) -> None:
-        self.listeners.append(listener)
-        for connection in self.connections:
-            notice_raw_use(connection, _used_raw)
+    def watch(self) -> None:
+        """Look more closely from now on, in ways that the app cannot notice."""
+        if not self.is_watched:
+            self.is_watched = True
+            for connection in self.connections:
+                notice_raw_use(connection, _used_raw)
 
-    def current_work(self) -> TransactionLevel | None:
-        """The work that the latest uncommitted writes belong to."""
-        written = next((work for work in reversed(self.levels) if work.wrote), None)
-        if self._has_changes():
-            return self.unflushed if written is None else self.levels[-1]
-        return written
+    # What is known.
 
     def holds_writes(self) -> bool:
-        return self.current_work() is not None
+        """Whether there are uncommitted writes. If in doubt, this asks the database."""
+        self.catch_up()
+        if not self.holds_known_writes():
+            self._settle_doubts()
+        return self.holds_known_writes()
 
-    def follows_a_loss(self) -> bool:
-        """Whether the latest writes were undone by the database, and the app has yet to react."""
-        return self._lost_writes and not self.holds_writes()
+    def holds_known_writes(self) -> bool:
+        return any(work.wrote for work in self.levels) or self._has_changes()
 
-    def is_aborted(self) -> bool:
-        return any(map(_drivers.is_aborted, self.connections))
+    def current_work(self) -> Work:
+        """The work that the latest uncommitted writes are part of, outside any savepoint."""
+        return self.levels[0] if self.levels[0].wrote else self.unflushed
 
-    def free_sqlite(self) -> None:
-        """Give up writes that were left uncommitted, if the outbox would wait for their lock."""
-        is_locked = self.holds_writes() and any(map(is_in_transaction, self.connections))
-        if is_locked and (session := self._session()) is not None:
-            logger.warning("Uncommitted writes are rolled back, so that SQLite can store effects")
-            roll_back_all(session)
+    def may_hold_writes_on(self, connection: Connection) -> bool:
+        """Whether it holds uncommitted writes, or may."""
+        return connection in self._raw or any(
+            connection in work.writers or connection in work.doubtful for work in self.levels
+        )
+
+    def holds_writes_on(self, connection: Connection) -> bool:
+        return any(connection in work.writers for work in self.levels)
+
+    def has_aborted_writes(self) -> bool:
+        """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
+        return any(map(self.may_hold_writes_on, filter(_questions.is_aborted, self.connections)))
+
+    def work_with_writes(self) -> list[Work]:
+        written = [work for work in self.levels if work.wrote]
+        return [*written, self.unflushed] if self._has_changes() else written
+
+    def fingerprint(self) -> tuple[object, ...]:
+        """A value that changes when the session writes, or when one more object is changed."""
+        session = self.session()
+        changes = () if session is None else (session.new, session.dirty, session.deleted)
+        return self.levels[0], self._write_count, *map(len, changes)
+
+    def _has_changes(self) -> bool:
+        session = self.session()
+        return session is not None and has_changes(session)
+
+    def _settle_doubts(self) -> None:
+        self.levels[-1].doubtful |= frozenset(filter(_questions.can_tell_raw_writes, self._raw))
+        for work in self.levels:
+            for connection in work.doubtful:
+                if _questions.has_written(connection, self._calls, self._had_rollback):
+                    self._note_write(work, connection)
+            work.doubtful = frozenset()
+        self._calls = frozenset()
+
+    def _note_write(self, work: Work, connection: Connection) -> None:
+        work.wrote = True
+        work.writers |= {connection}
+        self.lost_at = 0
 
     # What happens on a connection.
 
     def began(self, connection: Connection) -> None:
         if connection not in self.connections:
             self.connections.append(connection)
-            vars(connection)[_KEY] = self
-            if self.listeners:
+            vars(connection).setdefault(_USERS, {})[self] = connection
+            if self.is_watched:
                 notice_raw_use(connection, _used_raw)
 
-    def ran(self, connection: Connection, statement: str) -> None:
-        kind = kind_of(statement, connection.dialect.name)
-        if kind == "read" or self.is_muted:
+    def executing(self, connection: Connection, sql: object, context: Any) -> None:
+        """`sql` is about to run."""
+        if self._unchecked is not None:
+            self.catch_up()
+        statement = classify(sql, context, connection.dialect.name)
+        if statement is READ or self.is_muted:
             return
-        if kind == "rollback":
-            self.lose(ROLLED_BACK)
-            self.was_lost = self._lost_writes = False
-            return
-        if kind != "commit":
-            self.levels[-1].wrote = True
-            self._writers.add(connection)
-        if kind == "commit" or _drivers.has_committed(connection, kind == "definition"):
-            self._writers.discard(connection)
-            self._has_autocommitted = True
-            if (session := self._session()) is None or not is_flushing(session):
-                self.note_autocommit()
+        if statement.ends_with and self.is_watched:
+            self.holds_writes()  # Afterwards it would be too late to ask.
+        may_end = statement.may_end or _questions.is_autocommit(connection)
+        if may_end:
+            marker = MySQLMarker.place(connection) if self._needs_marker(statement) else None
+            was_aborted = _questions.is_aborted(connection)
+            self._unchecked = _Unchecked(connection, statement, was_aborted, marker)
+        work, self._first_write, self._first_doubt = self.levels[-1], None, None
+        self._write_count += 1
+        if statement.writes == "yes":
+            if may_end or not self.holds_writes_on(connection):
+                self._first_write = None if _questions.is_in_transaction(connection) else sql
+            self._note_write(work, connection)
+        elif statement.writes == "maybe":
+            if not statement.may_end and connection not in work.doubtful:
+                self._first_doubt = sql
+            work.doubtful |= {connection}
+            self._calls |= statement.calls
+        must_ask = statement.writes == "maybe" and self._cares_about_rollback()
+        if (may_end or must_ask) and self.is_watched and can_start_listening(context):
+            _listen_for_the_end(connection)
 
-    def failed(self, connection: Connection, statement: str | None, error: BaseException) -> None:
-        is_lost = _drivers.has_rolled_back(connection, error, connection in self._writers)
-        if statement and kind_of(statement, connection.dialect.name) == "write":
-            self.levels[-1].wrote = True  # Some rows of it may stand.
-        if is_lost:
-            self.lose()
+    def _needs_marker(self, statement: Statement) -> bool:
+        if not self.is_watched or not statement.may_end or statement.ends_with:
+            return False
+        return statement.writes == "yes" or any(work.wrote for work in self.levels)
 
-    def used_raw(self) -> None:
-        self._is_raw = self.levels[-1].wrote = True
+    def _cares_about_rollback(self) -> bool:
+        return any(each.cares_about_rollback() for each in self.listeners)
 
-    def lose(self, ending: Ending = LOST) -> None:
-        """Unflushed changes are still in the session, and may yet be committed."""
-        self._lost_writes |= any(work.wrote for work in self.levels)
-        self.was_lost = True
-        self._writers.clear()
-        for work in reversed(self.levels):
-            self._undo(work, ending)
-            work.wrote = False
+    def failed(self, connection: Connection, sql: object, error: BaseException) -> None:
+        _listen_for_the_end(connection)  # The transaction may be aborted, and yet get a COMMIT.
+        if sql is not None and sql == self._first_doubt:  # A query that failed wrote nothing.
+            self.levels[-1].doubtful -= {connection}
+        if self._unchecked is not None and self._unchecked.marker is None:
+            self._unchecked = None  # Nor has it committed.
+        if connection.dialect.name == "sqlite":  # It has no transaction before the first write.
+            held_writes = self.holds_writes_on(connection) and sql != self._first_write
+        else:
+            held_writes = self.may_hold_writes_on(connection)
+        if held_writes and _questions.has_rolled_back(connection, error):
+            self._unchecked = None
+            self._lose()
 
-    def note_autocommit(self) -> None:
-        """A driver in autocommit mode, or MySQL at a CREATE TABLE, commits without being asked."""
-        if self._has_autocommitted and not self._writers:
+    def used_raw(self, connection: Connection) -> None:
+        self.catch_up()
+        _listen_for_the_end(connection)
+        self._raw |= {connection}
+        self._write_count += 1
+        if _questions.can_tell_raw_writes(connection):
+            self.levels[-1].doubtful |= {connection}
+        else:
+            self.levels[-1].wrote, self.lost_at = True, 0
+
+    def sending_commit(self, connection: Connection) -> None:
+        self.catch_up()
+        if _questions.is_aborted(connection) and self.may_hold_writes_on(connection):
+            self._lose()
+
+    def sending_rollback(self) -> None:
+        self.catch_up()
+        if self._cares_about_rollback():
+            self.holds_writes()
+
+    def catch_up(self) -> None:
+        """Find out whether the latest statement has ended its transaction.
+
+        SQLAlchemy's event for the end of a statement would slow every query of the process. So this
+        is called before anything else happens, and before anything is said of the session.
+        """
+        unchecked = self._unchecked
+        if unchecked is not None and not _questions.is_busy(unchecked.connection):
+            self._unchecked = None
+            self._check(*unchecked)
+        if self._has_autocommitted:
+            self._report_autocommit()
+
+    def _check(
+        self,
+        connection: Connection,
+        statement: Statement,
+        was_aborted: bool,
+        marker: MySQLMarker | None,
+    ) -> None:
+        is_open = _questions.is_in_transaction(connection)
+        if marker is not None:
+            outcome = marker.outcome()
+        elif statement.writes == "no" and statement.ends_with:
+            outcome = statement.ends_with
+        elif is_open is False or (is_open is None and _questions.is_autocommit(connection)):
+            outcome = statement.ends_with or "commit"
+        else:
+            outcome = None
+        if outcome == "rollback" and statement.ends_with:
+            self._undo_all(ROLLED_BACK)
+        elif outcome == "rollback" or (
+            outcome and was_aborted and self.may_hold_writes_on(connection)
+        ):
+            self._lose()
+        elif outcome == "commit":
             for work in self.levels:
-                for listener in self.listeners:
-                    listener.committed(work, by_itself=True)
-                work.wrote = False
+                work.wrote |= connection in work.doubtful
+                work.writers -= {connection}
+                work.doubtful -= {connection}
+            self._has_autocommitted = True
+            self._report_autocommit()
+        if outcome is not None and is_open and statement.writes == "yes":
+            self._note_write(self.levels[-1], connection)  # A procedure went on to write more.
+
+    def _report_autocommit(self) -> None:
+        """Tell of a commit that the session knows nothing of, once no connection holds writes."""
+        if self._open_flushes:
+            return  # Some of the flush's changes are yet to be written.
         self._has_autocommitted = False
+        if any(work.writers for work in self.levels):
+            return
+        for work in self.levels:
+            if work.wrote:
+                self.committed_at = next(sequence)
+                for listener in self.listeners:
+                    listener.committed(self, work, by_itself=True)
+                work.wrote = False
+
+    def _lose(self) -> None:
+        """Unflushed changes are still in the session, and may yet be committed."""
+        self.was_lost, self.lost_at = True, next(sequence)
+        self._undo_all(LOST)
+
+    def _undo_all(self, undoing: Undoing) -> None:
+        for work in reversed(self.levels):
+            work.wrote |= bool(work.doubtful)
+            self._undo(work, undoing)
+            work.wrote = False
+            work.writers = work.doubtful = frozenset()
 
     # What happens in the session.
 
+    def flush_began(self) -> None:
+        self.catch_up()
+        self._open_flushes += 1
+
+    def flush_ended(self) -> None:
+        self._open_flushes -= 1
+        self.catch_up()
+
     def flushed(self) -> None:
         self.levels[-1].wrote = True
+        self.lost_at = 0
         self._merge(self.unflushed)
 
-    def opened(self, savepoint: SessionTransaction) -> None:
-        self.levels.append(TransactionLevel(savepoint, wrote=self._is_raw))
+    def savepoint_began(self, savepoint: SessionTransaction) -> None:
+        self.catch_up()
+        work = Work()
+        work.savepoint = savepoint
+        self.levels.append(work)
+        for connection in self._raw:
+            self.used_raw(connection)
 
-    def released(self, savepoint: SessionTransaction) -> None:
+    def savepoint_released(self, savepoint: SessionTransaction) -> None:
         if self.levels[-1].savepoint is savepoint:
+            self.catch_up()
             work = self.levels.pop()
-            self.levels[-1].wrote |= work.wrote
+            outer = self.levels[-1]
+            outer.wrote |= work.wrote
+            outer.writers |= work.writers
+            outer.doubtful |= work.doubtful
             self._merge(work)
 
-    def committed(self) -> None:
-        work, unflushed = self.levels[0], self.unflushed
-        self.commits += not self.was_lost or work.wrote
-        self._start()
-        self._is_committed = True
-        for listener in self.listeners:
-            listener.committed(work, by_itself=False)
-        self._undo(unflushed, NEVER_FLUSHED)
-
-    def failing(self) -> None:
-        """A rollback has begun, which is about to make the session forget its changes."""
-        self.levels[-1].is_failing = True
-        self.levels[-1].wrote |= self._has_changes()
-
-    def ended(self, savepoint: SessionTransaction | None) -> None:
-        """The one event that a commit, a rollback, a failed commit and a close() all fire."""
-        unflushed = self.unflushed
-        if savepoint is not None:
-            if self.levels[-1].savepoint is not savepoint:  # It was released.
-                return
+    def savepoint_ended(self, savepoint: SessionTransaction) -> None:
+        if self.levels[-1].savepoint is savepoint:  # Otherwise it was released.
             work = self.levels.pop()
-            ending = TO_A_SAVEPOINT if work.is_failing else CLOSED
-        else:
-            for connection in self.connections:
-                if ledger_using(connection) is self:
-                    del vars(connection)[_KEY]
-            self.connections = []
-            if self._is_committed or self.is_muted:
-                self._is_committed = False
-                return
-            work = self.levels[0]
-            ending = ROLLED_BACK if work.is_failing else CLOSED
-            self._start()
-        self._undo(work, ending)
-        self._undo(unflushed, ending)
+            self._had_rollback = True
+            undoing = TO_A_SAVEPOINT if work.is_failing else CLOSED
+            self._undo(work, undoing)
+            self._undo(self.unflushed, undoing)
 
-    def _has_changes(self) -> bool:
-        return (session := self._session()) is not None and has_changes(session)
+    def committing(self) -> None:
+        self.catch_up()
+        self.levels[-1].is_failing = True  # If no commit follows, the app gets an exception.
+        if len(self.levels) == 1:
+            for listener in self.listeners:
+                listener.committing(self)
+            if self.is_watched and not self.listeners:
+                self.holds_writes()  # A listener may yet come, when it is too late to ask.
 
-    def _merge(self, work: TransactionLevel) -> None:
+    def committed(self) -> None:
+        work = self.levels[0]
+        work.wrote |= bool(work.doubtful)  # It is too late to ask.
+        if work.wrote:
+            self.committed_at, self.lost_at = next(sequence), 0
+        if work.wrote or not self.was_lost:
+            self.commits += 1
+        self._unchecked, self._is_committed = None, True
+        self._reset()
         for listener in self.listeners:
-            listener.merged(work, self.levels[-1])
+            listener.committed(self, work, by_itself=False)
+        self._undo(self.unflushed, NEVER_FLUSHED)
 
-    def _undo(self, work: TransactionLevel, ending: Ending) -> None:
+    def rolling_back(self) -> None:
+        """The session is about to forget its changes."""
+        work = self.levels[-1]
+        work.is_failing = True
+        if self._has_changes():
+            work.wrote, self.lost_at = True, 0
+
+    def ended(self) -> None:
+        """The one event that a commit, a rollback, a failed commit and a close() all fire."""
+        for connection in self.connections:
+            del vars(connection)[_USERS][self]
+        self.connections = []
+        if self._is_committed or self.is_muted:
+            self._is_committed = False
+            return
+        work = self.levels[0]
+        work.wrote |= bool(work.doubtful) and work.is_failing
+        if self.was_lost:
+            self.lost_at = 0
+        self._unchecked = None
+        self._reset()
+        undoing = ROLLED_BACK if work.is_failing else CLOSED
+        self._undo(work, undoing)
+        self._undo(self.unflushed, undoing)
+
+    def _merge(self, work: Work) -> None:
         for listener in self.listeners:
-            listener.undone(work, ending)
+            listener.merged(self, work, self.levels[-1])
+
+    def _undo(self, work: Work, undoing: Undoing) -> None:
+        for listener in self.listeners:
+            listener.undone(self, work, undoing)
 
 
-def ledger_of(session: Session) -> WriteTracker:
-    # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
-    ledger: WriteTracker | None = vars(session).get(_KEY)
-    if ledger is None:
-        ledger = vars(session)[_KEY] = WriteTracker(session)
-    return ledger
+def tracker_of(session: Session) -> WriteTracker:
+    tracker: WriteTracker | None = session.__dict__.get(_TRACKER)
+    if tracker is None:
+        tracker = session.__dict__[_TRACKER] = WriteTracker(session)
+    return tracker
 
 
 @contextmanager
 def unnoticed(session: Session) -> Iterator[None]:
     """For the library's own statements, and a transaction that it begins and closes for them."""
-    tracker = ledger_of(session)
+    tracker = tracker_of(session)
     was_muted, tracker.is_muted = tracker.is_muted, True
     try:
         yield
@@ -247,10 +449,38 @@ def unnoticed(session: Session) -> Iterator[None]:
         tracker.is_muted = was_muted
 
 
-def ledger_using(connection: Connection) -> WriteTracker | None:
-    return vars(connection).get(_KEY)
+def user_of(connection: Connection) -> tuple[WriteTracker, Connection] | None:
+    """The tracker that a connection's statements count for, and the connection as it knows it.
+
+    Several sessions can share one connection. A followed one comes first, and then the latest.
+    """
+    users: dict[WriteTracker, Connection] | None = connection.__dict__.get(_USERS)
+    if not users:
+        return None
+    for user in reversed(users.items()):
+        if user[0].listeners:
+            return user
+    return next(reversed(users.items()))
+
+
+def _listen_for_the_end(connection: Connection) -> None:
+    """Only where it is needed, because any listener slows all that a connection does."""
+    if _HAS_LISTENERS not in vars(connection):
+        vars(connection)[_HAS_LISTENERS] = True
+        event.listen(connection, "commit", _sending_commit)
+        event.listen(connection, "rollback", _sending_rollback)
+
+
+def _sending_commit(connection: Connection) -> None:
+    if user := user_of(connection):
+        user[0].sending_commit(user[1])
+
+
+def _sending_rollback(connection: Connection) -> None:
+    if user := user_of(connection):
+        user[0].sending_rollback()
 
 
 def _used_raw(connection: Connection) -> None:
-    if (ledger := ledger_using(connection)) is not None:
-        ledger.used_raw()
+    if user := user_of(connection):
+        user[0].used_raw(user[1])

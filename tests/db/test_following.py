@@ -10,8 +10,8 @@ from sqlalchemy import event, orm
 
 import airlock_green as airlock
 from airlock_green import enqueue, scope
+from airlock_green._core import metadata_of
 from airlock_green.db import follow, transaction
-from airlock_green.db._statements import kind_of
 from flask_ext import Airlock
 from tests.support import fail, firsts
 
@@ -19,7 +19,7 @@ both = pytest.mark.parametrize("outbox", [False, True], ids=["inline", "outbox"]
 
 
 def play(shop, story):
-    """w1 adds order 1 and e1 enqueues its mail. s opens a savepoint, and u undoes it."""
+    """w1 adds order 1 and e1 enqueues its mail. s opens a savepoint, k keeps it, u undoes it."""
     session, savepoints = shop.session, []
     steps = {
         "c": session.commit,
@@ -28,6 +28,7 @@ def play(shop, story):
         "q": lambda: session.query(shop.Order).all(),
         "s": lambda: savepoints.append(session.begin_nested()),
         "u": lambda: savepoints.pop().rollback(),
+        "k": lambda: savepoints.pop().commit(),
         "forget": session.expunge_all,
         "remove": session.remove,
         "x": fail,
@@ -57,7 +58,13 @@ def play(shop, story):
         ("e1 q r", [], [1]),
         ("e1 q c 409", [], []),
         ("q c e1 409", [], []),
-        ("w1 s e1 u c", [1], [1]),
+        ("w1 s e1 u c", [1], []),
+        ("w1 c s e2 u", [1], []),
+        ("w1 c s e2 w2 u s e3 w3 k c", [1, 3], [3]),
+        ("w1 c s e1 k x", [1], [1]),
+        ("s e1 k 409", [], []),
+        ("s e1 k", [], [1]),
+        ("s e1 k w1 r", [], []),
         ("e1 w1 s w2 e2 u c x", [1], [1]),
         ("s e1 w1 u w2 c", [2], []),
         ("w1 e1 forget c", [], []),
@@ -83,6 +90,19 @@ def test_only_a_success_that_forgets_to_commit_warns(make_shop, ends, caplog, st
     shop = make_shop(commit=False)
     shop.get(lambda: play(shop, story))
     assert (ends.dropped, "dropped" in caplog.text) == ([(1, reason)], warns)
+
+
+@pytest.mark.parametrize("commit", [False, True])
+def test_a_drop_tells_whether_the_status_alone_has_caused_it(make_shop, commit):
+    shop, seen = make_shop(commit=commit), []
+
+    def dropped(scope, intent, reason):
+        seen.append((reason, metadata_of(intent).is_undone))
+
+    with airlock.signals.intent_dropped.connected_to(dropped):
+        shop.get(lambda: play(shop, "q e1 409"))
+        shop.get(lambda: play(shop, "w1 e1 409"))
+    assert seen == [("discarded: status 409", False), ("discarded: status 409", True)]
 
 
 @pytest.mark.parametrize(
@@ -302,25 +322,3 @@ def test_writes_in_autocommit_mode_count_as_committed(make_shop, any_database_ur
 def test_commit_false_needs_a_session():
     with pytest.raises(TypeError, match="session="):
         Airlock(commit=False)
-
-
-@pytest.mark.parametrize(
-    ("statement", "kind"),
-    [
-        ("SELECT count(*) AS n FROM a WHERE x IN (%(x_1)s) AND lower(y) = 'delete(' ", "read"),
-        ('(SELECT "update" FROM a) UNION (SELECT 1) FOR NO KEY UPDATE', "read"),
-        ("WITH RECURSIVE t(n) AS (SELECT 1::numeric(4)) SELECT * FROM t FOR UPDATE", "read"),
-        ("-- tenant\nSET search_path TO a; SHOW timezone;", "read"),
-        ("ROLLBACK TO SAVEPOINT a", "read"),
-        ("WITH gone AS (DELETE FROM a RETURNING *) SELECT * FROM gone", "write"),
-        ("SELECT * INTO b FROM a", "write"),
-        ("SELECT shop.place_order(1)", "write"),
-        ('SELECT "Charge"(1)', "write"),
-        ("SELECT 1; TRUNCATE a", "definition"),
-        ("EXPLAIN ANALYZE UPDATE a SET b = 1", "write"),
-        ("CALL ship()", "write"),
-        ("commit", "commit"),
-    ],
-)
-def test_what_is_not_plainly_a_read_is_a_write(statement, kind):
-    assert kind_of(statement, "postgresql") == kind

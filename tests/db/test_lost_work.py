@@ -129,3 +129,32 @@ def test_the_outbox_commits_last(make_shop, postgres, commit):
     numbers = [*range(10, 30, 2), 1, 3]  # A session commits its connections in no fixed order.
     statuses = [shop.get(lambda n=n: view(n)).status_code for n in numbers]
     assert statuses == [500] * 10 + [200] * 2 and shop.deliver() == [1, 3]
+
+
+@pytest.mark.slow
+@modes
+@both
+def test_what_follows_a_commit_that_was_a_rollback_is_dropped_until_the_next_write(
+    make_shop, postgres, caplog, commit, outbox
+):
+    shop = make_shop(postgres.new_database(), outbox=outbox, commit=commit)
+    sa.event.listen(shop.session, "after_commit", lambda _: announce and enqueue(shop.mail, "hook"))
+    announce = []
+
+    def view():
+        shop.add(1)
+        shop.session.flush()
+        with contextlib.suppress(sa.exc.DBAPIError):
+            shop.session.execute(sa.text("SELECT 1 / 0"))
+        announce.append(True)
+        shop.session.commit()
+        announce.clear()
+        shop.session.query(shop.Order).all()
+        shop.session.rollback()
+        enqueue(shop.mail, 1)
+        shop.add(2)
+        shop.session.commit()
+        enqueue(shop.mail, 2)
+
+    assert shop.get(view).status_code == 200 and shop.rows() == shop.deliver() == [2]
+    assert caplog.text.count("the database undid the transaction") == 2

@@ -5,6 +5,7 @@ import pytest
 
 import airlock_green as airlock
 from airlock_green import UsageError, enqueue
+from airlock_green.db import transaction
 from flask_ext import Airlock
 from tests.support import fail, firsts
 
@@ -119,3 +120,52 @@ def test_the_app_is_found_when_the_unit_opens(ran):
     with pytest.raises(UsageError, match="not set up"), extension.unit(flask.Flask("c")):
         pass
     assert ran == ["a", "b"]
+
+
+@pytest.mark.parametrize("outbox", [False, True])
+@pytest.mark.parametrize("commit", [False, True])
+@pytest.mark.parametrize("in_request", [False, True])
+def test_a_unit_that_committed_is_not_held_back_by_the_jobs_around_it(
+    make_shop, outbox, commit, in_request
+):
+    shop, stored = make_shop(outbox=outbox, commit=commit), []
+
+    def work(number, writes):
+        with shop.airlock.unit(shop.app):
+            shop.place(number) if writes else enqueue(shop.mail, number)
+            if not commit:
+                shop.session.commit()
+        stored.append(shop.outbox.status().pending if outbox else len(shop.sent))
+
+    def run_group():
+        with pytest.raises(ExceptionGroup), airlock.TaskGroup() as group:
+            group.spawn(work, 1, writes=True).join()
+            group.spawn(work, 2, writes=False).join()
+            group.spawn(lambda: work(3, writes=True) or fail())
+
+    shop.get(run_group) if in_request else run_group()
+    assert stored == [1, 1, 2] and shop.rows() == shop.deliver() == [1, 3]
+
+
+@pytest.mark.parametrize("commit", [False, True])
+def test_a_plain_scope_around_the_job_still_captures_it(make_shop, commit):
+    shop = make_shop(commit=commit)
+
+    @shop.airlock.unit()
+    def work():
+        shop.place(1)
+        shop.session.commit()
+
+    with airlock.scope() as around:
+        airlock.spawn(work).get()
+        assert (firsts(around.intents), shop.sent) == ([1], [])
+    assert shop.sent == [1]
+
+
+def test_inside_a_transaction_on_its_session_it_leaves_the_commit_to_that(make_shop):
+    shop = make_shop()
+    with shop.app.app_context(), transaction(shop.session):
+        with shop.airlock.unit():
+            shop.place(1)
+        assert shop.rows() == []
+    assert shop.rows() == shop.sent == [1]

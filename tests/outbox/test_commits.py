@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from flask import Flask
 from flask_sqlalchemy import SQLAlchemy
 from sqlalchemy import orm
+from sqlalchemy.ext.horizontal_shard import ShardedSession
 
 from airlock_green import UsageError, enqueue
 from airlock_green.db import follow
@@ -67,6 +68,20 @@ def test_the_outbox_may_be_on_any_of_a_sessions_binds(engine, outbox, note, sess
         enqueue(note, 1)
         both.commit()
         assert outbox.status().pending == 1
+
+
+def test_a_sharded_session_may_write_on_another_shard_than_the_outboxs(engine, outbox, note):
+    far = sa.create_engine("sqlite://")
+    Base.metadata.create_all(far)
+    choosers = {"shard_chooser": lambda *_, **__: "far", "execute_chooser": lambda _: ["far"]}
+    name = "id_chooser" if sa.__version__.startswith("1.") else "identity_chooser"
+    choosers[name] = lambda *_, **__: ["far"]
+    with ShardedSession(shards={"near": engine, "far": far}, **choosers) as session:
+        with follow(session, executor=outbox):
+            session.add(Sale(id=1))
+            enqueue(note, 1)
+            session.commit()
+            assert outbox.status().pending == 1
 
 
 @only_on("postgresql")

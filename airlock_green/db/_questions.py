@@ -1,0 +1,180 @@
+"""What only a driver or its database knows about a transaction.
+
+Questions go through the driver's own cursor, so that the app's listeners and its log of SQL see
+none of them. No question can fail the app's transaction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from contextlib import closing
+from typing import Any
+
+from sqlalchemy.engine import Connection
+
+from ._sqlalchemy import driver_of
+from ._statements import MYSQL
+
+# libpq's states of a transaction.
+_IDLE, _ABORTED = 0, 3
+# MySQL's flag for an open transaction, and its errors.
+_IN_TRANSACTION = 1
+_DEADLOCK, _LOCK_TABLE_FULL, _SNAPSHOT_CONFLICT = 1213, 1206, 1020
+_LOCK_WAIT_TIMEOUT, _NO_SUCH_SAVEPOINT = 1205, 1305
+
+_LOCK_MODES = """
+SELECT DISTINCT mode FROM pg_catalog.pg_locks
+WHERE pid = pg_catalog.pg_backend_pid() AND locktype = 'relation'
+"""
+_STORED_FUNCTIONS = """
+SELECT 1 FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND routine_name IN %s
+"""
+
+
+def _driver(connection: Connection) -> Any:
+    """None if the connection is gone. SQLAlchemy then refuses to commit, and says why."""
+    return None if connection.closed or connection.invalidated else driver_of(connection)
+
+
+def _postgresql_state(connection: Connection) -> int | None:
+    if connection.dialect.name != "postgresql":
+        return None
+    return getattr(getattr(_driver(connection), "info", None), "transaction_status", None)
+
+
+def is_aborted(connection: Connection) -> bool:
+    """Whether PostgreSQL would answer COMMIT with a rollback, and report success."""
+    return _postgresql_state(connection) == _ABORTED
+
+
+def is_in_transaction(connection: Connection) -> bool | None:
+    """Whether the database has a transaction open. None if this driver does not tell."""
+    if connection.dialect.name == "sqlite":
+        return getattr(_driver(connection), "in_transaction", None)
+    if connection.dialect.name in MYSQL:
+        status = getattr(_driver(connection), "server_status", None)
+        return None if status is None else bool(status & _IN_TRANSACTION)
+    state = _postgresql_state(connection)
+    return None if state is None else state != _IDLE
+
+
+def is_autocommit(connection: Connection) -> bool:
+    """Whether the driver begins no transaction by itself."""
+    driver = _driver(connection)
+    if connection.dialect.name in MYSQL:
+        return hasattr(driver, "get_autocommit") and bool(driver.get_autocommit())
+    if connection.dialect.name == "sqlite" and getattr(driver, "isolation_level", "") is None:
+        return True
+    return getattr(driver, "autocommit", False) is True
+
+
+def is_busy(connection: Connection) -> bool:
+    """Whether PyMySQL has rows on their way to the app, which a question would throw away."""
+    result = getattr(_driver(connection), "_result", None)
+    return bool(getattr(result, "unbuffered_active", False) or getattr(result, "has_next", False))
+
+
+def _ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
+    """The last column of each row of the answer."""
+    # A prepared statement would fail behind PgBouncer.
+    options = {"prepare": False} if connection.dialect.driver == "psycopg" else {}
+    arguments = (sql, parameters) if parameters else (sql,)
+    with closing(_driver(connection).cursor()) as cursor:
+        cursor.execute(*arguments, **options)
+        return [row[-1] for row in cursor.fetchall()] if cursor.description else []
+
+
+def can_tell_raw_writes(connection: Connection) -> bool:
+    """Whether `has_written` knows of statements that SQLAlchemy never saw."""
+    return connection.dialect.name == "postgresql"
+
+
+def has_written(connection: Connection, calls: Collection[str], had_rollback: bool) -> bool:
+    """Whether the open transaction has written. True, too, if there is no way to find out.
+
+    `calls` are the names that its doubtful statements may have called, and `had_rollback` says
+    whether it has been rolled back to a savepoint.
+    """
+    dialect = connection.dialect
+    if _driver(connection) is None or is_aborted(connection) or is_busy(connection):
+        return True
+    try:
+        if dialect.name in MYSQL:  # Of its functions, only a stored one can write.
+            return bool(_ask(connection, _STORED_FUNCTIONS, tuple(calls)))
+        if dialect.name == "postgresql" and (dialect.server_version_info or ()) >= (10,):
+            return _has_postgresql_written(connection, had_rollback)
+    except Exception:
+        return True  # If the connection is broken, the app's next statement will say so.
+    return True
+
+
+def _has_postgresql_written(connection: Connection, had_rollback: bool) -> bool:
+    if is_in_transaction(connection) is False:
+        return False
+    if _ask(connection, "SELECT pg_catalog.txid_current_if_assigned()") == [None]:
+        return False
+    # A transaction also gets an id by SELECT FOR UPDATE, and keeps one whose writes were rolled
+    # back to a savepoint. Its locks tell these apart. The app may have no right to read them.
+    _ask(connection, "SAVEPOINT airlock_question")
+    try:
+        modes = set(_ask(connection, _LOCK_MODES))
+    finally:
+        _ask(connection, "ROLLBACK TO airlock_question; RELEASE airlock_question")
+    if modes - {"AccessShareLock", "RowShareLock"}:
+        return True
+    return not (had_rollback or "RowShareLock" in modes)
+
+
+def has_rolled_back(connection: Connection, error: BaseException) -> bool:
+    """Whether `error` ended a transaction with writes, so that later statements begin another."""
+    if connection.dialect.name == "sqlite":  # A full disk, ON CONFLICT ROLLBACK, RAISE(ROLLBACK).
+        return is_in_transaction(connection) is False
+    if connection.dialect.name not in MYSQL or not error.args or _driver(connection) is None:
+        return False
+    if error.args[0] == _LOCK_WAIT_TIMEOUT:
+        return bool(_ask(connection, "SELECT @@innodb_rollback_on_timeout")[0])
+    return error.args[0] in (_DEADLOCK, _LOCK_TABLE_FULL, _SNAPSHOT_CONFLICT)
+
+
+class MySQLMarker:
+    """Finds out whether one statement ends MySQL's transaction, and how.
+
+    Many statements commit without saying so, and a procedure can commit or roll back. Some then
+    begin another transaction at once, so the driver's flag does not show it. A savepoint does,
+    because it is gone with its transaction.
+    """
+
+    def __init__(self, connection: Connection, rollbacks: int) -> None:
+        self._connection = connection
+        self._rollbacks = rollbacks
+
+    @classmethod
+    def place(cls, connection: Connection) -> MySQLMarker | None:
+        """Call this before the statement. None where no marker can be placed."""
+        if connection.dialect.name not in MYSQL or is_busy(connection):
+            return None
+        try:
+            marker = cls(connection, _count_rollbacks(connection))
+            _ask(connection, "SAVEPOINT airlock_marker")
+        except Exception:
+            return None
+        return marker
+
+    def outcome(self) -> str | None:
+        """After the statement: "commit", "rollback", or None if the transaction goes on."""
+        try:
+            _ask(self._connection, "RELEASE SAVEPOINT airlock_marker")
+        except Exception as error:
+            if error.args[:1] != (_NO_SUCH_SAVEPOINT,):
+                return None  # The connection is broken, and can commit nothing.
+        else:
+            return None
+        try:
+            has_rolled_back = _count_rollbacks(self._connection) > self._rollbacks
+        except Exception:
+            return None
+        return "rollback" if has_rolled_back else "commit"
+
+
+def _count_rollbacks(connection: Connection) -> int:
+    return int(_ask(connection, "SHOW SESSION STATUS LIKE 'Com_rollback'")[0])

@@ -1,0 +1,267 @@
+"""Whether a statement wrote, and whether it ended the transaction."""
+
+import contextlib
+
+import flask
+import pytest
+import sqlalchemy as sa
+
+from airlock_green import enqueue
+from airlock_green.db import _questions
+from airlock_green.db._statements import classify_text
+from tests.db.test_random_views import ROUTINES
+
+
+@pytest.mark.parametrize(
+    ("dialect", "sql", "writes", "may_end"),
+    [
+        ("postgresql", "SELECT a.update, a.delete FROM a FOR NO KEY UPDATE", "no", False),
+        ("postgresql", "-- tenant\n/* a */ SET search_path TO a;", "no", False),
+        ("postgresql", "ROLLBACK TO SAVEPOINT a", "no", False),
+        ("postgresql", "/* why */ update a SET b = 1", "yes", False),
+        ("postgresql", "INSERT INTO a VALUES (1); COMMIT", "yes", True),
+        ("postgresql", "SELECT * INTO b FROM a", "maybe", False),
+        ("postgresql", '(SELECT "Charge"(1))', "maybe", False),
+        ("postgresql", "EXPLAIN ANALYZE UPDATE a SET b = 1", "maybe", False),
+        ("postgresql", "SELECT 1; TRUNCATE a", "maybe", True),
+        ("postgresql", "end", "no", True),
+        ("sqlite", "WITH a(x) AS (SELECT replace('a', 'b', 'c')) SELECT f(x) FROM a", "no", False),
+        ("sqlite", "WITH a AS (SELECT 1) DELETE FROM b", "yes", True),
+        ("mysql", "LOCK TABLES a WRITE", "no", True),
+        ("mysql", "BEGIN NOT ATOMIC DELETE FROM a; END", "yes", True),
+        ("mysql", "/*!50000 DELETE FROM a */", "yes", True),
+        ("mssql", "SELECT f(1)", "maybe", False),
+        ("mssql", "EXEC ship", "yes", True),
+    ],
+)
+def test_what_the_text_alone_tells(dialect, sql, writes, may_end):
+    assert classify_text(sql, dialect)[:2] == (writes, may_end)
+
+
+def prepared(shop):
+    with shop.engine.begin() as connection:
+        connection.exec_driver_sql("INSERT INTO orders (id, note) VALUES (1, 'a'), (2, 'b')")
+        for routine in ROUTINES[shop.engine.name]:
+            connection.exec_driver_sql(routine)
+    shop.run = lambda sql: shop.session.execute(sa.text(sql))
+    return shop
+
+
+@pytest.fixture
+def shop(make_shop, any_database_url):
+    return prepared(make_shop(any_database_url, commit=False))
+
+
+@pytest.fixture
+def on_postgresql(make_shop, postgres):
+    return prepared(make_shop(postgres.new_database(), commit=False))
+
+
+@pytest.fixture
+def on_mariadb(make_shop, mariadb):
+    return prepared(make_shop(mariadb.new_database(), commit=False))
+
+
+@pytest.fixture
+def questions(monkeypatch):
+    asked, ask = [], _questions._ask
+    monkeypatch.setattr(_questions, "_ask", lambda *args: asked.append(args[1]) or ask(*args))
+    return asked
+
+
+def counts_as_write(shop, statement):
+    """Ask in the three places where it matters, which must agree."""
+
+    def before_enqueue():
+        statement()
+        enqueue(shop.mail, "never committed")
+
+    def before_commit():
+        statement()
+        shop.session.commit()
+        enqueue(shop.mail, "owed")
+        flask.abort(409)
+
+    def before_rollback():
+        enqueue(shop.mail, "rolled back")
+        statement()
+        shop.session.rollback()
+
+    shop.sent.clear()
+    views = (before_enqueue, before_rollback, before_commit)
+    assert [shop.get(view).status_code for view in views] == [200, 200, 409]
+    assert shop.sent in (["owed"], ["never committed", "rolled back"])
+    return shop.sent == ["owed"]
+
+
+def test_reads_are_no_writes(shop):
+    order, session = shop.Order, shop.session
+    for read in [
+        lambda: session.query(sa.func.lower(order.note)).all(),
+        lambda: session.query(sa.func.abs(order.id)).with_for_update().all(),
+        lambda: session.query(order).filter(sa.text("id IN (1, 2)")).all(),
+        lambda: shop.run("SELECT percent_rank() OVER (ORDER BY id) FROM orders").all(),
+        lambda: shop.run("WITH a(x) AS (SELECT 1), b(y) AS (SELECT 2) SELECT * FROM a, b").all(),
+        lambda: shop.run("SELECT 'a; delete from b; commit'").all(),
+    ]:
+        assert not counts_as_write(shop, read)
+
+
+def test_a_change_counts_even_if_it_touches_no_row(shop):
+    table = shop.Order.__table__
+    assert counts_as_write(shop, lambda: shop.session.execute(table.delete().where(sa.false())))
+    assert counts_as_write(shop, lambda: shop.run("update orders set note = 'x' where id = 0"))
+
+
+def test_a_request_that_only_reads_is_asked_nothing(shop, questions):
+    def plain_reads():
+        shop.session.query(shop.Order).filter(shop.Order.id.in_([1, 2])).count()
+        shop.run("SELECT id FROM orders")
+
+    def view():
+        plain_reads()
+        shop.run("SELECT lower(note) FROM orders")
+
+    shop.get(view)
+    shop.get(lambda: view() or shop.session.rollback())
+    shop.get(lambda: plain_reads() or enqueue(shop.mail, 1) or shop.session.commit())
+    assert (questions, shop.sent) == ([], [1])
+
+
+def test_the_library_asks_nothing_before_its_own_commit_of_reads(
+    make_shop, any_database_url, questions
+):
+    shop = prepared(make_shop(any_database_url))
+    assert shop.get(lambda: shop.run("SELECT lower(note) FROM orders").scalar()).text == "a"
+    assert questions == []
+
+
+@pytest.mark.slow
+def test_postgresql_says_what_wrote(on_postgresql):
+    shop, numbers = on_postgresql, iter(range(10, 100))
+    table, session = shop.Order.__table__, shop.session
+
+    def raw(sql):
+        session.connection().connection.cursor().execute(sql)
+
+    def in_a_cte():
+        new = table.insert().values(id=next(numbers)).returning(table.c.id).cte()
+        session.execute(sa.select(new))
+
+    def after_a_savepoint():
+        with contextlib.suppress(ValueError), session.begin_nested():
+            shop.run("SELECT place(9)")
+            raise ValueError
+        shop.run("SELECT lower('A')")
+
+    assert counts_as_write(shop, lambda: session.query(sa.func.place(next(numbers))).all())
+    assert counts_as_write(shop, lambda: shop.run("DO $$ BEGIN DELETE FROM orders; END $$"))
+    assert counts_as_write(shop, lambda: raw(f"SELECT place({next(numbers)})"))
+    assert counts_as_write(shop, lambda: shop.run("COMMENT ON TABLE orders IS 'new'"))
+    assert counts_as_write(shop, in_a_cte)
+    assert not counts_as_write(shop, lambda: shop.run("DO $$ BEGIN PERFORM 1; END $$"))
+    assert not counts_as_write(shop, lambda: raw("SELECT 1"))
+    assert not counts_as_write(shop, after_a_savepoint)
+
+
+@pytest.mark.slow
+def test_a_question_that_is_refused_fails_nothing(on_postgresql, monkeypatch):
+    shop = on_postgresql
+    monkeypatch.setattr(_questions, "_LOCK_MODES", "SELECT 1 / 0")
+
+    def view():
+        shop.run("SELECT place(3)")
+        enqueue(shop.mail, 3)
+        shop.session.commit()
+
+    assert shop.get(view).status_code == 200 and (shop.rows(), shop.sent) == ([1, 2, 3], [3])
+
+
+@pytest.mark.slow
+@pytest.mark.newest  # For psycopg 3.
+def test_a_statement_that_is_no_text_runs_and_counts(on_postgresql):
+    from psycopg import sql
+
+    shop, numbers = on_postgresql, iter(range(10, 100))
+
+    def run(template):
+        shop.session.connection().exec_driver_sql(sql.SQL(template).format(next(numbers)))
+
+    assert counts_as_write(shop, lambda: run("INSERT INTO orders VALUES ({})"))
+    assert not counts_as_write(shop, lambda: run("SELECT {}"))
+
+
+@pytest.mark.slow
+def test_mariadb_says_which_functions_are_stored(on_mariadb):
+    shop, numbers = on_mariadb, iter(range(10, 100))
+    assert counts_as_write(shop, lambda: shop.run(f"SELECT `Place` ({next(numbers)})").all())
+    assert not counts_as_write(shop, lambda: shop.run("SELECT soundex('place')").all())
+
+
+@pytest.mark.slow
+def test_a_question_takes_no_rows_from_a_stream(on_mariadb):
+    shop, seen = on_mariadb, []
+
+    def view():
+        query = sa.text("SELECT abs(seq) FROM seq_1_to_3000").execution_options(stream_results=True)
+        for (number,) in shop.session.execute(query):
+            seen.append(number)
+            if number == 1:
+                enqueue(shop.mail, 1)
+        shop.session.commit()
+
+    assert shop.get(view).status_code == 200 and (len(seen), shop.sent) == (3000, [1])
+
+
+def place_and_then(shop, number, sql, end):
+    def view():
+        shop.place(number)
+        shop.session.flush()
+        with contextlib.suppress(sa.exc.DBAPIError):
+            result = shop.run(sql)
+            if result.returns_rows:
+                result.all()
+        getattr(shop.session, end)()
+
+    assert shop.get(view).status_code == 200
+
+
+def test_a_transaction_that_sql_text_ends_is_followed(shop):
+    place_and_then(shop, 3, "COMMIT", "rollback")
+    place_and_then(shop, 4, "rollback", "commit")
+    assert shop.rows()[2:] == shop.sent == [3]
+
+
+@pytest.mark.slow
+def test_only_the_driver_says_that_one_of_several_statements_has_committed(on_postgresql):
+    shop = on_postgresql
+    place_and_then(shop, 3, "SELECT 1; COMMIT", "rollback")
+    place_and_then(shop, 4, "SELECT 1; ROLLBACK", "commit")
+    place_and_then(shop, 5, "DO $$ BEGIN PERFORM 1; END $$", "rollback")
+    place_and_then(shop, 6, "SELECT 'a; rollback'", "commit")
+    place_and_then(shop, 7, "COMMIT AND CHAIN", "rollback")
+    assert shop.rows()[2:] == shop.sent == [3, 6, 7]
+
+
+@pytest.mark.slow
+def test_mariadb_says_how_a_statement_has_ended_the_transaction(on_mariadb):
+    shop = on_mariadb
+    procedures = {
+        "keep": "COMMIT",
+        "again": "BEGIN ROLLBACK; UPDATE orders SET note = 'x'; END",
+        "report": "BEGIN ROLLBACK; SELECT 'failed'; END",
+        "complain": "BEGIN ROLLBACK; SIGNAL SQLSTATE '45000'; END",
+        "nothing": "DO 1",
+    }
+    with shop.engine.begin() as connection:
+        for name, body in procedures.items():
+            connection.exec_driver_sql(f"CREATE PROCEDURE {name}() {body}")
+    committing = ["CALL keep()", "BEGIN", "CREATE TABLE a (n int)", "CREATE TABLE a (n int)"]
+    for number, sql in enumerate(committing, 10):
+        place_and_then(shop, number, sql, "rollback")
+    for number, name in enumerate(["undo_all", "again", "report", "complain"], 20):
+        place_and_then(shop, number, f"CALL {name}()", "commit")
+    place_and_then(shop, 30, "CALL nothing()", "rollback")
+    place_and_then(shop, 31, "CREATE TEMPORARY TABLE b (n int)", "rollback")
+    place_and_then(shop, 32, "CALL nothing()", "commit")
+    assert shop.rows()[2:] == shop.sent == [10, 11, 12, 13, 32]
