@@ -264,6 +264,11 @@ def _create_table_command(opened: _Opener) -> click.Command:
         """Create those of the outbox's tables that are missing."""
         with opened() as outbox:
             outbox.create_table()
+            if outbox.live_relays() is None:
+                raise click.ClickException(
+                    "The table of effects exists, but the database's user may not create or read "
+                    "those for pauses and relays. Run this command as a user that may."
+                )
         click.echo("The outbox has all its tables.")
 
     return create_table

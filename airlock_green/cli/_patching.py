@@ -42,7 +42,8 @@ def _is_the_command_line(context: click.Context) -> bool:
     """Whether the process was started for this command. A test or a program may only call it."""
     if context.parent is None or sys.stdin is not sys.__stdin__:  # click's test runner swaps it.
         return False
-    return (context.parent.info_name, context.info_name) in pairwise(sys.argv[1:])
+    group_and_command = (str(context.parent.info_name), str(context.info_name))
+    return group_and_command in list(pairwise(sys.argv[1:]))
 
 
 def _code_that_runs_this_program() -> str | None:

@@ -94,13 +94,14 @@ def _choose(
 ) -> Sequence[Any]:
     """The rows in the order of their chains. Raises LookupError unless it finds all of `ids`."""
     c = database.table.c
-    query = sa.select(c.id, c.chain, c.owner, c.due_at, database.dialect.raw(c.delivery_id))
+    delivery_id = database.dialect.raw(c.delivery_id)
+    query: Any = sa.select(c.id, c.chain, c.owner, c.due_at, delivery_id)
     query = query.where(is_in_state(database, state), is_of_task(database, task))
     query = query.order_by(c.chain, c.position)
     if state == "dead":  # Two retries at once could give one chain two heads.
         query = database.dialect.lock_search(query)
     if ids is None:
-        return connection.execute(query).all()
+        return list(connection.execute(query))
 
     wanted = {ids} if isinstance(ids, str) else set(ids)
     if len(wanted) <= _FEW and all(map(_is_plain_text, wanted)):

@@ -79,13 +79,12 @@ def status_by_task(database: Database, relays: int | None) -> dict[str, Status]:
     name, state = dialect.groupable(c.task), state_of_row(database)
     age = dialect.now - sa.func.min(c.created_at)
     query = sa.select(dialect.raw(name), state, sa.func.count(), age)
+    query = query.where(is_effect(database.table)).group_by(name, state)
     with database.begin() as connection:
-        rows = connection.execute(
-            query.where(is_effect(database.table)).group_by(name, state)
-        ).all()
+        groups: Sequence[Any] = connection.execute(query).all()
     parts: dict[str, list[Status]] = {}
-    for task, *group in rows:
-        parts.setdefault(as_text(task), []).append(_status_of_group(*group))
+    for task, *figures in groups:
+        parts.setdefault(as_text(task), []).append(_status_of_group(*figures))
     return {task: total(parts[task], relays) for task in sorted(parts)}
 
 
@@ -157,7 +156,11 @@ def waiting(
 def _page(database: Database, state: str | None, listing: Listing) -> Sequence[Any]:
     c, raw = database.table.c, database.dialect.raw
     order = (c.created_at, c.position, c.id)
-    columns = [*order, c.attempts, c.due_at, c.dead_at, state_of_row(database).label("state")]
+    # A claim counts an attempt in advance for each row that it takes behind the first.
+    is_counted_early = c.owner.is_not(None) & c.due_at.is_(None)
+    attempts = sa.case((is_counted_early, c.attempts - 1), else_=c.attempts).label("attempts")
+    state_of = state_of_row(database).label("state")
+    columns: list[Any] = [*order, attempts, c.due_at, c.dead_at, state_of]
     columns += [raw(c.delivery_id), raw(c.task), raw(c.error)]
     if listing.show_arguments is not None:
         columns.append(raw(c.payload))
