@@ -10,10 +10,11 @@ from typing import Any, Protocol, TypeVar, overload
 from sqlalchemy.engine import Engine
 from sqlalchemy.orm import Session
 
-from .._core import Executor, Host, run_inline
+from .._core import Executor, run_inline
 from .._validation import check_count, check_seconds
-from ._apps import App, Apps, Store
+from ._apps import Apps, Store
 from ._cancelling import Cancellation
+from ._hosts import OutboxHost
 from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
@@ -78,9 +79,12 @@ class Outbox(Storing, Operations):
         """The engine that it uses here, which with a Flask-SQLAlchemy object is the app's."""
         return self._apps.store().database.engine
 
-    def _serve(self, app: Any, host: Host, session: Callable[[], Session] | None) -> None:
-        """Run the effects of this Flask app in that app."""
-        self._apps.add(App(app, host, session))
+    def _add_host(self, host: OutboxHost) -> None:
+        """Let this outbox's relays run the effects of an app in that app."""
+        self._apps.add(host)
+
+    def _serve(self, app: Any, host: Any, session: Callable[[], Session] | None) -> None:
+        self._add_host(host)
 
     def _unstored(self) -> UnstoredOutbox:
         """The executor that takes this outbox's place while an app is being tested."""
@@ -95,7 +99,11 @@ class Outbox(Storing, Operations):
         self._encryption.use(keys)
 
     def create_table(self) -> None:
-        """Create the table if it is missing. Safe when several workers do so at once."""
+        """Create the outbox's tables, where they are missing.
+
+        It is safe to repeat, also in several processes at once. If the database's user may not
+        create the optional tables of pauses and relays, it logs a warning and goes on.
+        """
         self._apps.store().database.create_table()
 
     @overload
@@ -193,11 +201,46 @@ class Outbox(Storing, Operations):
         self._relays.embed(options)
 
     def cancel(self, task: Callable[..., Any] | str, key: str) -> None:
-        """Remove the waiting effect of `task` that has this ``replace`` key."""
+        """Remove the effect that has a ``replace`` key, so that it does not run.
+
+        In a scope, the cancellation counts only if the writes before it are committed, as an
+        effect does. Outside a scope it acts at once. An effect that is running goes on to its end,
+        and is not retried. A dead letter is removed too. If no effect has the key, nothing happens.
+
+        Args:
+            task: The task, or its name.
+            key: The ``replace`` key that the effect was enqueued with.
+
+        Raises:
+            UsageError: If the task is not registered, or the key is not valid.
+
+        Example:
+            >>> from airlock_green import enqueue, scope
+            >>> from airlock_green.outbox import Outbox
+            >>> outbox = Outbox("sqlite://")
+            >>> outbox.create_table()
+            >>> remind = outbox.task(print)
+            >>> with scope(executor=outbox):
+            ...     enqueue(remind, "Hello", _dispatch_options={"replace": "booking:7"})
+            >>> outbox.cancel(remind, "booking:7")
+            >>> outbox.status().pending
+            0
+        """
         Cancellation(self._apps.store(), self._row_builder.name_of(task), key).enqueue_or_call()
 
     def declare_tables(self) -> None:
-        """Add the optional tables to the MetaData of `table`, so that migrations make them."""
+        """Add the tables of pauses and of relays to the MetaData of ``outbox.table``.
+
+        Your migrations and ``db.create_all()`` then create them. ``Airlock(outbox=True)`` calls
+        this for you. It does not touch the database, and is safe to repeat.
+
+        Example:
+            >>> from airlock_green.outbox import Outbox
+            >>> outbox = Outbox("sqlite://")
+            >>> outbox.declare_tables()
+            >>> list(outbox.table.metadata.tables)
+            ['airlock_outbox', 'airlock_outbox_pauses', 'airlock_outbox_relays']
+        """
         declare_optional_tables(self.table)
 
     def _effect_runner(self, store: Store) -> EffectRunner:

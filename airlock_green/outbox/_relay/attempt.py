@@ -7,7 +7,7 @@ import time
 
 from .._delivery import Delivery
 from .._sql.claiming import ASKED_FOR_LATER, FailedAttempt
-from .._sql.setbacks import Setbacks
+from .._sql.setbacks import Setbacks, without_setbacks
 from .._sql.table import as_text
 from .._tasks import TaskOptions
 from .claim import Claim
@@ -26,7 +26,17 @@ _NO_SETBACKS = Setbacks()
 class Attempt:
     """The try at a claim's next row. Each method for a failure returns what to write to the row."""
 
-    __slots__ = ("_options", "_relay", "_setbacks", "claim", "delivery", "row", "started", "task")
+    __slots__ = (
+        "_options",
+        "_relay",
+        "_setbacks",
+        "claim",
+        "delivery",
+        "not_after",
+        "row",
+        "started",
+        "task",
+    )
 
     def __init__(self, claim: Claim, options: TaskOptions, relay: RelayOptions) -> None:
         self.claim = claim
@@ -38,6 +48,8 @@ class Attempt:
         number = row.attempts + self._setbacks.interrupted
         self.delivery = Delivery(as_text(row.delivery_id), number)
         self.started = time.monotonic()
+        #: By the database's clock. It is known once the payload is read.
+        self.not_after: float | None = None
 
     @property
     def waited(self) -> float:
@@ -47,6 +59,18 @@ class Attempt:
     @property
     def may_kill_relays(self) -> bool:
         return self.row.lapsed and self.row.attempts > SUSPECT_AFTER
+
+    def is_too_late(self, seconds: float = 0) -> bool:
+        """Whether the effect may not start so many seconds from now."""
+        if self.not_after is None:
+            return False
+        return self.row.claimed_at + time.monotonic() - self.claim.made + seconds > self.not_after
+
+    def expired(self) -> FailedAttempt:
+        why = "The effect was not started, because its not_after had passed"
+        if self.row.error:
+            why += f". Its last error: {without_setbacks(as_text(self.row.error))}"
+        return FailedAttempt(self.row.id, self.row.attempts - 1, _storable(why), None)
 
     def failed(self, why: str) -> FailedAttempt:
         """The effect's own failure, which uses up the attempt."""
@@ -87,6 +111,9 @@ class Attempt:
         return self._retry(why, used, setbacks, self._backoff(used))
 
     def _retry(self, why: str, used: int, setbacks: Setbacks, delay: float) -> FailedAttempt:
+        if self.is_too_late(delay):
+            why = f"The effect's next try would come after its not_after. Its last error: {why}"
+            return FailedAttempt(self.row.id, used, _storable(why), None)
         return FailedAttempt(self.row.id, used, setbacks.added_to(_storable(why)), delay)
 
     def _max_attempts(self) -> int:

@@ -12,15 +12,14 @@ from sqlalchemy.engine import Connection
 
 from .._sql import heartbeats
 from .._sql.claiming import Claims
-from .._sql.clauses import is_lock_conflict
 from .._sql.database import Database
 from .._sql.dialect import Dialect
 from .._sql.housekeeping import ExpiredKeys, HeadlessChains
+from .._sql.table import is_lock_conflict
 from .connection import Link, RelayConnection
 
 CLEAR_EVERY = 1.0
 MEND_EVERY = 60.0
-READ_PAUSES_EVERY = 0.5
 
 
 class Housekeeping:
@@ -80,30 +79,6 @@ class Heartbeat:
             if not is_lock_conflict(error):
                 raise
             return None  # No delivery should wait for this list.
-
-
-class PausedTasks:
-    """No claim takes a paused task's rows. This is for the rows that were claimed before that."""
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self.names: frozenset[str] = frozenset()
-        self._read_at = time.monotonic() + READ_PAUSES_EVERY
-
-    def read_if_due(self, connection: RelayConnection, holds_claims: bool) -> None:
-        now = time.monotonic()
-        if not (holds_claims or self.names):
-            self._read_at = now + READ_PAUSES_EVERY
-        elif now >= self._read_at:
-            self._read_at = now + READ_PAUSES_EVERY
-            self.names = connection.run(self._read)
-
-    def _read(self, link: Link) -> frozenset[str]:
-        pauses = self._database.pauses
-        with link.statements() as connection:
-            if not self._database.can_read(connection, pauses):
-                return frozenset()
-            return frozenset(connection.execute(sa.select(pauses.c.task)).scalars())
 
 
 def _in_transaction(link: Link, step: Callable[[Connection], bool]) -> bool:

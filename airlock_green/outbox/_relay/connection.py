@@ -11,17 +11,15 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from gevent import monkey
-from sqlalchemy.engine import Connection, Engine
+from sqlalchemy.engine import Connection
 
 from ..._errors import UsageError
 from ..._greenlets.hub import is_patched
 from ..._greenlets.threads import Threads, native_lock
 from ...db._drivers import how_it_blocks
 from ...db._sqlalchemy import driver_of
-from .._sql.clauses import is_lock_conflict
 from .._sql.database import Database
-from .._sql.postgresql import is_direct
-from .._sql.table import explained
+from .._sql.table import explained, is_lock_conflict
 from .watchdog import Watchdog
 
 T = TypeVar("T")
@@ -45,7 +43,7 @@ class RelayConnection:
         self._watchdog = watchdog
         # A third, so that a relay can connect again and renew before its leases end.
         self._deadline = max(lease / 3, SHORTEST_DEADLINE)
-        self._threads = Threads() if _blocks_the_hub(database.engine) else None
+        self._threads = Threads() if _blocks_the_hub(database) else None
         self._link: Link | None = None
 
     @property
@@ -89,9 +87,10 @@ class RelayConnection:
             self._threads.close()
 
 
-def _blocks_the_hub(engine: Engine) -> bool:
-    if engine.dialect.name == "sqlite":  # The outbox has made it cooperative.
+def _blocks_the_hub(database: Database) -> bool:
+    if not database.dialect.has_server:  # The outbox has made SQLite cooperative.
         return False
+    engine = database.engine
     may_cooperate = is_patched() and engine.dialect.driver in _COOPERATIVE_DRIVERS
     return not may_cooperate or how_it_blocks(engine) is not None
 
@@ -131,39 +130,14 @@ class Link:
     def _open(self) -> None:
         self._connection = connection = self._stack.enter_context(self._database.apart())
         self.driver = driver_of(connection)
-        if self._database.kind != "sqlite":
+        if self._database.dialect.has_server:
             self._stack.callback(connection.invalidate)  # A rollback might wait for ever.
             self._socket = _copy_socket(self.driver)
         with connection.begin():
-            self.is_direct = self._database.knows_driver and is_direct(connection)
-            if self.is_direct:
-                connection.exec_driver_sql(self._postgresql_settings(is_local=False))
-            elif self._database.kind == "mysql":
-                connection.exec_driver_sql(self._mysql_settings())
-        if self.is_direct and hasattr(self.driver, "prepare_threshold"):
-            self.driver.prepare_threshold = 1
+            self.is_direct = self._database.dialect.prepare_for_relay(
+                connection, self._longest_idle
+            )
         self.is_open = True
-
-    def _postgresql_settings(self, is_local: bool) -> str:
-        settings = {
-            # A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the
-            # planner would read the whole table for each claim.
-            "enable_seqscan": "off",
-            "enable_bitmapscan": "off",
-            "jit": "off",
-            # A commit of a relay that is lost in a crash only makes an effect run again.
-            "synchronous_commit": "off",
-            "lock_timeout": "250ms",
-            "idle_in_transaction_session_timeout": f"{self._longest_idle}s",
-        }
-        calls = [f"set_config('{name}', '{value}', {is_local})" for name, value in settings.items()]
-        return "SELECT " + ", ".join(calls)
-
-    def _mysql_settings(self) -> str:
-        settings = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1"
-        if getattr(self._connection.dialect, "is_mariadb", False):
-            settings += f", idle_transaction_timeout = {self._longest_idle}"
-        return settings
 
     def close(self) -> None:
         """Wait for nothing. If a thread is using the connection, that thread closes it."""
@@ -182,16 +156,14 @@ class Link:
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
-        connection, kind = self._connection, self._database.kind
-        with connection.begin():
-            if kind == "postgresql" and not self.is_direct:
-                connection.exec_driver_sql(self._postgresql_settings(is_local=True))
-            elif kind == "sqlite":  # It locks no rows, so take its write lock before reading.
-                if self.driver.in_transaction:
-                    connection.execute(sa.delete(self._database.table).where(sa.false()))
-                else:
-                    connection.exec_driver_sql("BEGIN IMMEDIATE")
-            yield connection
+        connection, dialect = self._connection, self._database.dialect
+        try:
+            with connection.begin():
+                if not self.is_direct:
+                    dialect.begin_for_relay(connection, self._database.table, self._longest_idle)
+                yield connection
+        finally:
+            dialect.release_locks(connection)
 
     def statements(self) -> AbstractContextManager[Connection]:
         """For work that need not be atomic, where BEGIN and COMMIT would triple the round trips."""

@@ -31,6 +31,10 @@ class _Unreadable(Exception):
     """No relay of this release could deliver the row."""
 
 
+class _Expired(Exception):
+    """The row's `not_after` has passed."""
+
+
 class Deliverer:
     def __init__(
         self,
@@ -87,6 +91,9 @@ class Deliverer:
         running.set(attempt.delivery)
         try:
             call = self._read(attempt)
+            attempt.not_after = call.not_after
+            if attempt.is_too_late():
+                raise _Expired
             self._run(call, self._options.job_context)
         except BaseException as error:
             if _ends_the_process(error):
@@ -102,7 +109,13 @@ class Deliverer:
 
     def _handle(self, attempt: Attempt, error: BaseException) -> None:
         if isinstance(error, RetryAfter):
-            self._set_back(attempt, attempt.asked_for_later(error.seconds))
+            failed = attempt.asked_for_later(error.seconds)
+            if failed.delay is None:  # It has asked for a time after its `not_after`.
+                self._fail(attempt, failed)
+            else:
+                self._set_back(attempt, failed)
+        elif isinstance(error, _Expired):
+            self._fail(attempt, attempt.expired())
         elif isinstance(error, GiveUp):
             self._fail(attempt, attempt.hopeless(_describe(error)), error)
         elif isinstance(error, _Unreadable):

@@ -7,9 +7,11 @@ import time
 from functools import partial
 from uuid import uuid4
 
+import sqlalchemy as sa
 from gevent.event import Event
 
-from .._sql.claiming import Claims, Wanted
+from .._sql.claiming import Claims, Row, Taken, Wanted
+from .._sql.skipping import PausedTasks
 from .._sql.table import as_text
 from .claim import Claim
 from .connection import Link, RelayConnection
@@ -31,6 +33,7 @@ class HeldClaims:
     def __init__(
         self,
         statements: Claims,
+        paused: PausedTasks,
         connection: RelayConnection,
         deliverer: Deliverer,
         options: RelayOptions,
@@ -38,6 +41,7 @@ class HeldClaims:
         wake: Event,
     ) -> None:
         self._statements = statements
+        self._paused = paused
         self._connection = connection
         self._deliverer = deliverer
         self._options = options
@@ -76,6 +80,9 @@ class HeldClaims:
         The effects of the last exchange run while this one waits for its claims. Those start only
         once the others are recorded, since one of them may kill the relay.
         """
+        if self._paused.needs_look(self.found_nothing) and not self._deliverer.stopping:
+            self._connection.run(self._look_at_pauses)
+            self._deliverer.paused = self._paused.names
         claims, has_more = self._take()
         try:
             has_more |= self.record()
@@ -95,7 +102,7 @@ class HeldClaims:
         sent = time.monotonic()
         self.leases.on_its_way = wanted.token
         try:
-            chains = self._connection.run(self._statements.take, wanted)
+            chains, has_more = self._claim(wanted)
             made, lease_until = time.monotonic(), sent + self._options.lease
             claims = [Claim(rows, wanted.token, made, lease_until) for rows in chains]
             self._held.update(claims)
@@ -105,7 +112,34 @@ class HeldClaims:
         ready: list[Claim] = []
         for claim in claims:
             (self._budget.waiting if claim.unloaded else ready).append(claim)
-        return ready, len(claims) == wanted.room
+        return ready, has_more or len(claims) == wanted.room
+
+    def _claim(self, wanted: Wanted) -> tuple[list[list[Row]], bool]:
+        """Also returns whether other rows may have become due."""
+        chains, undecided = self._connection.run(self._search, wanted)
+        if not undecided:
+            return chains, False
+        if not self._paused.has_table:  # It may have gone during that search.
+            wanted = wanted._replace(since=None)
+        # A step of its own, since a step that meets a lock is repeated.
+        admitted, has_more = self._connection.run(self._statements.ask_for_turns, undecided, wanted)
+        return chains + admitted, has_more
+
+    def _search(self, link: Link, wanted: Wanted) -> Taken:
+        try:
+            return self._statements.take(link, wanted)
+        except sa.exc.DBAPIError as error:
+            if not self._paused.give_up_table(error):
+                raise
+        return self._statements.take(link, wanted._replace(since=None))
+
+    def _look_at_pauses(self, link: Link) -> None:
+        try:
+            with link.statements() as connection:
+                self._paused.look(connection)
+        except sa.exc.DBAPIError as error:
+            if not self._paused.give_up_table(error):
+                raise
 
     def _wanted(self) -> Wanted | None:
         room, crowded = self._limits.room(len(self._held) - len(self._budget.waiting))
@@ -117,9 +151,9 @@ class HeldClaims:
             room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
         tasks = self._deliverer.effects.tasks
         without = [name for task in crowded for name in tasks.names_like(task)]
-        without += self._deliverer.paused
         tokens = list({claim.token for claim in self._held})
-        return Wanted(room, without, self._round_started, self._started, tokens, uuid4().hex)
+        since = self._paused.since if self._paused.has_table else None
+        return Wanted(room, without, self._round_started, self._started, tokens, uuid4().hex, since)
 
     def _load(self) -> bool:
         """Start the claims whose payloads there is room for. Returns whether there were any."""

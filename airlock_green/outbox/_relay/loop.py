@@ -16,7 +16,8 @@ from .._sql import heartbeats
 from .._sql.claiming import Claims
 from .._sql.database import Database
 from .._sql.notifying import woken_locally
-from .chores import Heartbeat, Housekeeping, PausedTasks
+from .._sql.skipping import PausedTasks
+from .chores import Heartbeat, Housekeeping
 from .connection import RelayConnection
 from .delivering import Deliverer
 from .holding import HeldClaims
@@ -71,7 +72,6 @@ class Relay:
         )
         self._pause = FIRST_PAUSE
         self._heartbeat = Heartbeat(database)
-        self._paused = PausedTasks(database)
 
     def run(self) -> None:
         with not_in_forks(), self._watchdog, closing(self._connection), ExitStack() as stack:
@@ -105,8 +105,9 @@ class Relay:
         table = connection.run(lambda link: database.table)  # Finding its schema may take a query.
         statements = Claims(database, table, options.lease, self._once_window)
         self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
+        paused = PausedTasks(database, table)
         self._claims = HeldClaims(
-            statements, connection, self._deliverer, options, self._watchdog, self._wake
+            statements, paused, connection, self._deliverer, options, self._watchdog, self._wake
         )
 
     def _start_helpers(self, claims: HeldClaims, stack: ExitStack) -> None:
@@ -157,8 +158,6 @@ class Relay:
     def _do_chores(self, claims: HeldClaims) -> bool:
         """Returns whether there is more to do at once."""
         self._heartbeat.send_if_due(self._connection)
-        self._paused.read_if_due(self._connection, holds_claims=bool(claims))
-        self._deliverer.paused = self._paused.names
         return self._housekeeping.take_turn(claims.found_nothing, claims.claim_took)
 
     def _report(self) -> None:

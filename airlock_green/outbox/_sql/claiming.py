@@ -10,15 +10,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .clauses import delete_by_id, is_lock_conflict, size_of, unlocked, update_by_id
 from .database import Database
+from .dialect import unlocked
+from .keys import has_key
 from .setbacks import POSTPONED
-from .table import DELIVERED, NAME, Seconds
+from .skipping import is_not_paused
+from .table import CHAIN_INDEX, DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
+from .turns import Turns, needs_turn
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50
@@ -56,8 +60,13 @@ class Row(NamedTuple):
     size: int
     #: Seconds from its `created_at` to the claim.
     age: float
-    #: The last position in its chain. Only a head has it.
+    #: The database's time at the claim.
+    claimed_at: float
+    #: The last position in its chain. Only a head has it, and not one whose key may get more rows.
     last: int | None
+
+
+_age = attrgetter("age")
 
 
 class Wanted(NamedTuple):
@@ -74,6 +83,23 @@ class Wanted(NamedTuple):
     tokens: list[str]
     #: The token for the new claims.
     token: str
+    #: Not those of paused tasks, nor any that were due before this time. None where the database
+    #: has no table of pauses.
+    since: float | None
+
+
+class Taken(NamedTuple):
+    #: The claimed rows of each chain, the oldest chain first.
+    chains: list[list[Row]]
+    #: Rows with a key that are claimed too, but may run only if `Claims.ask_for_turns` says so.
+    undecided: list[Row]
+
+
+class _Search(NamedTuple):
+    """The statements that find the rows to claim."""
+
+    heads: Any
+    followers: Any
 
 
 class FailedAttempt(NamedTuple):
@@ -120,7 +146,7 @@ class Renewal(NamedTuple):
     """The heads that still had one of the relay's tokens, each as its id and that token."""
 
     renewed: set[tuple[int, str]]
-    #: Those that another transaction had locked. No relay can claim them meanwhile.
+    #: Those that were not to be renewed, or that another transaction had locked.
     locked: set[tuple[int, str]]
 
 
@@ -136,79 +162,128 @@ class Claims:
         self._these = self._dialect.among(c.id, "ids")
         self._has_token = self._dialect.among(c.owner, "tokens")
         self._by_id = self._dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
+        self.turns = Turns(database, table)
         self._prepare_taking(lease)
         self._prepare_writing(lease, once_window)
         self._prepare_renewing(lease)
 
     def _prepare_taking(self, lease: float) -> None:
-        table = self._table
-        c, now = table.c, self._dialect.now
-        size = size_of(self._dialect.name, c.payload)
-        small_payload = sa.case((size <= SMALL_PAYLOAD, c.payload)).label("payload")
-        texts = [
-            self._dialect.raw(column) for column in (c.delivery_id, c.task, c.error, small_payload)
-        ]
-        row = [c.id, c.chain, c.position, c.attempts + 1, c.owner.is_not(None), c.version]
-        row += [*texts, size, now - c.created_at]
-        other = table.alias("other")
-        last = sa.select(sa.func.max(other.c.position)).where(other.c.chain == c.chain)
-        last_position = last.correlate(table).scalar_subquery()
+        dialect, table = self._dialect, self._table
+        c = table.c
+        is_head = c.due_at.is_not(None)
+        # In this order, since MySQL's assignments see those before them.
+        self._stamp = dialect.update_by_id(table).ordered_values(
+            (c.lapsed, is_head & c.owner.is_not(None)),
+            (c.owner, sa.bindparam("token")),
+            (c.attempts, c.attempts + 1),
+            (c.due_at, sa.case((is_head, dialect.now + lease))),
+        )
+        self._take = self._stamp.where(self._these)
+        if dialect.can_update_and_return:
+            self._take = self._take.returning(c.id)
+        self._without_pauses = self._build_search(has_pauses=False)
+        self._with_pauses = self._build_search(has_pauses=True)
+        self._payloads = self._by_id.add_columns(dialect.raw(c.payload)).where(self._has_token)
 
-        by, started = _seconds("by"), _seconds("started")
-        has_no_error = c.error.is_(None)
+    def _build_search(self, has_pauses: bool) -> _Search:
+        dialect, table = self._dialect, self._table
+        c, other = table.c, table.alias("other").c
+        by, started, has_no_error = _seconds("by"), _seconds("started"), c.error.is_(None)
         due = (
             sa.select(c.id)
-            .where(c.due_at <= now, c.created_at <= by, c.position != DELIVERED)
+            .where(c.due_at <= dialect.now, c.created_at <= by, c.position != DELIVERED)
             .where((c.due_at <= by) | has_no_error | ~c.error.like(f"{ASKED_FOR_LATER}%"))
             .where((c.due_at < started) | has_no_error | ~c.error.like(POSTPONED))
             .where(c.owner.is_(None) | ~self._has_token)
-            .where(~self._dialect.among(c.task, "without"))
+            .where(~dialect.among(c.task, "without"))
             .order_by(c.due_at)
             .limit(sa.bindparam("room"))
         )
-        due = unlocked(self._dialect.by_index(due, table, f"{NAME}_due"))
-        followers = sa.select(*row, sa.null()).where(
-            self._dialect.among(c.chain, "chains"),
+        followers = sa.select(*self._columns(is_stamped=False), sa.null()).where(
+            dialect.among(c.chain, "chains"),
             c.position > sa.bindparam("after"),
             c.position <= sa.bindparam("upto"),
             c.dead_at.is_(None),
         )
-        self._followers = unlocked(self._dialect.by_index(followers, table, f"{NAME}_chain"))
-
-        is_head = c.due_at.is_not(None)
-        # In this order, since MySQL's assignments see those before them.
-        take = update_by_id(table).ordered_values(
-            (c.lapsed, is_head & c.owner.is_not(None)),
-            (c.owner, sa.bindparam("token")),
-            (c.attempts, c.attempts + 1),
-            (c.due_at, sa.case((is_head, now + lease))),
-        )
-        self._take = take.where(self._these)
-        self._heads: Any = due.with_only_columns(*row, last_position)
-        #: Where the database can, the statement that finds the heads takes them too.
-        self._takes_heads_at_once = self._dialect.can_update_and_return
-        if self._takes_heads_at_once:
-            row[3:5] = c.attempts, c.lapsed
+        if has_pauses:
+            due = due.where(c.due_at >= _seconds("since"), is_not_paused(table))
+            followers = followers.where(is_not_paused(table))
+        due = unlocked(dialect.by_index(due, table, DUE_INDEX))
+        last = sa.select(sa.func.max(other.position)).where(other.chain == c.chain)
+        head = self._columns(is_stamped=dialect.can_update_and_return)
+        head.append(last.correlate(table).scalar_subquery())
+        heads: Any = due.with_only_columns(*head)
+        if dialect.can_update_and_return:  # The statement that finds the heads takes them too.
             # With IN, the planner may run a subquery with a LIMIT more than once.
             found = sa.func.any(sa.func.array(due.correlate(None).scalar_subquery()))
-            self._heads = take.where(c.id == found).returning(*row, last_position)
-        self._payloads = self._by_id.add_columns(self._dialect.raw(c.payload)).where(
-            self._has_token
-        )
+            heads = self._stamp.where(c.id == found).returning(*head)
+        return _Search(heads, unlocked(dialect.by_index(followers, table, CHAIN_INDEX)))
 
-    def take(self, link: Transactions, wanted: Wanted) -> list[list[Row]]:
-        """Claim the first rows of due chains, the oldest chain first. It waits for no row."""
+    def _columns(self, is_stamped: bool) -> list[Any]:
+        """The fields of a `Row` up to `last`, read before or after the claim has stamped it."""
+        dialect, c = self._dialect, self._table.c
+        tries = [c.attempts, c.lapsed] if is_stamped else [c.attempts + 1, c.owner.is_not(None)]
+        size = dialect.size_of(c.payload)
+        small_payload = sa.case((size <= SMALL_PAYLOAD, c.payload)).label("payload")
+        texts = map(dialect.raw, (c.delivery_id, c.task, c.error, small_payload))
+        times = [dialect.now - c.created_at, dialect.now.label("claimed_at")]
+        return [c.id, c.chain, c.position, *tries, c.version, *texts, size, *times]
+
+    def _search_for(self, wanted: Wanted) -> _Search:
+        return self._without_pauses if wanted.since is None else self._with_pauses
+
+    def take(self, link: Transactions, wanted: Wanted) -> Taken:
+        """Claim the first rows of due chains. It waits for no row."""
         with link.statements() as connection:
-            heads = list(map(Row._make, connection.execute(self._heads, wanted._asdict()).all()))
-            heads.sort(key=lambda head: head.age, reverse=True)  # RETURNING has no order.
-            chains = [[head] for head in heads]
-            ids = [] if self._takes_heads_at_once else [head.id for head in heads]
-            ids += self._add_followers(connection, chains)
-            if ids:
-                connection.execute(self._take, {"ids": ids, "token": wanted.token})
-        return chains
+            found = connection.execute(self._search_for(wanted).heads, wanted._asdict()).all()
+            heads = sorted(map(Row._make, found), key=_age, reverse=True)  # RETURNING has no order.
+            taken = Taken([], [])
+            for head in heads:
+                if needs_turn(head.chain, head.position):
+                    taken.undecided.append(head)
+                else:
+                    taken.chains.append([head])
+            unstamped = [] if self._dialect.can_update_and_return else [head.id for head in heads]
+            self._complete(connection, taken.chains, wanted, unstamped)
+        return taken
 
-    def _add_followers(self, connection: Connection, chains: list[list[Row]]) -> list[int]:
+    def ask_for_turns(
+        self, link: Transactions, undecided: list[Row], wanted: Wanted
+    ) -> tuple[list[list[Row]], bool]:
+        """Return the chains of those rows that may run, and let go of the others.
+
+        Also returns whether that may have made other rows due.
+        """
+        claimed = {row.id: row.chain for row in undecided}
+        with link.transaction() as connection:
+            verdicts = self.turns.ask(connection, claimed, wanted.token)
+            chains = [
+                [row._replace(position=0, last=verdicts.may_run[row.id])]
+                for row in undecided
+                if row.id in verdicts.may_run
+            ]
+            self._complete(connection, chains, wanted, [])
+        return chains, not verdicts.busy.issuperset(claimed.values())
+
+    def _complete(
+        self, connection: Connection, chains: list[list[Row]], wanted: Wanted, unstamped: list[int]
+    ) -> None:
+        """Claim the rows behind each head, and stamp them along with the heads `unstamped`."""
+        ids = unstamped + self._add_followers(connection, chains, wanted)
+        if ids:
+            result = connection.execute(self._take, {"ids": ids, "token": wanted.token})
+            if self._dialect.can_update_and_return:
+                # There may be no transaction, so an operator may have removed one meanwhile.
+                gone = set(ids).difference(result.scalars())
+                for rows in chains if gone else ():
+                    rows[:] = [row for row in rows if row.id not in gone]
+        for rows in chains:
+            if has_key(rows[0].chain):
+                rows[0] = rows[0]._replace(last=None)
+
+    def _add_followers(
+        self, connection: Connection, chains: list[list[Row]], wanted: Wanted
+    ) -> list[int]:
         by_window: dict[tuple[int, int], dict[str, list[Row]]] = defaultdict(dict)
         for rows in chains:
             head = rows[0]
@@ -219,7 +294,9 @@ class Claims:
         added = []
         for (after, upto), by_chain in by_window.items():
             window = {"chains": list(by_chain), "after": after, "upto": upto}
-            found = map(Row._make, connection.execute(self._followers, window).all())
+            found = map(
+                Row._make, connection.execute(self._search_for(wanted).followers, window).all()
+            )
             sizes = {chain: rows[0].size for chain, rows in by_chain.items()}
             for row in sorted(found, key=lambda row: row.position):
                 rows = by_chain[row.chain]
@@ -238,11 +315,11 @@ class Claims:
 
     def _prepare_writing(self, lease: float, once_window: float) -> None:
         table = self._table
-        c, now, update = table.c, self._dialect.now, update_by_id(table)
+        c, now, update = table.c, self._dialect.now, self._dialect.update_by_id(table)
         ours = self._these & self._has_token
         self._lock = unlocked(self._by_id)
         self._still_ours = self._by_id.where(self._has_token)
-        self._delete = delete_by_id(table).where(ours)
+        self._delete = self._dialect.delete_by_id(table).where(ours)
         self._keep = update.where(ours).values(
             chain=c.delivery_id,
             position=DELIVERED,
@@ -318,8 +395,16 @@ class Claims:
         failures = [_values_of(each.failed, each.token) for each in reports if each.failed]
         if failures:
             connection.execute(self._set_back, failures)
-        self.give_heads(connection, [each.chain for each in reports if each.needs_head])
+        headless = [each for each in reports if each.needs_head]
+        self.give_heads(connection, [each.chain for each in headless if not has_key(each.chain)])
+        self._pass_turns_on(connection, [each for each in headless if has_key(each.chain)])
         return left_for_later
+
+    def _pass_turns_on(self, connection: Connection, reports: list[Progress]) -> None:
+        if reports:
+            failed = [(each.failed, each.chain) for each in reports if each.failed]
+            died = {attempt.id: chain for attempt, chain in failed if attempt.delay is None}
+            self.turns.pass_on(connection, [each.chain for each in reports], died)
 
     def _lock_rows(self, connection: Connection, ids: list[int], tokens: list[str]) -> set[int]:
         """Lock what can be locked. Returns the relay's rows that another transaction has locked."""
@@ -343,14 +428,21 @@ class Claims:
         heads = self._by_id.add_columns(c.owner).where(self._has_token, c.due_at.is_not(None))
         self._our_heads, self._lock_our_heads = heads, unlocked(heads)
         leased = sa.select(c.id).where(c.due_at > now, c.due_at <= now + lease)
-        self._leased = self._dialect.by_index(leased, table, f"{NAME}_due").where(self._has_token)
+        self._leased = self._dialect.by_index(leased, table, DUE_INDEX).where(self._has_token)
 
-    def renew(self, connection: Connection, ids: list[int], tokens: list[str]) -> Renewal:
+    def renew(
+        self,
+        connection: Connection,
+        ids: list[int],
+        tokens: list[str],
+        not_to_renew: Sequence[int] = (),
+    ) -> Renewal:
         """Renew the leases of the heads among `ids`, in a transaction. It waits for no row."""
         values = {"ids": ids, "tokens": tokens}
         renewed = {(row[0], row[1]) for row in connection.execute(self._lock_our_heads, values)}
         if renewed:
             connection.execute(self._lead, {"ids": [id for id, _ in renewed], "tokens": tokens})
+        values["ids"] = [*ids, *not_to_renew]  # A stuck relay must still learn what it has lost.
         ours = {(row[0], row[1]) for row in connection.execute(self._our_heads, values)}
         return Renewal(renewed, ours - renewed)
 

@@ -23,8 +23,7 @@ from ...db._sqlite import cooperative_sqlite, is_in_memory
 from .._hosts import current_host
 from .dialect import Dialect
 from .mysql import MySQL
-from .postgresql import PostgreSQL
-from .postgresql import is_direct as is_direct
+from .postgresql import PostgreSQL, knows_driver
 from .sqlite import SQLite
 from .table import HOW_TO_CREATE, code_of, declare_optional_tables, explained, make_table
 
@@ -103,7 +102,7 @@ class Database:
         self.engine = cooperative_sqlite(engine)
         self.identity = identity(engine)
         #: Whether it is a driver of PostgreSQL's whose own API the outbox can use.
-        self.knows_driver = engine.dialect.driver in ("psycopg", "psycopg2")
+        self.knows_driver = knows_driver(engine)
         translated = engine.get_execution_options().get("schema_translate_map") or {}
         self._schema = schema or translated.get(None)
         self._table: sa.Table | None = None
@@ -132,7 +131,7 @@ class Database:
         """The table of the relays that are alive, which the database may lack."""
         return declare_optional_tables(self.table)[1]
 
-    def _ask_as_no_tenant(self, query: str) -> Any:
+    def _ask_as_no_tenant(self, query: str, undo_tenant: str) -> Any:
         def ask(*statements: str) -> Any:
             with self.apart() as connection, connection.begin():
                 results = [connection.exec_driver_sql(each) for each in statements]
@@ -143,7 +142,7 @@ class Database:
         except RuntimeError:
             # A listener needs the context of an app that the outbox has not been told of. Let it
             # choose its tenant here, and then undo that.
-            return ask("SET LOCAL search_path TO DEFAULT", query)
+            return ask(undo_tenant, query)
 
     def can_read(self, connection: Connection, table: sa.Table) -> bool:
         """Whether an optional table exists and is granted. The transaction goes on either way."""

@@ -26,6 +26,8 @@ class Dialect(ABC):
     extra: ClassVar[str]
     #: Seconds since 1970 by the database's clock, which all relays share.
     now: ClassVar[sa.ColumnElement[float]]
+    #: Whether a connection goes over a socket, which can hang.
+    has_server: ClassVar[bool] = True
     #: Whether a commit can wake the relays of other processes.
     can_notify: ClassVar[bool] = False
     #: Whether one UPDATE can find rows, lock them and return them.
@@ -43,10 +45,13 @@ class Dialect(ABC):
         """The name by which two engines are known to use one database."""
         return engine.url.database
 
-    def find_schema(self, engine: Engine, ask: Callable[[str], Any]) -> tuple[str | None, bool]:
+    def find_schema(
+        self, engine: Engine, ask: Callable[[str, str], Any]
+    ) -> tuple[str | None, bool]:
         """The schema of an outbox that was given none, and whether that answer is final.
 
-        `ask` runs a query and returns its one row.
+        `ask` takes a query and a statement that undoes any choice of a tenant. It returns the
+        query's one row.
         """
         return engine.url.database, True
 
@@ -58,6 +63,28 @@ class Dialect(ABC):
     def through_any_pooler(self, connection: Connection) -> Iterator[None]:
         """Send only what a connection pooler in front of the server can take."""
         yield
+
+    def prepare_for_relay(self, connection: Connection, longest_idle: int) -> bool:
+        """Set up a relay's new connection, so that it waits only briefly for any lock.
+
+        The server should end a transaction that is idle for `longest_idle` seconds. Returns whether
+        the connection is direct: psycopg has a session of PostgreSQL to itself, with no pooler.
+        """
+        return False
+
+    def begin_for_relay(self, connection: Connection, table: sa.Table, longest_idle: int) -> None:  # noqa: B027
+        """Start a transaction on a relay's connection that is not direct."""
+
+    def is_read_only(self, connection: Connection) -> bool:
+        """Whether the server is a replica, where that does not keep every user from writing."""
+        return False
+
+    def oldest_transaction(self, connection: Connection, seconds: float, transactions: int) -> Any:
+        """One that is older than either limit, where that slows the claims, or None.
+
+        It is given as its process id, its seconds, and how many transactions have written since.
+        """
+        return None
 
     @abstractmethod
     def create_tables(self, connection: Connection, tables: Sequence[sa.Table]) -> None:
@@ -114,6 +141,11 @@ class Dialect(ABC):
     def lock_search(self, query: sa.Select[Any]) -> sa.Select[Any]:
         """Lock what a search with no index finds, if that leaves the other rows alone."""
         return query.with_for_update()
+
+
+def unlocked(query: sa.Select[Any]) -> sa.Select[Any]:
+    """Lock the rows that nobody else has locked, and leave out the rest."""
+    return query.with_for_update(skip_locked=True)
 
 
 class Offer(NamedTuple):

@@ -6,9 +6,9 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .claiming import Claims
-from .clauses import delete_by_id, unlocked
-from .dialect import Dialect
-from .table import DELIVERED, NAME, Seconds
+from .dialect import Dialect, unlocked
+from .keys import has_key
+from .table import DELIVERED, DUE_INDEX, Seconds
 
 KEYS_IN_A_STEP = 1000
 ROWS_IN_A_STEP = 5000
@@ -24,11 +24,11 @@ class ExpiredKeys:
         found = sa.select(c.id, c.due_at).where(is_expired)
         found = found.where(c.due_at >= sa.bindparam("after", type_=Seconds))
         self._find = (
-            dialect.by_index(found, table, f"{NAME}_due").order_by(c.due_at).limit(KEYS_IN_A_STEP)
+            dialect.by_index(found, table, DUE_INDEX).order_by(c.due_at).limit(KEYS_IN_A_STEP)
         )
         these = dialect.among(c.id, "ids")
         self._lock = unlocked(dialect.by_index(sa.select(c.id), table, "PRIMARY").where(these))
-        self._delete = delete_by_id(table).where(these, is_expired)
+        self._delete = dialect.delete_by_id(table).where(these, is_expired)
         self.start_over()
 
     def start_over(self) -> None:
@@ -60,7 +60,7 @@ class HeadlessChains:
         ahead = sa.select(c.chain).where(is_ahead).order_by(c.chain).limit(ROWS_IN_A_STEP)
         self._end_of_step = sa.select(sa.func.max(ahead.subquery().c.chain))
         self._headless = (
-            sa.select(c.chain)
+            sa.select(c.chain, sa.func.min(c.position))
             .where(is_ahead, c.chain <= sa.bindparam("upto"), c.dead_at.is_(None))
             .group_by(c.chain)
             .having(sa.func.count(c.due_at) == 0)
@@ -72,6 +72,15 @@ class HeadlessChains:
         upto = connection.execute(self._end_of_step, {"after": self._after}).scalar()
         if upto is not None:
             found = connection.execute(self._headless, {"after": self._after, "upto": upto})
-            self._claims.give_heads(connection, list(found.scalars()))
+            plain: list[str] = []
+            keyed: list[str] = []
+            for chain, first in found.all():
+                # An older release's `retry` moves a row that waits for its key to a plain chain.
+                if has_key(chain) or first < DELIVERED:
+                    keyed.append(chain)
+                else:
+                    plain.append(chain)
+            self._claims.give_heads(connection, plain)
+            self._claims.turns.mend(connection, keyed)
         self._after = upto or ""
         return upto is not None

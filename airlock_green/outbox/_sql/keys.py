@@ -56,7 +56,9 @@ def is_effect(table: sa.Table) -> sa.ColumnElement[bool]:
     """
     c, newer = table.c, table.alias("newer").c
     has_successor = sa.exists().where(
-        newer.chain == c.chain, newer.position.in_([CANCELLATION, WAITING, 0]), newer.id > c.id
+        sa.and_(
+            newer.chain == c.chain, newer.position.in_([CANCELLATION, WAITING, 0]), newer.id > c.id
+        )
     )
     is_running = c.owner.is_not(None) & (c.position == 0)
     is_obsolete = c.chain.startswith(REPLACE) & ~is_running & has_successor.correlate(table)
@@ -88,9 +90,9 @@ def batches(values: Sequence[T]) -> Iterator[Sequence[T]]:
 class Keys:
     """Changes rows that have a key, in the caller's transaction. It takes no lock on a key."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, table: sa.Table | None = None) -> None:
         self._dialect = database.dialect
-        self._table = database.table
+        self._table = database.table if table is None else table
         self._these = self._dialect.among(self._table.c.id, "ids")
 
     def leave_notes(self, connection: Connection, notes: Sequence[Values]) -> None:

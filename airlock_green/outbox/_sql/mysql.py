@@ -35,6 +35,16 @@ class MySQL(Dialect):
             url = url.set(drivername=f"{url.drivername}+pymysql")
         return sa.create_engine(url, pool_pre_ping=True)
 
+    def prepare_for_relay(self, connection: Connection, longest_idle: int) -> bool:
+        settings = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1"
+        if getattr(connection.dialect, "is_mariadb", False):
+            settings += f", idle_transaction_timeout = {longest_idle}"
+        connection.exec_driver_sql(settings)
+        return False
+
+    def is_read_only(self, connection: Connection) -> bool:
+        return bool(connection.exec_driver_sql("SELECT @@read_only = 1").scalar())
+
     def create_tables(self, connection: Connection, tables: Sequence[sa.Table]) -> None:
         for table in tables:
             connection.execute(sa.schema.CreateTable(table, if_not_exists=True))

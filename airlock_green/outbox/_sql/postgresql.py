@@ -37,6 +37,21 @@ _TRY_LOCKS = sa.text("""
 SELECT name FROM unnest(string_to_array(:names, ' ')) AS name
 WHERE pg_try_advisory_xact_lock(hashtextextended(name, 0))
 """)
+# A snapshot holds back the clean-up of its own database, and a write that of every database.
+# Other roles' sessions show their transaction ids but not their times, so both are looked at.
+_OLDEST_TRANSACTION = sa.text("""
+SELECT * FROM (
+    SELECT pid,
+        date_part('epoch', statement_timestamp() - xact_start) AS seconds,
+        greatest(age(backend_xid), age(backend_xmin)) AS transactions
+    FROM pg_stat_activity
+    WHERE usesysid IS NOT NULL
+        AND (backend_xid IS NOT NULL OR (backend_xmin IS NOT NULL AND datname = current_database()))
+        AND pid <> pg_backend_pid()
+) AS open_transactions
+WHERE seconds > :seconds OR transactions > :transactions
+ORDER BY transactions DESC, seconds DESC NULLS LAST LIMIT 1
+""")
 
 
 class PostgreSQL(Dialect):
@@ -54,8 +69,10 @@ class PostgreSQL(Dialect):
         arguments = {"prepare_threshold": None} if url.drivername.endswith("+psycopg") else {}
         return sa.create_engine(url, pool_pre_ping=True, connect_args=arguments)
 
-    def find_schema(self, engine: Engine, ask: Callable[[str], Any]) -> tuple[str | None, bool]:
-        current, found = ask(_FIND_SCHEMA)
+    def find_schema(
+        self, engine: Engine, ask: Callable[[str, str], Any]
+    ) -> tuple[str | None, bool]:
+        current, found = ask(_FIND_SCHEMA, "SET LOCAL search_path TO DEFAULT")
         return found or current, found is not None
 
     def read_committed(self, connection: Connection) -> Connection:
@@ -78,6 +95,22 @@ class PostgreSQL(Dialect):
                 known[_IS_DIRECT] = is_direct(connection)
         finally:
             driver.prepare_threshold = threshold
+
+    def prepare_for_relay(self, connection: Connection, longest_idle: int) -> bool:
+        if not (knows_driver(connection.engine) and is_direct(connection)):
+            return False
+        connection.exec_driver_sql(_relay_settings(longest_idle, is_local=False))
+        driver = driver_of(connection)
+        if hasattr(driver, "prepare_threshold"):
+            driver.prepare_threshold = 1
+        return True
+
+    def begin_for_relay(self, connection: Connection, table: sa.Table, longest_idle: int) -> None:
+        connection.exec_driver_sql(_relay_settings(longest_idle, is_local=True))
+
+    def oldest_transaction(self, connection: Connection, seconds: float, transactions: int) -> Any:
+        limits = {"seconds": seconds, "transactions": transactions}
+        return connection.execute(_OLDEST_TRANSACTION, limits).first()
 
     def create_tables(self, connection: Connection, tables: Sequence[sa.Table]) -> None:
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock(hashtext('{NAME}'))")
@@ -102,6 +135,27 @@ class PostgreSQL(Dialect):
         # Without the brackets, its negation would be "differs from any".
         grouped: sa.ColumnElement[bool] = is_among.self_group(against=sa.sql.operators.inv)
         return grouped
+
+
+def knows_driver(engine: Engine) -> bool:
+    """Whether it has a driver whose own API the outbox can use."""
+    return engine.dialect.driver in ("psycopg", "psycopg2")
+
+
+def _relay_settings(longest_idle: int, is_local: bool) -> str:
+    settings = {
+        # A queue is usually empty when PostgreSQL takes its statistics, so under a backlog the
+        # planner would read the whole table for each claim.
+        "enable_seqscan": "off",
+        "enable_bitmapscan": "off",
+        "jit": "off",
+        # A commit of a relay that is lost in a crash only makes an effect run again.
+        "synchronous_commit": "off",
+        "lock_timeout": "250ms",
+        "idle_in_transaction_session_timeout": f"{longest_idle}s",
+    }
+    calls = [f"set_config('{name}', '{value}', {is_local})" for name, value in settings.items()]
+    return "SELECT " + ", ".join(calls)
 
 
 def is_direct(connection: Connection) -> bool:

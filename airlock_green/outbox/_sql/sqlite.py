@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.sqlite import insert
 from sqlalchemy.engine import URL, Connection, Engine
 
+from ...db._sqlalchemy import driver_of
 from .dialect import Connect, Dialect, OnceKeys, Values
 from .table import Seconds
 
@@ -17,6 +18,7 @@ from .table import Seconds
 class SQLite(Dialect):
     name = "sqlite"
     extra = "sqlalchemy"
+    has_server = False
     now = sa.literal_column("((julianday('now') - 2440587.5) * 86400.0)", Seconds)
 
     def create_engine(self, url: URL) -> Engine:
@@ -25,11 +27,18 @@ class SQLite(Dialect):
     def database_name(self, engine: Engine) -> str:
         return os.path.realpath(str(engine.url.database).removeprefix("file:"))
 
-    def find_schema(self, engine: Engine, ask: Callable[[str], Any]) -> tuple[str, bool]:
+    def find_schema(self, engine: Engine, ask: Callable[[str, str], Any]) -> tuple[str, bool]:
         return "main", True
 
     def read_committed(self, connection: Connection) -> Connection:
         return connection
+
+    def begin_for_relay(self, connection: Connection, table: sa.Table, longest_idle: int) -> None:
+        # It locks no rows, so take its write lock before reading.
+        if driver_of(connection).in_transaction:  # A listener of the app's has sent BEGIN.
+            connection.execute(sa.delete(table).where(sa.false()))
+        else:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
 
     def create_tables(self, connection: Connection, tables: Sequence[sa.Table]) -> None:
         for table in tables:

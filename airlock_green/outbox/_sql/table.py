@@ -135,24 +135,6 @@ def _declare_beside(table: sa.Table, name: str, *columns: sa.Column[Any]) -> sa.
     return sa.Table(name, table.metadata, *columns, schema=table.schema, **_TABLE_OPTIONS)
 
 
-_CLOCKS = {
-    "sqlite": "((julianday('now') - 2440587.5) * 86400.0)",
-    "postgresql": "date_part('epoch', statement_timestamp())",
-    # UNIX_TIMESTAMP(NOW()) goes through local time, which repeats an hour each autumn.
-    "mysql": "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6)",
-}
-
-
-def clock(kind: str) -> sa.ColumnElement[float]:
-    """Seconds since 1970 by the database's clock, which all relays share."""
-    return sa.literal_column(_CLOCKS[kind], Seconds)
-
-
-def raw(kind: str, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
-    """A text column as stored. sqlite3 would fail a whole query over one row of bad UTF-8."""
-    return sa.cast(column, sa.LargeBinary).label(column.name) if kind == "sqlite" else column
-
-
 def as_text(value: str | bytes) -> str:
     return value if isinstance(value, str) else value.decode(errors="replace")
 
@@ -165,6 +147,15 @@ def code_of(error: BaseException) -> object:
     return first if isinstance(first, int) else state or getattr(cause, "sqlstate", None)
 
 
+def is_lock_conflict(error: BaseException) -> bool:
+    """Whether it is a deadlock, or a wait for a lock that timed out."""
+    return code_of(error) in (1213, 1205, "40P01", "55P03")
+
+
+def is_missing_table(error: sa.exc.StatementError) -> bool:
+    return code_of(error) in ("42P01", 1146) or "no such table" in str(error.orig)
+
+
 @contextmanager
 def explained() -> Iterator[None]:
     """Say what to do about a missing table, and keep payloads out of database errors."""
@@ -172,6 +163,6 @@ def explained() -> Iterator[None]:
         yield
     except sa.exc.StatementError as error:
         error.hide_parameters = True
-        if code_of(error) in ("42P01", 1146) or "no such table" in str(error.orig):
+        if is_missing_table(error):
             raise UsageError(f"The table {NAME} is missing. {HOW_TO_CREATE}") from error
         raise

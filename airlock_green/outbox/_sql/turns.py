@@ -12,8 +12,8 @@ claim on it.
     Only the newest row counts, and the older ones are deleted. The newest gets the position 0 and
     may run, unless an older one is still running.
 
-A relay waits neither for a key nor for a row that the app has locked. It leaves a row that is due
-instead, so that the key is looked at again.
+A relay waits neither for a key nor for a row that is locked. It leaves a row that is due instead,
+so that the key is looked at again.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
@@ -42,6 +42,11 @@ def needs_turn(chain: str, position: int) -> bool:
     return position < DELIVERED or chain.startswith(REPLACE)
 
 
+class _Turn(NamedTuple):
+    id: int
+    owner: str | None
+
+
 @dataclass
 class Verdicts:
     """What one look at some keys has found."""
@@ -53,12 +58,12 @@ class Verdicts:
 
 
 class Turns:
-    """Each method needs a transaction. After that, call the dialect's `release_locks`."""
+    """Each method needs a transaction of a relay's, whose end releases the locks on keys."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, table: sa.Table) -> None:
         self._dialect = dialect = database.dialect
-        self._table = table = database.table
-        self._keys = Keys(database)
+        self._table = table
+        self._keys = Keys(database, table)
         c, now = table.c, dialect.now
         these, of_keys = dialect.among(c.id, "ids"), dialect.among(c.chain, "chains")
         is_live = c.dead_at.is_(None)
@@ -151,7 +156,7 @@ class Turns:
             self._keep_newest(connection, replacing, token, verdicts)
         if ordering:
             idle = self._go_on_with_numbered(connection, ordering, verdicts)
-            runs = self._next_runs(connection, idle, verdicts)
+            runs = self._next_runs(connection, idle, token, verdicts)
             self._number_runs(connection, runs, token, verdicts)
         _change(connection, self._start, list(verdicts.may_run), token=token)
         return verdicts
@@ -159,9 +164,14 @@ class Turns:
     def _keep_newest(
         self, connection: Connection, chains: list[str], token: str | None, verdicts: Verdicts
     ) -> None:
-        obsolete, due = [], []
         found = connection.execute(self._all_rows, {"chains": chains}).all()
-        for rows in _by_chain(found).values():
+        others = [row.id for row in found if not _is_ours(row, token)]
+        locked = self._locked_among(connection, others)
+        obsolete, due = [], []
+        for chain, rows in _by_chain(found).items():
+            if any(row.id in locked for row in rows):
+                verdicts.busy.add(chain)
+                continue
             running = [row for row in rows if row.position == 0 and row.owner not in (None, token)]
             versions = [row for row in rows if row.position != NOTE]
             newest = max(versions, key=lambda row: row.id, default=None)
@@ -170,7 +180,7 @@ class Turns:
                 continue  # The relay that runs the older one looks at the key when that ends.
             if newest.position == CANCELLATION:
                 obsolete.append(newest.id)
-            elif token is not None and newest.owner == token:
+            elif _is_ours(newest, token):
                 verdicts.may_run[newest.id] = 0
             elif newest.due_at is None and newest.dead_at is None:
                 due.append(newest.id)
@@ -194,46 +204,54 @@ class Turns:
         return set(chains).difference(row.chain for row in found)
 
     def _next_runs(
-        self, connection: Connection, chains: set[str], verdicts: Verdicts
-    ) -> list[list[tuple[int, str | None]]]:
-        """For each key that has any, its next effects, each as its id and its owner."""
+        self, connection: Connection, chains: set[str], token: str | None, verdicts: Verdicts
+    ) -> list[list[_Turn]]:
+        """The next effects of each key that has any."""
         runs = []
         while chains:
             found = connection.execute(self._waiting, {"chains": list(chains)}).all()
             lines = {chain: rows[:_LONGEST_RUN] for chain, rows in _by_chain(found).items()}
             if len(found) < _PAGE:
                 chains = set(lines)  # The others have no waiting row.
-            for chain, run in self._follow_notes(connection, lines, verdicts).items():
+            for chain, run in self._runs_of(connection, lines, token, verdicts).items():
                 if run:
                     runs.append(run)
                 if run or chain in verdicts.busy:
                     chains.remove(chain)
         return runs
 
-    def _follow_notes(
-        self, connection: Connection, lines: dict[str, list[Any]], verdicts: Verdicts
-    ) -> dict[str, list[tuple[int, str | None]]]:
-        """Put each PLACED row where its note is, and delete the notes."""
-        notes = [row.id for rows in lines.values() for row in rows if row.position == NOTE]
-        placed = self._placed_by(connection, notes)
-        # On MySQL, a transaction of the app's locks the row whose `once` key it has met.
-        unlocked = {row.id for row in _read(connection, self._lock, list(placed.values()))}
-        runs: dict[str, list[tuple[int, str | None]]] = {}
-        used = []
+    def _runs_of(
+        self,
+        connection: Connection,
+        lines: dict[str, list[Any]],
+        token: str | None,
+        verdicts: Verdicts,
+    ) -> dict[str, list[_Turn]]:
+        """Put each PLACED row where its note is, and delete the notes. Stop at a locked row."""
+        everyone = [row for rows in lines.values() for row in rows]
+        placed = self._placed_by(connection, [row.id for row in everyone if row.position == NOTE])
+        others = [row.id for row in everyone if not _is_ours(row, token)]
+        locked = self._locked_among(connection, [*others, *placed.values()])
+        runs: dict[str, list[_Turn]] = {}
+        notes = []
         for chain, rows in lines.items():
             run = runs[chain] = []
             for _, id, position, owner in rows:
+                if id in locked or placed.get(id) in locked:
+                    verdicts.busy.add(chain)
+                    break
                 if position == WAITING:
-                    run.append((id, owner))
+                    run.append(_Turn(id, owner))
                     continue
+                notes.append(id)
                 if id in placed:
-                    if placed[id] not in unlocked:
-                        verdicts.busy.add(chain)
-                        break
-                    run.append((placed[id], None))
-                used.append(id)
-        _change(connection, self._delete, used)
+                    run.append(_Turn(placed[id], None))
+        _change(connection, self._delete, notes)
         return runs
+
+    def _locked_among(self, connection: Connection, ids: list[int]) -> set[int]:
+        """Lock the rows, and return those that are gone or that another transaction has locked."""
+        return set(ids).difference(row[0] for row in _read(connection, self._lock, ids))
 
     def _placed_by(self, connection: Connection, notes: list[int]) -> dict[int, int]:
         """The ids of the PLACED rows, by those of their notes. A row may have been removed."""
@@ -247,20 +265,23 @@ class Turns:
     def _number_runs(
         self,
         connection: Connection,
-        runs: list[list[tuple[int, str | None]]],
+        runs: list[list[_Turn]],
         token: str | None,
         verdicts: Verdicts,
     ) -> None:
         heads = []
         for run in runs:
-            id, owner = run[0]
-            if token is not None and owner == token:
-                verdicts.may_run[id] = len(run) - 1
+            if _is_ours(run[0], token):
+                verdicts.may_run[run[0].id] = len(run) - 1
             else:
-                heads.append(id)
+                heads.append(run[0].id)
         _change(connection, self._number_as_head, heads)
         for position, rows in enumerate(zip_longest(*(run[1:] for run in runs)), start=1):
-            _change(connection, self._number, [row[0] for row in rows if row], at=position)
+            _change(connection, self._number, [row.id for row in rows if row], at=position)
+
+
+def _is_ours(row: Any, token: str | None) -> bool:
+    return token is not None and row.owner == token
 
 
 def _by_chain(rows: Sequence[Any]) -> dict[str, list[Any]]:
