@@ -31,19 +31,23 @@ from ._core import (
 from ._errors import NoScopeError
 from ._leaks.allowing import ScopeOfTest, allow_direct
 from ._leaks.finder import find_leaks
+from ._leaks.findings import Leak
 from ._leaks.stack import read_stack
-from ._leaks.watching import Leak
 from ._naming import dotted_names
 
 __all__ = ["Dropped", "Effects", "Leak", "capture", "find_leaks"]
 
 
 class Dropped(NamedTuple):
+    """An effect that was enqueued and would not have run."""
+
+    #: The effect.
     intent: Intent
+    #: Why it was dropped, such as ``"discarded: ValueError"`` or ``"policy: DropAll"``.
     reason: str
 
 
-class _Recorder(ScopeOfTest):
+class _RecordingScope(ScopeOfTest):
     """The outermost scope of a test. It never settles, so nothing under it reaches an executor."""
 
     def __init__(self) -> None:
@@ -73,7 +77,7 @@ class _EnqueueLog(Watcher):
         # Where there is no scope, a job opens a plain `scope()`, for which the recorder stands.
         if not inside or inside[-1]._nesting_.sends_as_parent:
             return self._recorder
-        return None if isinstance(inside[-1], _Recorder) else inside[-1]
+        return None if isinstance(inside[-1], _RecordingScope) else inside[-1]
 
     def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         # Any other root has taken the configured policy already, or has one in its place.
@@ -150,33 +154,49 @@ class _AsEffect(Block):
 
 
 class Effects:
-    """What `capture` has recorded so far. It stays readable after the block."""
+    """What ``capture()`` has recorded so far. It stays readable after the block.
 
-    def __init__(self, recorder: _Recorder) -> None:
+    The pytest fixture ``effects`` is one too. Do not make one yourself.
+    """
+
+    def __init__(self, recorder: _RecordingScope) -> None:
         self._recorder = recorder
         self._ran: set[int] = set()
 
     @property
     def intents(self) -> list[Intent]:
-        """What would have been dispatched, in order."""
+        """The effects that would have run, in order."""
         return allowed(self._recorder.intents)
 
     @property
     def dropped(self) -> list[Dropped]:
         """What was enqueued and would not have run, each with its reason."""
         allowed(self._recorder.intents)
-        fates = [(intent, metadata_of(intent).status) for intent in self._recorder.log.intents]
-        return [
-            Dropped(intent, end.why)
-            for kinds in (("dropped", "undone"), ("refused",))  # Policies judge at the very end.
-            for intent, end in fates
-            if end is not None and end.kind in kinds
-        ]
+        dropped, refused = [], []
+        for intent in self._recorder.log.intents:
+            status = metadata_of(intent).status
+            if status is not None and status.kind in ("dropped", "undone"):
+                dropped.append(Dropped(intent, status.why))
+            elif status is not None and status.kind == "refused":
+                refused.append(Dropped(intent, status.why))
+        return dropped + refused  # Policies judge at the very end.
 
     def assert_enqueued(
         self, task: Callable[..., Any] | str, /, *args: Any, **kwargs: Any
     ) -> Intent:
-        """Return the first intent of this task, or name, with exactly these arguments."""
+        """Assert that an effect of this task, with exactly these arguments, would have run.
+
+        Args:
+            task: The task itself, its short name or its dotted name.
+            *args: The positional arguments. One that was passed by keyword matches too.
+            **kwargs: The keyword arguments.
+
+        Returns:
+            The first intent that matches.
+
+        Raises:
+            AssertionError: None matches. The message lists what was enqueued and dropped.
+        """
         __tracebackhide__ = True
         for intent in self.intents:
             if _is_task(intent, task) and _has_arguments(intent, args, kwargs):
@@ -186,15 +206,24 @@ class Effects:
         raise AssertionError(f"Expected {wanted} to be enqueued.\n{self._listing()}")
 
     def assert_none(self) -> None:
-        """Assert that nothing would have been dispatched."""
+        """Assert that no effect would have run. Those that were dropped do not count.
+
+        Raises:
+            AssertionError: One would have. The message lists what was enqueued and dropped.
+        """
         __tracebackhide__ = True
         if self.intents:
             raise AssertionError(f"Expected no effects.\n{self._listing()}")
 
     def run(self) -> list[Intent]:
-        """Call, here, the recorded effects that have not run yet, and return them.
+        """Run the recorded effects that have not run yet, here and now.
 
-        What they enqueue is recorded in turn, and waits for the next call.
+        The body of a queue's task is called as a worker would call it, and nothing is published.
+        What the effects enqueue is recorded in turn, and waits for the next call. An effect's
+        exception comes out of this call, and the effects after it stay for the next.
+
+        Returns:
+            The intents of the effects that have run in this call.
         """
         due = [intent for intent in self.intents if id(intent) not in self._ran]
         for intent in due:
@@ -259,8 +288,28 @@ def _has_arguments(intent: Intent, args: tuple[Any, ...], kwargs: dict[str, Any]
 
 @contextmanager
 def capture() -> Iterator[Effects]:
-    """Record what is enqueued inside the block, whatever executor it was meant for."""
-    recorder = _Recorder()
+    """Record the effects that are enqueued inside a ``with`` block, and run none of them.
+
+    That covers nested scopes, jobs, and requests that a test client makes, whatever executor they
+    have. Policies and rollbacks apply as they do in production. An effect that its executor would
+    refuse gives a ``UserWarning``.
+
+    Yields:
+        The ``Effects``, to make assertions on or to run.
+
+    Example:
+        >>> from airlock_green import enqueue
+        >>> from airlock_green.testing import capture
+        >>> def send_receipt(order_id):
+        ...     print("receipt for order", order_id)
+        >>> with capture() as effects:
+        ...     enqueue(send_receipt, 7)
+        >>> effects.assert_enqueued(send_receipt, order_id=7)
+        <Intent send_receipt(7)>
+        >>> ran = effects.run()
+        receipt for order 7
+    """
+    recorder = _RecordingScope()
     recorder.__enter__()
     recorder._watch_(recorder.log)
     try:

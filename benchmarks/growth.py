@@ -3,8 +3,11 @@
 import gc
 import logging
 import sys
+import tracemalloc
 
+import gevent.pool
 from flask import Flask, abort
+from gevent.event import Event
 
 import airlock_green
 from flask_ext import Airlock
@@ -50,6 +53,40 @@ def blocks_over_requests(total: int, checkpoints: int) -> list[int]:
     return counts
 
 
+def bytes_held_after_imap(items: int) -> int:
+    """What a scope still holds once a bounded ``imap`` of jobs that enqueue nothing has ended."""
+    tracemalloc.start()
+    try:
+        with airlock_green.scope():
+            for _ in airlock_green.Pool(10).imap(noop, iter(range(items)), maxsize=10):
+                pass
+            gc.collect()
+            return tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+
+
+def bytes_per_job(pool: gevent.pool.Pool, count: int = 10_000) -> float:
+    """What each of many jobs takes while they all wait. Only a job of ours can enqueue."""
+    may_end = Event()
+
+    def job(n: int) -> None:
+        if isinstance(pool, airlock_green.Pool):
+            airlock_green.enqueue(noop, n)
+        may_end.wait()
+
+    with airlock_green.scope():
+        tracemalloc.start()
+        for n in range(count):
+            pool.spawn(job, n)
+        gevent.idle()
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        may_end.set()
+        pool.join()
+    return size / count
+
+
 def main() -> None:
     header("Work", "Cost", "Ratio")
     sizes = {f"{n:,}": n for n in (1_000, 100_000, 1_000_000)}
@@ -69,6 +106,18 @@ def main() -> None:
             f"{median(ours)} µs",
             f"{ratio(ours, bare)} of gevent's own",
         )
+    small, large = map(bytes_held_after_imap, (100_000, 1_000_000))
+    row(
+        "A bounded imap over 1,000,000 items that enqueue nothing",
+        f"{large:,} bytes held in its scope",
+        f"{large / small:.2f}x of the {small:,} at 100,000",
+    )
+    ours_bytes, bare_bytes = bytes_per_job(airlock_green.Pool()), bytes_per_job(gevent.pool.Pool())
+    row(
+        "A waiting Pool job with one effect",
+        f"{ours_bytes:,.0f} bytes",
+        f"{ours_bytes / bare_bytes:.2f}x of gevent's own",
+    )
     first, *_, last = blocks_over_requests(500_000, 10)
     row(
         "500,000 requests, failures among them",

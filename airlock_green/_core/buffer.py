@@ -17,7 +17,7 @@ either is interrupted, because a list has one order:
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Final, TypeAlias
 
 from .intent import OWED, Intent, IntentStatus, metadata_of
@@ -112,6 +112,21 @@ def mark_committed(entries: Buffer) -> None:
         metadata.status = metadata.status or OWED
 
 
+def undone_with(entries: Iterable[Intent | Slot], status: IntentStatus) -> list[Intent]:
+    """The waiting intents that a rollback of `entries` drops. Running jobs learn `status`.
+
+    What a job has made owed by a commit of its own is not among them.
+    """
+    intents = []
+    for entry in entries:
+        if isinstance(entry, Slot):
+            from_job = intents_in([entry], status=status)
+            intents += [each for each in from_job if not metadata_of(each).is_owed]
+        else:
+            intents.append(entry)
+    return [each for each in intents if metadata_of(each).is_waiting]
+
+
 def prune(buffer: Buffer) -> int:
     """Forget undone intents, and the lists of work that has ended with no intent of its own.
 
@@ -145,8 +160,9 @@ def _worth_keeping(entries: Buffer) -> Buffer:
                 kept.append(entry)
             continue
         inner = entry[:]
-        may_grow = type(entry) is Slot and not any(each is END for each in inner)
-        if may_grow or Intent in map(type, inner):
+        kinds = set(map(type, inner))
+        may_grow = type(entry) is Slot and type(END) not in kinds
+        if may_grow or Intent in kinds:
             kept.append(entry)
         else:
             unseen += reversed(_before_end(inner))

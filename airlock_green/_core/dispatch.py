@@ -15,14 +15,17 @@ from .executor import BatchExecutor, NotStarted, call_within, refuse_unstarted, 
 from .frames import NOWHERE, current, judging, set_current, unwind
 from .intent import DISPATCHED, OWED, Executor, Intent, JobContext, metadata_of
 from .judging import next_stopped
-from .outcome import OutcomeReporter, Sender
+from .outcome import OutcomeReporter, SignalSender
 from .settings import DispatchSettings
 
 Failure: TypeAlias = tuple[Intent, BaseException]
 
 
 def dispatch(
-    intents: list[Intent], sender: Sender, settings: DispatchSettings, context: JobContext | None
+    intents: list[Intent],
+    sender: SignalSender,
+    settings: DispatchSettings,
+    context: JobContext | None,
 ) -> list[Intent]:
     """Account for each of `intents`, and return those dispatched. They run in no scope."""
     flush = _Flush(sender, settings)
@@ -85,7 +88,7 @@ class _Flush(OutcomeReporter):
 
     __slots__ = ("collected", "halt", "settings")
 
-    def __init__(self, sender: Sender, settings: DispatchSettings) -> None:
+    def __init__(self, sender: SignalSender, settings: DispatchSettings) -> None:
         # These three are the base class's. Calling its constructor would slow every scope.
         self.sender = sender
         self.interrupt = None

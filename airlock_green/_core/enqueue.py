@@ -58,8 +58,8 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
 
     Nothing runs now. The current scope holds the call, which is named an *effect*. When the
     outermost scope ends well, it runs its effects in the order in which they were enqueued. If a
-    scope fails, its effects are dropped. In a Flask app every request is a scope, and where the
-    app's session is followed, an effect runs only if the writes before it are committed.
+    scope fails, its effects are dropped. In a web app every request is a scope, and where the app's
+    database session is followed, an effect runs only if the writes before it are committed.
 
     The arguments are held by reference, so the effect sees later changes to them. The task's
     result is thrown away. What it raises is handled as the scope's ``on_error`` says.
@@ -107,10 +107,12 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
     """
     if not callable(task):
         raise TypeError(f"enqueue() needs a callable task, not {type(task).__name__}")
-    if kwargs:
-        enqueue_intent(_intent_with_keywords(task, args, kwargs))
+    intent = _intent_with_keywords(task, args, kwargs) if kwargs else Intent(task, args, None)
+    frame = current()
+    if type(frame) is Scope and not (frame._is_left_ or overrides):
+        frame._add_(intent, frame)  # As a rule, there is no need to search for the scope.
     else:
-        enqueue_intent(Intent(task, args, None))
+        enqueue_intent(intent)
 
 
 def _intent_with_keywords(
@@ -131,10 +133,6 @@ def _intent_with_keywords(
 
 def enqueue_intent(intent: Intent) -> None:
     """Give an intent to the scope that applies at this line."""
-    frame = current()
-    if isinstance(frame, Scope) and not (frame._is_left_ or overrides):
-        frame._add_(intent, frame)
-        return
     frame = holder = here()
     if NO_ENQUEUE in frame._watchers_:
         NO_ENQUEUE.before_enqueue(intent, None)

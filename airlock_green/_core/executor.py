@@ -117,7 +117,10 @@ def run_inline(intent: Intent) -> None:
             _refuse_waiting(intent)
             _warn_of_delay(intent, metadata.options)
             drop_outbox_options(intent, dict(metadata.options))
-    result = intent._call_()
+    if intent._kwargs_ is None:
+        result = intent._task_(*intent._args_)
+    else:
+        result = intent._task_(*intent._args_, **intent._kwargs_)
     if result is not None:
         refuse_unstarted(intent.task, result)
 

@@ -29,7 +29,26 @@ def configure(
     executor: Executor | None = None,
     scope_kwargs: Mapping[str, Any] | None = None,
 ) -> None:
-    """Set the defaults of ``scope()``. Those that are left out keep their values."""
+    """Set process-wide defaults for ``scope()``, and so for requests, transactions and root jobs.
+
+    Those that are left out keep their values. An argument of ``scope()`` overrules its default.
+
+    Args:
+        scope_cls: The subclass of ``Scope`` to make.
+        policy: The policy of a scope that is given none.
+        executor: The executor of a scope that is given none.
+        scope_kwargs: More keywords for the class, such as ``on_error``.
+
+    Raises:
+        TypeError: An argument is not what its name says.
+
+    Example:
+        >>> from airlock_green import DropAll, configure, enqueue, reset_configuration, scope
+        >>> configure(policy=DropAll())
+        >>> with scope():
+        ...     enqueue(print, "never printed")
+        >>> reset_configuration()
+    """
     given: dict[str, Any] = {}
     if scope_cls is not None:
         _check_class(scope_cls)
@@ -46,7 +65,7 @@ def configure(
 
 
 def get_configuration() -> dict[str, Any]:
-    """A copy of the defaults, by the names that ``configure`` takes."""
+    """Return a copy of the defaults, as a dict with the keys that ``configure`` takes."""
     return {
         "scope_cls": defaults.get("scope_cls"),
         "policy": defaults.get("policy"),
@@ -84,9 +103,44 @@ def scope(
     **kwargs: Any,
 ) -> Scope: ...
 def scope(policy: Policy | None = None, executor: Any = None, **options: Any) -> Scope:
-    """A new scope, for a ``with`` block: effects run when it ends without an exception.
+    """Make a scope: a ``with`` block that holds what is enqueued in it until it ends.
 
-    ``_cls`` names a subclass of `Scope` to build. The other keywords go to the class.
+    If the block ends without an exception, the scope runs its effects, in order. Any exception
+    drops them, and so does a kill or a ``gevent.Timeout``. Inside another scope, the effects wait
+    for the outermost one, whose executor and ``on_error`` then apply. Do not hold a scope open
+    across a ``yield``: it would take what the generator's consumer enqueues.
+
+    Args:
+        policy: Judges every effect that is enqueued inside, in nested scopes and jobs too.
+        executor: Runs each effect. By default the task is called in place.
+        **options: The keywords below, and any that a subclass of yours takes.
+
+    Keyword Args:
+        on_error (str): What an effect that raises does. With ``"raise"``, the default, the rest
+            do not run and the exception comes out. With ``"continue"`` the rest run, and an
+            ``ExceptionGroup`` comes out. With ``"log"`` the rest run, and each failure is logged.
+        max_intents (int): How many effects the scope may hold. The default is 1,000,000.
+        job_context: A function that makes a context manager, which is entered around each job and
+            each background effect.
+        _cls (type): The subclass of ``Scope`` to make.
+
+    Returns:
+        The new scope. What was not given comes from ``configure``.
+
+    Raises:
+        TypeError: An argument has the wrong type, or an option is unknown.
+        ValueError: ``on_error`` or ``max_intents`` has no meaning.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> with scope():
+        ...     enqueue(print, "receipt")
+        ...     with scope():
+        ...         enqueue(print, "invoice")
+        ...     print("work done")
+        work done
+        receipt
+        invoice
     """
     if not (options or defaults):
         return Scope(policy, executor)
@@ -113,7 +167,28 @@ def scoped(
     **kwargs: Any,
 ) -> Callable[[F], F]: ...
 def scoped(policy: Any = None, **options: Any) -> Any:
-    """Run each call of a function or coroutine function in a new ``scope(...)``."""
+    """Decorate a function or a coroutine function so that each call runs in a new scope.
+
+    Write ``@scoped``, or ``@scoped(...)`` with the arguments of ``scope()``.
+
+    Args:
+        policy: Judges every effect that a call enqueues.
+        **options: The keywords of ``scope()``.
+
+    Raises:
+        TypeError: The function is a generator function, whose body would start after its scope
+            has ended.
+
+    Example:
+        >>> from airlock_green import enqueue, scoped
+        >>> @scoped
+        ... def place_order(number):
+        ...     enqueue(print, "receipt for order", number)
+        ...     print("order stored")
+        >>> place_order(7)
+        order stored
+        receipt for order 7
+    """
     if callable(policy) and not hasattr(policy, "allows"):
         return _in_scope(policy, None, options)
     if policy is not None:

@@ -8,8 +8,8 @@ from functools import partial
 from typing import TypeAlias
 
 from .._errors import UsageError
-from .frames import Block, Frame
-from .intent import Intent, Policy, metadata_of
+from .frames import Block, DetachedFrame, Frame
+from .intent import Intent, metadata_of
 from .scope import Scope
 from .watcher import Watcher
 
@@ -53,7 +53,7 @@ class FallbackScope(Block):
         scope = self.scope
         policies = [p for p in frame._policies_ if not any(p is own for own in scope._policies_)]
         watchers = [each for each in frame._watchers_ if each not in self._watchers_]
-        return _CombinedFrame((*policies, *scope._policies_), (*watchers, *scope._watchers_))
+        return DetachedFrame((*policies, *scope._policies_), (*watchers, *scope._watchers_))
 
     def after_job(self) -> None:
         """Tell the scope's watchers that the block's work has returned."""
@@ -75,12 +75,6 @@ class FallbackScope(Block):
             first.family.end_in_turn(partial(scope._end_, error))
         else:
             scope._end_(error)
-
-
-class _CombinedFrame(Frame):
-    def __init__(self, policies: tuple[Policy, ...], watchers: tuple[Watcher, ...]) -> None:
-        self._policies_ = policies
-        self._watchers_ = watchers
 
 
 class _EffectFamily:

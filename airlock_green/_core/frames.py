@@ -101,6 +101,15 @@ def unwind(frame: Frame, then: Frame) -> None:
         raise interrupt
 
 
+class DetachedFrame(Frame):
+    """Policies and watchers by themselves, with no link to the frames that they came from."""
+
+    def __init__(self, policies: tuple[Policy, ...], watchers: tuple[Watcher, ...]) -> None:
+        self._policies_ = policies
+        self._watchers_ = watchers
+        self._previous_ = NOWHERE
+
+
 class Block(Frame):
     """A ``with`` block that has all that surrounds it, and perhaps more watchers."""
 
@@ -121,6 +130,11 @@ class Block(Frame):
             self._is_left_ = True
         else:
             unwind(self, self._previous_)
+
+    def _put_aside_(self) -> None:
+        """End the block for now. Entering it again puts it inside what is current then."""
+        unwind(self, self._previous_)
+        self._previous_ = NOWHERE
 
     @property
     def _watchers(self) -> tuple[Watcher, ...]:  # Until `allow_direct` passes its watcher.

@@ -168,7 +168,7 @@ class Intent:
         ('print', ('hello',), ['end'])
     """
 
-    __slots__ = ("__weakref__", "_args", "_kwargs", "_metadata_", "_policies_", "_task")
+    __slots__ = ("__weakref__", "_args_", "_kwargs_", "_metadata_", "_policies_", "_task_")
 
     def __init__(
         self,
@@ -178,9 +178,9 @@ class Intent:
         origin: str | None = None,
         dispatch_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._task = task
-        self._args = tuple(args)
-        self._kwargs = dict(kwargs) if kwargs else None
+        self._task_ = task
+        self._args_ = tuple(args)
+        self._kwargs_ = dict(kwargs) if kwargs else None
         #: The policies that have yet to judge it, innermost first.
         self._policies_: tuple[Policy, ...] = ()
         #: Read this only to avoid making it. Otherwise use `metadata_of`.
@@ -192,17 +192,17 @@ class Intent:
     @property
     def task(self) -> Callable[..., Any]:
         """The callable that was given to ``enqueue``."""
-        return self._task
+        return self._task_
 
     @property
     def args(self) -> tuple[Any, ...]:
         """The positional arguments."""
-        return self._args
+        return self._args_
 
     @property
     def kwargs(self) -> dict[str, Any]:
         """A copy of the keyword arguments."""
-        return dict(self._kwargs or ())
+        return dict(self._kwargs_ or ())
 
     @property
     def origin(self) -> str | None:
@@ -217,7 +217,7 @@ class Intent:
     @property
     def name(self) -> str:
         """The ``_name`` that was given, or else the short name of the queue's task or function."""
-        return (self._metadata_ or _NO_METADATA).name or short_name(self._task)
+        return (self._metadata_ or _NO_METADATA).name or short_name(self._task_)
 
     @property
     def local_policies(self) -> tuple[Policy, ...]:
@@ -237,7 +237,7 @@ class Intent:
 
     def __str__(self) -> str:
         keywords = [f"{name}={value!r}" for name, value in self.kwargs.items()]
-        return f"{self.name}({', '.join([*map(repr, self._args), *keywords])})"
+        return f"{self.name}({', '.join([*map(repr, self._args_), *keywords])})"
 
     def __repr__(self) -> str:
         origin = "" if self.origin is None else f" origin={self.origin!r}"
@@ -246,15 +246,9 @@ class Intent:
 
     # The library's own operations. The package's docstring explains their names.
 
-    def _call_(self) -> object:
-        """Call the task with its arguments."""
-        if self._kwargs is None:
-            return self._task(*self._args)
-        return self._task(*self._args, **self._kwargs)
-
     def _copy_(self) -> Intent:
         """A copy with metadata of its own, which no policy has yet to judge."""
-        copy = Intent(self._task, self._args, self._kwargs)
+        copy = Intent(self._task_, self._args_, self._kwargs_)
         copy._metadata_ = replace(metadata_of(self))
         return copy
 
@@ -262,10 +256,10 @@ class Intent:
         self, args: tuple[Any, ...], kwargs: dict[str, Any], task: Callable[..., Any] | None = None
     ) -> None:
         """Change an intent that no scope holds: one at its ``enqueue`` line, or a copy."""
-        self._args = args
-        self._kwargs = kwargs or None
+        self._args_ = args
+        self._kwargs_ = kwargs or None
         if task is not None:
-            self._task = task
+            self._task_ = task
 
 
 def _fields(intent: Intent) -> tuple[object, ...]:

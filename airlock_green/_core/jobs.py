@@ -77,6 +77,8 @@ def run_job(
         return result
     finally:
         _running.pop(id(job), None)
+        if place.parent is not None and place.parent._parent_ is not None:
+            job._skip_ended_ancestors_()
         # A failed greenlet keeps its traceback, and with it this frame, which must not keep the
         # submitter's scope alive.
         del place, job

@@ -12,7 +12,9 @@ from .policy import watches_enqueue
 from .watcher import Watcher
 
 
-class _AskAtEnqueue(Watcher):
+class AskAtEnqueue(Watcher):
+    """Calls a policy's ``on_enqueue``."""
+
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
 
@@ -27,8 +29,8 @@ def with_policy(
     if policies:
         policies = tuple(each for each in policies if each is not policy)
     if watches_enqueue(policy):
-        others = [w for w in watchers if type(w) is not _AskAtEnqueue or w.policy is not policy]
-        watchers = (_AskAtEnqueue(policy), *others)
+        others = [w for w in watchers if type(w) is not AskAtEnqueue or w.policy is not policy]
+        watchers = (AskAtEnqueue(policy), *others)
     return (policy, *policies), watchers
 
 

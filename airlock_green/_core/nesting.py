@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from .._errors import UsageError
-from .buffer import Buffer, Slot, intents_in, mark_committed
-from .frames import Frame
+from .buffer import END, Buffer, Slot, intents_in, mark_committed
+from .frames import DetachedFrame, Frame
 from .intent import OWED, IntentStatus, metadata_of
 from .outcome import OutcomeReporter, report_dropped
 from .verdict import OUTLIVED, split_off_owed
@@ -48,7 +48,7 @@ PLAIN = Nesting()
 class Place:
     """Where work was submitted: what surrounds that line, and its place among the intents."""
 
-    __slots__ = ("frame", "parent", "slot", "watchers")
+    __slots__ = ("__weakref__", "frame", "parent", "slot", "watchers")
 
     def __init__(
         self,
@@ -65,16 +65,45 @@ class Place:
 
     def divide(self) -> Place:
         """A place at the end of this one."""
-        slot = None
-        if self.slot is not None and self.parent is not None:
-            slot = self.slot.divide()
-            self.parent._prune_now_and_then_()
+        slot = None if self.slot is None else self.slot.divide()
         return Place(self.frame, self.parent, slot, self.watchers)
+
+    def detach_once_ended(self) -> None:
+        """Stop keeping the intents of the scopes around it alive, once all of those have ended.
+
+        This is for a place that may be held for ever. Work that runs there later meets the same
+        fate as before.
+        """
+        if self.parent is None:
+            return
+        still_open = [scope for scope in self.parent._lineage_() if scope._is_open_]
+        if still_open:
+            still_open[-1]._detach_after_end_(self)
+            return
+        self.parent = self.parent._copy_without_intents_()
+        self.frame = DetachedFrame(self.frame._policies_, self.frame._watchers_)
+        if self.slot is not None:
+            empty = Slot()
+            empty.status = self.slot.status
+            empty.close()
+            self.slot = empty
 
     def __del__(self) -> None:
         # Nothing can run here any more, so the slot can be pruned if it has stayed empty.
-        if self.slot is not None:
+        if self.slot is not None and self.parent is not None:
             self.slot.close()
+            if self.slot[0] is END:
+                self.parent._note_empty_list_()
+
+
+def is_redundant(scope: Scope) -> bool:
+    """Whether `scope` has ended, and late intents fare no differently if they pass it by."""
+    parent = scope._parent_
+    if parent is None:
+        return False
+    if scope.is_discarded and parent.is_discarded:
+        return scope._spares_owed_ or not parent._spares_owed_
+    return scope.is_flushed
 
 
 def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tuple[Buffer, Scope]:

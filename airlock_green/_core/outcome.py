@@ -15,7 +15,7 @@ from ..signals import intent_dispatched, intent_dropped, intent_failed
 from .intent import DISPATCHED, Intent, IntentStatus, metadata_of
 
 
-class Sender(Protocol):
+class SignalSender(Protocol):
     """The scope that sends the signals, and keeps the lists of what went wrong."""
 
     @property
@@ -33,7 +33,7 @@ class OutcomeReporter:
 
     __slots__ = ("all_went", "interrupt", "sender")
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: SignalSender) -> None:
         self.sender = sender
         self.interrupt: BaseException | None = None
         #: False once an intent has failed or been dropped.
@@ -99,7 +99,7 @@ class OutcomeReporter:
 
 
 def report_dropped(
-    sender: Sender, intents: list[Intent], why: str | IntentStatus, level: int = logging.DEBUG
+    sender: SignalSender, intents: list[Intent], why: str | IntentStatus, level: int = logging.DEBUG
 ) -> None:
     report = OutcomeReporter(sender)
     report.dropped(intents, why, level)

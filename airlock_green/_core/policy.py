@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 from .._errors import PolicyViolation
@@ -20,41 +21,93 @@ def check_policy(policy: object) -> None:
 
 class _BuiltIn:
     def on_enqueue(self, intent: Intent) -> None:
-        pass
+        """Accept the intent at its ``enqueue`` line."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
 
 class AllowAll(_BuiltIn):
-    """Lets every intent run."""
+    """A policy that lets every effect run. It is a handy base class for policies of your own.
+
+    Example:
+        >>> from airlock_green import AllowAll, enqueue, scope
+        >>> class NoAdverts(AllowAll):
+        ...     def allows(self, intent):
+        ...         return intent.origin != "marketing"
+        >>> with scope(NoAdverts()):
+        ...     enqueue(print, "sale!", _origin="marketing")
+        ...     enqueue(print, "receipt")
+        receipt
+    """
 
     def allows(self, intent: Intent) -> bool:
+        """Return True."""
         return True
 
 
 class DropAll(_BuiltIn):
-    """Drops every intent at the flush."""
+    """A policy that drops every effect when the scope ends, as for a dry run.
+
+    Example:
+        >>> from airlock_green import DropAll, enqueue, scope
+        >>> with scope(DropAll()) as dry_run:
+        ...     enqueue(print, "receipt")
+        >>> dry_run.intents
+        [<Intent print('receipt')>]
+    """
 
     def allows(self, intent: Intent) -> bool:
+        """Return False."""
         return False
 
 
 class AssertNoEffects(_BuiltIn):
-    """Raises `PolicyViolation` at any ``enqueue``."""
+    """A policy for code that must have no effects: any ``enqueue`` raises ``PolicyViolation``.
+
+    Example:
+        >>> from airlock_green import AssertNoEffects, PolicyViolation, enqueue, scope
+        >>> try:
+        ...     with scope(AssertNoEffects()):
+        ...         enqueue(print, "receipt")
+        ... except PolicyViolation:
+        ...     print("refused")
+        refused
+    """
 
     def on_enqueue(self, intent: Intent) -> None:
+        """Raise ``PolicyViolation``."""
         raise PolicyViolation(
             f"{intent.name} was enqueued under AssertNoEffects. Move the call out of that block, "
             f"or use DropAll to drop effects quietly."
         )
 
     def allows(self, intent: Intent) -> bool:
+        """Return False."""
         return False
 
 
 class BlockTasks(_BuiltIn):
-    """Drops the tasks given by short name, by dotted name or as themselves."""
+    """A policy that drops the effects of certain tasks, and lets the others run.
+
+    Args:
+        names: One task or several. Give each as itself, by its short name (``"newsletter"``), or
+            by its dotted name (``"shop.mail.newsletter"``).
+        raise_on_enqueue: Whether to raise ``PolicyViolation`` at the ``enqueue`` line, instead of
+            dropping the effect quietly when the scope ends.
+
+    Raises:
+        TypeError: An item is neither a string nor callable.
+
+    Example:
+        >>> from airlock_green import BlockTasks, enqueue, scope
+        >>> def newsletter():
+        ...     print("news")
+        >>> with scope(BlockTasks("newsletter")):
+        ...     enqueue(newsletter)
+        ...     enqueue(print, "receipt")
+        receipt
+    """
 
     def __init__(
         self,
@@ -73,6 +126,7 @@ class BlockTasks(_BuiltIn):
         self._raise_on_enqueue_ = raise_on_enqueue
 
     def on_enqueue(self, intent: Intent) -> None:
+        """Raise ``PolicyViolation`` for a blocked task, if `raise_on_enqueue` is set."""
         if self._raise_on_enqueue_ and not self.allows(intent):
             raise PolicyViolation(
                 f"{intent.name} is blocked by BlockTasks. Take it off the list, or leave out "
@@ -80,11 +134,14 @@ class BlockTasks(_BuiltIn):
             )
 
     def allows(self, intent: Intent) -> bool:
-        if intent.name in self._names:
+        """Return whether the intent's task is not among those blocked."""
+        task = intent._task_
+        is_plain_function = type(task) is FunctionType and intent._metadata_ is None
+        name = task.__name__ if is_plain_function else intent.name
+        if name in self._names:
             return False
         if self._only_short_names:
             return True
-        task = intent.task
         if task in self._tasks or unwrap(task) in self._tasks:
             return False
         return not self._dotted or self._dotted.isdisjoint(dotted_names(task))
@@ -96,12 +153,26 @@ class BlockTasks(_BuiltIn):
 
 
 class LogOnFlush(_BuiltIn):
-    """Logs each intent that reaches it at the flush, with its arguments, and lets it run."""
+    """A policy that logs each effect at INFO level when the scope ends, and lets it run.
+
+    The line holds the effect's arguments, so do not use this where those are secret.
+
+    Args:
+        logger: Where to log. The default is the logger ``airlock_green``.
+
+    Example:
+        >>> import logging
+        >>> from airlock_green import LogOnFlush, enqueue, scope
+        >>> with scope(LogOnFlush(logging.getLogger("shop.audit"))):
+        ...     enqueue(print, "receipt")
+        receipt
+    """
 
     def __init__(self, logger: logging.Logger | None = None) -> None:
         self._logger = logger or logging.getLogger("airlock_green")
 
     def allows(self, intent: Intent) -> bool:
+        """Log the intent, and return True."""
         self._logger.info("Flushing %s", intent)
         return True
 

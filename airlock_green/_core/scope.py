@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import logging
-import traceback
 from collections.abc import Callable, Iterable
 from types import TracebackType
-from typing import Final, Self, TypedDict, Unpack
+from typing import Final, Self, Unpack
+from weakref import WeakSet
 
-from .._errors import BufferLimitError, Refusal, ScopeStateError
+from .._errors import BufferLimitError, ScopeStateError
 from .._reporting import logger
-from .._validation import check_count
-from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune
+from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune, undone_with
 from .checking import check_at_enqueue
 from .dispatch import dispatch
 from .frames import (
@@ -27,10 +27,12 @@ from .frames import (
     unwind,
 )
 from .intent import Executor, Intent, IntentStatus, JobContext, Policy, metadata_of
-from .judging import with_policy
-from .nesting import PLAIN, Nesting, Place, hand_up
+from .judging import AskAtEnqueue, with_policy
+from .misuse import UnsettledWarning, warn_of_closed_generator
+from .nesting import PLAIN, Nesting, Place, hand_up, is_redundant
 from .outcome import OutcomeReporter, report_dropped
-from .settings import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, OnError, check_on_error
+from .policy import watches_enqueue
+from .settings import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, ScopeOptions, read_options
 from .verdict import OUTLIVED, Verdict, split_off_owed
 from .watcher import Watcher
 
@@ -43,14 +45,8 @@ FLUSHED: Final = "flushed"
 DISCARDED: Final = "discarded"
 _OPEN = frozenset((ACTIVE, LEAVING, EXITED))
 
-#: The buffer is pruned once this many lists have been added, or as many as it had entries.
+#: A buffer is pruned after this many empty lists, and one more for every four entries it has.
 _PRUNE_AFTER = 100
-
-
-class ScopeOptions(TypedDict, total=False):
-    on_error: OnError
-    max_intents: int
-    job_context: JobContext | None
 
 
 class Scope(Frame):
@@ -87,8 +83,13 @@ class Scope(Frame):
     __slots__ = (
         "_buffer",
         "_end_callbacks",
+        "_is_checked_",
+        "_is_flat",
+        "_is_left_",
+        "_nesting_",
         "_parent_",
-        "_place",
+        "_place_",
+        "_places_to_detach",
         "_policies_",
         "_previous_",
         "_room",
@@ -102,15 +103,12 @@ class Scope(Frame):
     #: A nested scope that has none takes its parent's.
     job_context: JobContext | None = None
 
-    _nesting_ = PLAIN
-    #: Whether the root's executor is asked about every intent.
-    _is_checked_ = False
-    #: False once the buffer holds lists as well as intents.
-    _is_flat = True
+    #: Whether it decides for itself what becomes of the intents of the scopes inside it.
+    _has_hook_ = False
     _lists_until_prune = _PRUNE_AFTER
     _dispatch_callback: Callable[[], None] | None = None
     #: This is set where the scope was entered by hand.
-    _unsettled_warning: _UnsettledWarning | None = None
+    _unsettled_warning: UnsettledWarning | None = None
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 
@@ -121,22 +119,32 @@ class Scope(Frame):
         **options: Unpack[ScopeOptions],
     ) -> None:
         self._state = NEW
+        self._is_left_ = False
+        self._nesting_ = PLAIN
         self._parent_: Scope | None = None
         #: Where it nests, if that is not simply where it is entered. It is held until the end.
-        self._place: Place | None = None
+        self._place_: Place | None = None
+        self._places_to_detach: WeakSet[Place] | None = None
         self._verdict: Verdict | None = None
         self._settings_ = DEFAULT_SETTINGS
         self._buffer: Buffer = []
         #: The length that the buffer may reach: the limit, less what it holds in inner lists.
         self._room = MAX_INTENTS
+        #: False once the buffer holds lists as well as intents.
+        self._is_flat = True
+        #: Whether the root's executor is asked about every intent.
+        self._is_checked_ = False
         self._end_callbacks: tuple[Callable[[Scope, bool], None], ...] = ()
         self._policies_ = self._watchers_ = ()
         if policy is not None:
-            self._policies_, self._watchers_ = with_policy(policy, (), ())
+            self._policies_ = (policy,)
+            if watches_enqueue(policy):
+                self._watchers_ = (AskAtEnqueue(policy),)
         if executor is not None:
             self._settings_ = DispatchSettings(executor)
         if options:
-            self._set_options(**options)
+            self._settings_, self.job_context = read_options(self._executor_, **options)
+            self._room = self._settings_.max_intents
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._state}>"
@@ -221,7 +229,9 @@ class Scope(Frame):
             ScopeStateError: The scope has been entered before.
         """
         self._check_new()
-        self._unsettled_warning = _UnsettledWarning(self._buffer)
+        hook = type(self).before_descendant_flushes
+        self._has_hook_ = hook is not Scope.before_descendant_flushes
+        self._unsettled_warning = UnsettledWarning(self._buffer, Scope)
         self._activate()
         return self
 
@@ -257,13 +267,17 @@ class Scope(Frame):
         self._state = FLUSHED
         buffer = self._buffer
         buffer.append(END)
-        if buffer[0] is END:
-            self._place = None
-            return []
-        entries = buffer.copy()
-        while entries.pop() is not END:  # What another thread added too late is its own again.
-            pass
-        return self._send(entries)
+        try:
+            if buffer[0] is END:
+                return []
+            entries = buffer.copy()
+            while entries.pop() is not END:  # What another thread added too late is its own.
+                pass
+            return self._send(entries)
+        finally:
+            self._place_ = None
+            if self._places_to_detach is not None:
+                self._detach_places(self._places_to_detach)
 
     def discard(self) -> list[Intent]:
         """Drop the effects.
@@ -282,14 +296,14 @@ class Scope(Frame):
         self._buffer = [END]
         owed, dropped = split_off_owed(intents, self._spares_owed_)
         report = OutcomeReporter(self)
-        if verdict.refusal is None:
-            report.dropped(dropped, verdict.reason, verdict.level)
-        else:
-            for intent in dropped:
-                report.failed(intent, verdict.refusal, log=False)
+        verdict.report_dropped(dropped, report)
         try:
-            self._send(owed)
+            if owed:
+                self._send(owed)
         finally:
+            self._place_ = None
+            if self._places_to_detach is not None:
+                self._detach_places(self._places_to_detach)
             report.raise_interrupt()
         return dropped
 
@@ -321,7 +335,8 @@ class Scope(Frame):
         if flush:
             self.flush()
         else:
-            self._verdict = self._verdict_on(error)
+            spares_owed = not self._overrides_should_flush()
+            self._verdict = (self._verdict or Verdict(False, spares_owed=spares_owed)).after(error)
             self.discard()
 
     # The library's own operations follow. The package's docstring explains their names.
@@ -345,11 +360,6 @@ class Scope(Frame):
     @property
     def _executor_(self) -> Executor:
         return self._settings_.executor
-
-    @property
-    def _has_hook_(self) -> bool:
-        """Whether it decides for itself what becomes of the intents of the scopes inside it."""
-        return type(self).before_descendant_flushes is not Scope.before_descendant_flushes
 
     @property
     def _spares_owed_(self) -> bool:
@@ -409,22 +419,22 @@ class Scope(Frame):
     ) -> Self:
         """Before it is entered: say how it nests, where if not there, and how it dispatches."""
         self._nesting_ = nesting
-        self._place = place
+        self._place_ = place
         if settings is not None:
             self._settings_ = settings
             self._room = settings.max_intents
         return self
 
     def _start_watchers_(
-        self, watchers: Iterable[Watcher], work: object, keep: Iterable[Watcher] = ()
+        self, watchers: Iterable[Watcher], work: object, keep: tuple[Watcher, ...] = ()
     ) -> None:
         """Once it is entered: replace what it has inherited by watchers started for `work`."""
-        started = []
+        started: tuple[Watcher, ...] = ()
         for watcher in watchers:
             own = watcher.start(self, work)
             if own is not None:
-                started.append(own)
-        self._watchers_ = (*started, *keep)
+                started += (own,)
+        self._watchers_ = started + keep
 
     def _watch_(self, watcher: Watcher) -> None:
         """Show `watcher` what is enqueued in it from now on, and in the frames open inside it."""
@@ -440,6 +450,12 @@ class Scope(Frame):
         """Call `call`, in place of any other, as this root starts to dispatch what jobs gave it."""
         self._dispatch_callback = call
 
+    def _detach_after_end_(self, place: Place) -> None:
+        """Ask `place` to detach again once this scope has ended, if anybody still holds it."""
+        if self._places_to_detach is None:
+            self._places_to_detach = WeakSet()
+        self._places_to_detach.add(place)
+
     def _resume_at_(self, frame: Frame) -> None:
         """Make it current again, with the frames in it up to `frame`, after a suspension."""
         self._previous_ = current()
@@ -451,15 +467,19 @@ class Scope(Frame):
         A job that fails later then cannot drop effects whose writes have stayed. This does
         nothing unless the scope is independent.
         """
-        parent = self._parent_
-        if parent is None or not self._nesting_.is_independent:
+        if not self._nesting_.is_independent:
             return
-        while parent is not None and parent._nesting_.captures != "all":
-            parent = parent._parent_
-        if parent is not self._parent_:
-            self._place = None
-            self._parent_ = parent
-            self._is_checked_ = self._root_._settings_.is_checking
+        outermost: Scope = self
+        while outermost._parent_ is not None and outermost._parent_._nesting_.captures != "all":
+            outermost = outermost._parent_
+        if outermost is self:
+            return
+        # In a scope that captures it all the same, it stands where the job around it does.
+        place = outermost._place_
+        has_slot = place is not None and place.slot is not None and place.slot.status is None
+        self._place_ = place.divide() if place is not None and has_slot else None
+        self._parent_ = outermost._parent_
+        self._is_checked_ = self._root_._settings_.is_checking
 
     # Filling it.
 
@@ -488,7 +508,6 @@ class Scope(Frame):
         slot = Slot()
         if not self._append_list(slot):
             return None
-        self._prune_now_and_then_()
         for watcher in watchers:
             watcher.after_enqueue(slot, self)
         return slot
@@ -499,8 +518,8 @@ class Scope(Frame):
             return False
         if not entries:
             return True
-        if type(entries[-1]) is not Intent:
-            self._prune_now_and_then_()
+        if type(entries[0]) is not Intent:
+            self._note_empty_list_()
         if len(self._buffer) + count > self._room:
             held = intents_in(entries)
             count = len(held)
@@ -509,24 +528,18 @@ class Scope(Frame):
         self._room -= count
         return (slot is not None and slot.put(entries)) or self._append_list(entries)
 
-    def _prune_now_and_then_(self) -> None:
-        """Note that the buffer has got one more list, which may stay empty."""
+    def _note_empty_list_(self) -> None:
+        """Note that work has ended with no intent of its own, and now and then forget such work."""
         self._lists_until_prune -= 1
         if self._lists_until_prune <= 0:
-            self._prune()
+            length = len(self._buffer)
+            self._lists_until_prune = _PRUNE_AFTER + prune(self._buffer) // 4
+            self._room += len(self._buffer) - length
 
     def _undo_(self, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
         """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
         status = IntentStatus("undone", reason)
-        intents = []
-        for entry in entries:
-            if isinstance(entry, Slot):
-                from_job = intents_in([entry], status=status)
-                intents += [each for each in from_job if not metadata_of(each).is_owed]
-            else:
-                intents.append(entry)
-        waiting = [each for each in intents if metadata_of(each).is_waiting]
-        report_dropped(self, waiting, status, level)
+        report_dropped(self, undone_with(entries, status), status, level)
 
     # Ending it.
 
@@ -593,39 +606,24 @@ class Scope(Frame):
 
         A job that respawns itself would otherwise build an endless chain of scopes.
         """
-        scope = self
-        while scope._parent_ is not None and scope._parent_._parent_ is not None:
-            parent = scope._parent_
-            drops_as_much = (
-                scope.is_discarded
-                and parent.is_discarded
-                and (parent._spares_owed_ or not scope._spares_owed_)
-            )
-            if parent.is_flushed or drops_as_much:
-                scope._parent_ = parent._parent_
-            else:
-                scope = parent
+        for scope in reversed(self._lineage_()):
+            while scope._parent_ is not None and is_redundant(scope._parent_):
+                scope._parent_ = scope._parent_._parent_
+
+    def _copy_without_intents_(self) -> Scope:
+        """A copy of this ended scope and of its ancestors, which treats late work as they would."""
+        emptied: Scope = copy.copy(self)
+        emptied._failures = self.failures
+        emptied._undispatched = self.undispatched
+        emptied._buffer = [END]
+        emptied._previous_ = NOWHERE
+        emptied._end_callbacks = ()
+        emptied._unsettled_warning = None
+        if self._parent_ is not None:
+            emptied._parent_ = self._parent_._copy_without_intents_()
+        return emptied
 
     # What only this file uses.
-
-    def _set_options(
-        self,
-        on_error: OnError = "raise",
-        max_intents: int = MAX_INTENTS,
-        job_context: JobContext | None = None,
-        **unknown: object,
-    ) -> None:
-        if unknown:
-            raise TypeError(f"A scope has no option {', '.join(unknown)}")
-        check_on_error(on_error)
-        check_count("max_intents", max_intents, minimum=0)
-        if job_context is not None and not callable(job_context):
-            raise TypeError(
-                f"job_context must be a callable that makes a context manager, not {job_context!r}"
-            )
-        self._settings_ = DispatchSettings(self._executor_, on_error, max_intents)
-        self._room = max_intents
-        self.job_context = job_context
 
     def _activate(self) -> None:
         """The one way for a scope to become active."""
@@ -633,16 +631,16 @@ class Scope(Frame):
         if overrides or frame._is_left_:
             frame = here()
         self._previous_ = frame
-        if self._place is not None:
-            self._nest(self._place.frame, self._place.parent)
+        if self._place_ is not None:
+            self._nest(self._place_.frame, self._place_.parent)
         elif frame is not NOWHERE:
             self._nest(frame, parent_at(frame))
-        elif self._settings_.is_checking:
-            self._is_checked_ = True
+        else:
+            self._is_checked_ = self._settings_.is_checking
         self._state = ACTIVE
         if self._nesting_.is_hidden:
             self._previous_ = NOWHERE
-        elif not frame._stands_in_:
+        elif not (overrides and frame._stands_in_):
             set_current(self)
 
     def _nest(self, frame: Frame, parent: Scope | None) -> None:
@@ -660,7 +658,7 @@ class Scope(Frame):
                 parent = parent._parent_
                 frame = parent or NOWHERE
         if self._nesting_.keeps_place and parent is not None:
-            self._place = Place(frame, parent, parent._keep_place_(frame._watchers_))
+            self._place_ = Place(frame, parent, parent._keep_place_(frame._watchers_))
         self._parent_ = parent
         self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
 
@@ -680,15 +678,9 @@ class Scope(Frame):
         """Stop applying without setting the variable, since the collector may be the caller."""
         self._state = LEAVING
         self._is_left_ = True
-        _warn_of_closed_generator(error, self.intents)
+        warn_of_closed_generator(error, self.intents)
         if is_collecting():
             self._give_up_("discarded: GeneratorExit")
-
-    def _verdict_on(self, error: BaseException | None) -> Verdict:
-        verdict = self._verdict or Verdict(False, spares_owed=not self._overrides_should_flush())
-        if isinstance(error, Refusal):
-            verdict = verdict._replace(refusal=error)
-        return verdict if error is None else verdict.because(type(error).__name__)
 
     def _overrides_should_flush(self) -> bool:
         return type(self).should_flush is not Scope.should_flush
@@ -708,18 +700,17 @@ class Scope(Frame):
         sender = dispatcher = self
         is_late = False
         if self._parent_ is not None:
-            place, self._place = self._place, None
-            if not self._parent_._is_open_:
-                self._skip_ended_ancestors_()
+            slot = None if self._place_ is None else self._place_.slot
             count = len(entries) + self._settings_.max_intents - self._room
-            entries, root = hand_up(self, entries, count, None if place is None else place.slot)
-            if entries:
-                while sender._nesting_.sends_as_parent and sender._parent_ is not None:
-                    sender = sender._parent_
-                is_late = not root._is_open_
-                dispatcher = root if is_late else sender
-        if not entries:
-            return []
+            entries, last_asked = hand_up(self, entries, count, slot)
+            if last_asked is not self._parent_:
+                self._skip_ended_ancestors_()
+            if not entries:
+                return []
+            while sender._nesting_.sends_as_parent and sender._parent_ is not None:
+                sender = sender._parent_
+            is_late = not last_asked._is_open_
+            dispatcher = last_asked if is_late else sender
         settings = dispatcher._settings_
         context = dispatcher.job_context if is_late or settings.in_context else None
         if not self._is_flat:
@@ -727,6 +718,11 @@ class Scope(Frame):
             if self._dispatch_callback is not None:
                 self._dispatch_callback()
         return dispatch(entries, sender, settings, context)
+
+    def _detach_places(self, places: WeakSet[Place]) -> None:
+        self._places_to_detach = None
+        for place in places:
+            place.detach_once_ended()
 
     def _append_list(self, inner: Buffer) -> bool:
         """Add a list, unless the scope has ended, in this thread or in another."""
@@ -745,16 +741,13 @@ class Scope(Frame):
 
     def _make_room(self, count: int, action: str) -> None:
         if len(self._buffer) + count > self._room:
-            self._prune()  # Rollbacks may have freed some.
+            prune(self._buffer)  # Rollbacks may have freed some room, so count again.
+            self._room = self._settings_.max_intents - len(self.intents) + len(self._buffer)
         if len(self._buffer) + count > self._room:
             raise BufferLimitError(
                 f"Cannot {action}: a scope would hold more than max_intents="
                 f"{self._settings_.max_intents}. Raise that limit, or flush in smaller scopes."
             )
-
-    def _prune(self) -> None:
-        self._lists_until_prune = max(_PRUNE_AFTER, prune(self._buffer))
-        self._room = self._settings_.max_intents - len(self.intents) + len(self._buffer)
 
     def _check_new(self) -> None:
         if self._state is not NEW:
@@ -785,33 +778,3 @@ def parent_at(frame: Frame) -> Scope | None:
     if parent is None or parent._nesting_.captures == "only jobs":
         return None
     return parent
-
-
-class _UnsettledWarning:
-    """Reports the intents of a scope that was entered by hand, and then forgotten.
-
-    It is an object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
-    """
-
-    def __init__(self, buffer: Buffer) -> None:
-        self._buffer = buffer
-
-    def cancel(self) -> None:
-        self._buffer = []
-
-    def __del__(self) -> None:
-        if not any(entry is END for entry in self._buffer):
-            reason = "abandoned: its scope was never flushed or discarded"
-            report_dropped(Scope(), intents_in(self._buffer), reason, logging.WARNING)
-
-
-def _warn_of_closed_generator(error: GeneratorExit, intents: list[Intent]) -> None:
-    names = [each.name for each in intents if not metadata_of(each).is_owed]
-    if names:
-        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-        logger.warning(
-            "The generator %s was closed while it held a scope open across a yield. That "
-            "scope took what the generator's consumer enqueued too: %s",
-            frames[-1].f_code.co_qualname if frames else "",
-            ", ".join(dict.fromkeys(names)),
-        )

@@ -45,24 +45,14 @@ class AppScopeFactory:
     @property
     def executor(self) -> Executor:
         """The executor of a scope that is opened now."""
-        self._follow_defaults()
-        return self._with_override(self._settings).executor
+        return self._settings_now().executor
 
     def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
         """Enter a new scope for `work`, and start `watchers` in it.
 
         With `through` it is independent: another app's scope around it does not capture it.
         """
-        self._follow_defaults()
-        if self._is_plain:
-            scope, settings = Scope(self._policy), self._settings
-        else:
-            scope = make_scope(**self._options)
-            settings = self._settings_for(scope)
-        scope._describe_(
-            _INDEPENDENT if through else _BOUNDARY, None, self._with_override(settings)
-        )
-        return self._enter(scope, watchers, work)
+        return self._open(_INDEPENDENT if through else _BOUNDARY, None, watchers, work)
 
     def open_fallback(
         self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
@@ -71,23 +61,35 @@ class AppScopeFactory:
         return FallbackScope(self._open_hidden, watchers, work, effect)
 
     def _open_hidden(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
-        self._follow_defaults()
-        scope = Scope(self._policy)
-        place = Place(frame, parent_at(frame))
-        scope._describe_(_HIDDEN, place, self._with_override(self._settings))
-        return self._enter(scope, watchers, work)
+        return self._open(_HIDDEN, Place(frame, parent_at(frame)), watchers, work)
 
-    def _enter(self, scope: Scope, watchers: tuple[Watcher, ...], work: object) -> Scope:
+    def _open(
+        self, nesting: Nesting, place: Place | None, watchers: tuple[Watcher, ...], work: object
+    ) -> Scope:
+        settings = self._settings_now()
+        if self._is_plain or nesting.is_hidden:
+            scope = Scope(self._policy)
+        else:  # The configured subclass may choose an executor for each instance.
+            scope = make_scope(**self._options)
+            if settings is self._settings:
+                settings = self._settings_for(scope)
         if self._context is not None:
             scope.job_context = self._context
-        scope.__enter__()
-        inherited = [each for each in scope._watchers_ if each.sees_into_boundaries]
+        scope._describe_(nesting, place, settings).__enter__()
+        inherited = scope._watchers_
+        if inherited:
+            inherited = tuple(each for each in inherited if each.sees_into_boundaries)
         scope._start_watchers_(watchers + self.watchers, work, keep=inherited)
         return scope
 
-    def _follow_defaults(self) -> None:
+    def _settings_now(self) -> DispatchSettings:
         if self._stamp is not defaults.get("stamp"):  # `configure` has been called since.
             self._read_defaults()
+        executor = None if self.override_executor is None else self.override_executor()
+        if executor is None:
+            return self._settings
+        max_intents = self._settings.max_intents
+        return DispatchSettings(executor, self._on_error, max_intents, in_context=True)
 
     def _read_defaults(self) -> None:
         sample = make_scope(**self._options)
@@ -100,9 +102,3 @@ class AppScopeFactory:
     def _settings_for(self, scope: Scope) -> DispatchSettings:
         max_intents = scope._settings_.max_intents
         return DispatchSettings(scope._executor_, self._on_error, max_intents, in_context=True)
-
-    def _with_override(self, settings: DispatchSettings) -> DispatchSettings:
-        executor = None if self.override_executor is None else self.override_executor()
-        if executor is None:
-            return settings
-        return DispatchSettings(executor, self._on_error, settings.max_intents, in_context=True)

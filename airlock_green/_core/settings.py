@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from types import FunctionType
-from typing import Final, Literal, TypeAlias
+from typing import Final, Literal, TypeAlias, TypedDict
 
+from .._validation import check_count
 from .executor import BatchExecutor, CheckingExecutor, check_executor, run_inline
-from .intent import Executor
+from .intent import Executor, JobContext
 
 OnError: TypeAlias = Literal["raise", "continue", "log"]
 MAX_INTENTS = 1_000_000
+
+
+class ScopeOptions(TypedDict, total=False):
+    on_error: OnError
+    max_intents: int
+    job_context: JobContext | None
 
 
 class DispatchSettings:
@@ -38,6 +45,26 @@ class DispatchSettings:
 
 
 DEFAULT_SETTINGS = DispatchSettings(run_inline)
+
+
+def read_options(
+    executor: Executor,
+    /,
+    on_error: OnError = "raise",
+    max_intents: int = MAX_INTENTS,
+    job_context: JobContext | None = None,
+    **unknown: object,
+) -> tuple[DispatchSettings, JobContext | None]:
+    """Check the options of a scope, and return its settings and its job context."""
+    if unknown:
+        raise TypeError(f"A scope has no option {', '.join(unknown)}")
+    check_on_error(on_error)
+    check_count("max_intents", max_intents, minimum=0)
+    if job_context is not None and not callable(job_context):
+        raise TypeError(
+            f"job_context must be a callable that makes a context manager, not {job_context!r}"
+        )
+    return DispatchSettings(executor, on_error, max_intents), job_context
 
 
 def check_on_error(on_error: object) -> None:

@@ -11,7 +11,7 @@ from .watcher import Watcher
 def get_current_scope() -> Scope | None:
     """Return the innermost scope around this line, or None if there is none.
 
-    In a Flask command or an effect it returns None, although ``enqueue`` works there.
+    In an app's command or effect it returns None, although ``enqueue`` works there.
 
     Example:
         >>> from airlock_green import get_current_scope, scope

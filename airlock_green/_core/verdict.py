@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .._errors import Refusal
 from .intent import Intent, IntentStatus, metadata_of
+from .outcome import OutcomeReporter
 
 #: What a job learns from its slot, if the scope that submitted it is discarded while it runs.
 OUTLIVED = IntentStatus("dropped", "outlived: its scope was discarded")
@@ -26,6 +27,20 @@ class Verdict(NamedTuple):
     def because(self, why: str) -> Verdict:
         """Complete the reason, if it names no cause yet."""
         return self._replace(reason=f"discarded: {why}") if self.reason == "discarded" else self
+
+    def after(self, error: BaseException | None) -> Verdict:
+        """Take into account what the scope's block has raised."""
+        if error is None:
+            return self
+        verdict = self._replace(refusal=error) if isinstance(error, Refusal) else self
+        return verdict.because(type(error).__name__)
+
+    def report_dropped(self, intents: list[Intent], report: OutcomeReporter) -> None:
+        if self.refusal is None:
+            report.dropped(intents, self.reason, self.level)
+        else:
+            for intent in intents:
+                report.failed(intent, self.refusal, log=False)
 
 
 def split_off_owed(intents: list[Intent], spare_owed: bool) -> tuple[list[Intent], list[Intent]]:

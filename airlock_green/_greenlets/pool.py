@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
 from weakref import ref
@@ -11,39 +11,57 @@ import gevent.pool
 from gevent import Greenlet, getcurrent
 from gevent.hub import Hub
 
-from .._core import Nesting, Place, frames, open_job, reserve, run_job
+from .._core import reserve
+from .inputs import ScopedInputs
+from .job import Job, check_job
 from .stranded import warn_if_stranded, warn_once_without_a_hub
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_END: Any = object()
-
-
-def check_job(fn: object) -> None:
-    if not callable(fn):
-        raise TypeError(f"A job must be callable, not {type(fn).__name__}")
-
 
 def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
-    """Start a greenlet whose intents join the current scope's if it succeeds."""
+    """Start a greenlet as ``gevent.spawn`` does, but as a *job* that can enqueue.
+
+    The job gets a scope of its own, nested in the caller's. If it returns, its effects join the
+    caller's, at the position of this call. If it raises or is killed, they are dropped. If the
+    caller has no scope, the job runs its effects when it ends.
+
+    Under Flask the job has a new app context and its own database session, but no request.
+
+    Args:
+        fn: The function to call.
+        *args: Its positional arguments.
+        **kwargs: Its keyword arguments.
+
+    Returns:
+        The greenlet, which has been started. Join it if its effects matter: a process that exits
+        does not wait for it.
+
+    Raises:
+        TypeError: `fn` is not callable.
+
+    Example:
+        >>> from airlock_green import enqueue, scope, spawn
+        >>> def pack(parcel):
+        ...     enqueue(print, "packed", parcel)
+        >>> with scope():
+        ...     job = spawn(pack, 1)
+        ...     enqueue(print, "order taken")
+        ...     job.join()
+        packed 1
+        order taken
+    """
     check_job(fn)
-    place, nesting = _place()
-    job = Greenlet.spawn(run_job, place, fn, args, kwargs, nesting)
-    if type(getcurrent().parent) is not Hub:  # Or a hub is at work already.
-        if place.parent is None:
+    job = Job(fn, kwargs)
+    greenlet: Greenlet[..., R] = Greenlet.spawn(job, *args)
+    if type(getcurrent().parent) is not Hub:  # Otherwise a hub is at work already.
+        parent = job.place.parent
+        if parent is None:
             warn_once_without_a_hub()
         else:
-            place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(job), fn))
-    return job
-
-
-def _place() -> tuple[Place, Nesting | None]:
-    place = reserve()
-    # A gevent server accepts in the hub, and hands each connection to its `spawn`.
-    if place.parent is None and isinstance(getcurrent(), Hub):
-        return Place(frames.NOWHERE, None), Nesting(captures="only jobs")
-    return place, None
+            parent._root_._before_dispatch_(partial(warn_if_stranded, ref(greenlet), fn))
+    return greenlet
 
 
 class _Submission:
@@ -60,29 +78,21 @@ class _Submission:
         self.fn = fn
         self.place = reserve()
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return run_job(self.place.divide(), self.fn, args, kwargs)
+    def __repr__(self) -> str:
+        return repr(self.fn)
 
-    def feed(self, iterable: Iterable[Any]) -> Iterable[Any]:
-        """Let a generator of inputs enqueue, though the helper greenlet consumes it."""
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self.job(kwargs)(*args)
+
+    def job(self, kwargs: dict[str, Any]) -> Job:
+        """One call of the function, which stands after those made so far."""
+        return Job(self.fn, kwargs, self.place.divide())
+
+    def inputs(self, iterable: Iterable[Any]) -> Iterable[Any]:
+        """`iterable`, such that it can enqueue if it runs the app's code."""
         if self.place.slot is None or type(iterable) in (list, tuple, range):
             return iterable
-        items = iter(iterable)
-
-        def fed() -> Iterator[Any]:
-            while True:
-                step = open_job(self.place.divide(), iterable)
-                try:
-                    item = next(items, _END)
-                except BaseException as error:
-                    step.__exit__(type(error), error, None)
-                    raise
-                step.__exit__(None, None, None)
-                if item is _END:
-                    return
-                yield item
-
-        return fed()
+        return ScopedInputs(iterable, self.place.divide)
 
 
 def _submit(fn: Any) -> Any:
@@ -91,55 +101,102 @@ def _submit(fn: Any) -> Any:
 
 
 class Pool(gevent.pool.Pool):
-    """A gevent pool that runs each job in its own scope, nested in its submitter's.
+    """A ``gevent.pool.Pool`` whose greenlets are jobs, as those of ``spawn`` are.
 
-    One pool can serve many requests. Captured intents stand in submission order.
+    Each job has a scope of its own, nested in that of the code which submitted it, so one pool can
+    serve many requests. The jobs' effects run in the order of submission, whichever job ends first.
+    Callbacks and generators of inputs can enqueue too. A ready-made greenlet that is given to
+    ``add`` or ``start`` stays a plain one.
+
+    Args:
+        size: How many jobs may run at once. None means no limit.
+        greenlet_class: The subclass of ``gevent.Greenlet`` to make.
+
+    Example:
+        >>> from airlock_green import Pool, enqueue, scope
+        >>> def pack(parcel):
+        ...     enqueue(print, "packed", parcel)
+        ...     return parcel * 10
+        >>> with scope():
+        ...     weights = Pool(5).map(pack, [1, 2])
+        packed 1
+        packed 2
+        >>> weights
+        [10, 20]
     """
 
     def spawn(self, fn: Callable[..., R], /, *args: Any, **kwargs: Any) -> Greenlet[..., R]:  # type: ignore[override]
+        """Start ``fn(*args, **kwargs)`` as a job once there is room, and return its greenlet."""
         if type(fn) is _Submission:
-            job = self.greenlet_class(run_job, fn.place.divide(), fn.fn, args, kwargs)
+            job = fn.job(kwargs)
         else:
             check_job(fn)
-            place, nesting = _place()
-            job = self.greenlet_class(run_job, place, fn, args, kwargs, nesting)
-            if not self.greenlets and place.parent is not None:  # Once covers those that follow.
-                place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
-        self.add(job)
-        job.start()
-        return job
+            job = Job(fn, kwargs)
+            parent = job.place.parent
+            if not self.greenlets and parent is not None:  # The first covers those that follow.
+                parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
+        greenlet: Greenlet[..., R] = self.greenlet_class(job, *args)
+        self.start(greenlet)
+        return greenlet
 
     def apply(self, func: Callable[..., R], args: Any = None, kwds: Any = None) -> R:
+        """Run ``func(*args, **kwds)`` as a job, wait for it, and return its result."""
         return super().apply(_submit(func), args, kwds)  # type: ignore[no-any-return]
 
     def apply_async(
         self, func: Callable[..., R], args: Any = None, kwds: Any = None, callback: Any = None
     ) -> Greenlet[..., R]:
+        """Start ``func(*args, **kwds)`` as a job, without waiting for room in the pool.
+
+        `callback` gets the result, as a job too. Returns a greenlet to wait for.
+        """
         return super().apply_async(_submit(func), args, kwds, _submit(callback))
 
     def apply_cb(
         self, func: Callable[..., R], args: Any = None, kwds: Any = None, callback: Any = None
     ) -> R:
+        """Do as ``apply`` does, and also start `callback` with the result, as a job."""
         return super().apply_cb(_submit(func), args, kwds, _submit(callback))  # type: ignore[no-any-return]
 
     def map(self, func: Callable[[Any], R], iterable: Iterable[Any]) -> list[R]:
-        if type(func) is _Submission:  # From `map_async`.
+        """Run `func` on each item as a job, and return the results in order.
+
+        Their effects run after those that were enqueued before this call, and before later ones.
+        """
+        if type(func) is _Submission:  # The caller is `map_async`.
             return super().map(func, iterable)
         submission = _Submission(func)
-        return super().map(submission, submission.feed(iterable))
+        return super().map(submission, submission.inputs(iterable))
 
     def map_async(
         self, func: Callable[[Any], R], iterable: Iterable[Any], callback: Any = None
     ) -> Greenlet[..., list[R]]:
+        """Do as ``map`` does, but return a greenlet at once. `callback` gets the results."""
         submission = _Submission(func)
-        return super().map_async(submission, submission.feed(iterable), _submit(callback))
+        return super().map_async(submission, submission.inputs(iterable), _submit(callback))
 
     def imap(self, func: Callable[..., R], *iterables: Iterable[Any], **kwargs: Any) -> Any:
-        submission = _Submission(func)
-        return super().imap(submission, *map(submission.feed, iterables), **kwargs)
+        """Do as ``map`` does, but return an iterator of the results, in order.
+
+        With the keyword ``maxsize``, no more than that many results wait to be read.
+        """
+        return self._start_imap(super().imap, func, iterables, kwargs)
 
     def imap_unordered(
         self, func: Callable[..., R], *iterables: Iterable[Any], **kwargs: Any
     ) -> Any:
+        """Do as ``imap`` does, but give each result as it comes. The effects stay in order."""
+        return self._start_imap(super().imap_unordered, func, iterables, kwargs)
+
+    @staticmethod
+    def _start_imap(
+        imap: Callable[..., Any],
+        func: Callable[..., Any],
+        iterables: tuple[Iterable[Any], ...],
+        options: dict[str, Any],
+    ) -> Any:
         submission = _Submission(func)
-        return super().imap_unordered(submission, *map(submission.feed, iterables), **kwargs)
+        if options.get("maxsize"):
+            # If the results are abandoned, gevent's helper waits for ever, and holds the place.
+            submission.place.detach_once_ended()
+        return imap(submission, *map(submission.inputs, iterables), **options)

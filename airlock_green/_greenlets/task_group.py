@@ -10,21 +10,62 @@ from gevent import Greenlet, getcurrent
 from gevent.event import Event
 from gevent.lock import Semaphore
 
-from .._core import Place, Scope, get_current_scope, open_job, reserve, run_job
+from .._core import Place, Scope, get_current_scope, open_job, reserve
 from .._errors import ScopeStateError
 from .._reporting import logger
 from .._validation import check_count
-from .pool import check_job
+from .job import Job, check_job
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class TaskGroup:
-    """A block that no job outlives, and whose intents survive only if all of it succeeds.
+class _JobInTurn(Job):
+    """A job that waits for its turn once it has started."""
 
-    The first job to fail kills the others, and the end of the block raises an ``ExceptionGroup``.
-    At most `limit` jobs run at once.
+    __slots__ = ("_turns",)
+
+    def __init__(
+        self, fn: Callable[..., Any], kwargs: dict[str, Any], place: Place, turns: Semaphore
+    ) -> None:
+        super().__init__(fn, kwargs, place)
+        self._turns = turns
+
+    def __call__(self, *args: Any) -> Any:
+        with self._turns:
+            return super().__call__(*args)
+
+
+class TaskGroup:
+    """A ``with`` block of jobs that succeed or fail together.
+
+    The end of the block waits for every job. The effects of the block and of its jobs are kept
+    only if all of them succeed. The first job to fail kills the others, while the block's own code
+    runs on to its end. An exception in the block kills the jobs too. A unit that has committed
+    writes is the exception: it keeps its effects, whatever happens to the group later.
+
+    Args:
+        limit: How many jobs may run at once. None means no limit.
+
+    Raises:
+        ExceptionGroup: At the end of the block, if a job has failed. It holds the block's own
+            exception too. It is a ``BaseExceptionGroup`` if a job ended in a ``gevent.Timeout``.
+            If no job has failed, the block's own exception comes out as itself.
+
+    Example:
+        >>> from airlock_green import TaskGroup, enqueue
+        >>> def pack(parcel):
+        ...     enqueue(print, "packed", int(parcel))
+        >>> with TaskGroup(limit=5) as group:
+        ...     jobs = [group.spawn(pack, parcel) for parcel in ("1", "2")]
+        packed 1
+        packed 2
+        >>> try:
+        ...     with TaskGroup() as group:
+        ...         jobs = [group.spawn(pack, parcel) for parcel in ("3", "four")]
+        ... except* ValueError:
+        ...     print("nothing was sent")
+        nothing was sent
     """
 
     _scope: Scope
@@ -46,23 +87,29 @@ class TaskGroup:
         return self
 
     def spawn(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
-        """Start a job, waiting first if `limit` are running. After a failure it never starts."""
+        """Start ``fn(*args, **kwargs)`` as a job of the group, and return its greenlet.
+
+        This waits first if `limit` jobs are running. After a failure the job never starts.
+
+        Raises:
+            ScopeStateError: The call is outside the group's ``with`` block.
+            TypeError: `fn` is not callable.
+        """
         check_job(fn)
         self._check_open()
-        call = (self._reserve(), fn, args, kwargs)
+        place, turns = self._reserve(), self._turns
         job: Greenlet[..., R]
-        if self._turns is None:
-            job = Greenlet(run_job, *call)
+        if turns is None:
+            job = Greenlet(Job(fn, kwargs, place), *args)
         elif getcurrent() in self._jobs:
             # A job holds a turn, so it must not wait for another: all of them might.
-            job = Greenlet(self._run_in_turn, self._turns, call)
+            job = Greenlet(_JobInTurn(fn, kwargs, place, turns), *args)
         else:
-            turns = self._turns
             turns.acquire()
             if self._state == "closed":
                 turns.release()
                 self._check_open()
-            job = Greenlet(run_job, *call)
+            job = Greenlet(Job(fn, kwargs, place), *args)
             job.rawlink(lambda _: turns.release())
         self._jobs.add(job)
         job.rawlink(self._ended)
@@ -81,7 +128,7 @@ class TaskGroup:
         outcome = self._outcome(self._join(error))
         scope = self._scope
         del self._scope
-        scope.__exit__(type(outcome) if outcome else None, outcome, None)
+        scope._end_(outcome)
         if outcome is not None and outcome is not error:
             try:
                 raise outcome
@@ -97,11 +144,6 @@ class TaskGroup:
     def _check_open(self) -> None:
         if self._state in ("new", "closed"):
             raise ScopeStateError("TaskGroup.spawn() works only inside the group's `with` block.")
-
-    @staticmethod
-    def _run_in_turn(turns: Semaphore, call: tuple[Any, ...]) -> Any:
-        with turns:
-            return run_job(*call)
 
     def _ended(self, job: Any) -> None:
         self._jobs.discard(job)

@@ -23,12 +23,13 @@ from .._core import (
     run_until_failure,
 )
 from .._errors import FATAL, UsageError
+from .._greenlets.forks import not_in_forks
 from .._greenlets.hub import at_exit, hub_will_run, is_exiting
 from .._reporting import logger
 from .._validation import check_count, check_seconds
 
 
-class _Batch:
+class _QueuedFlush:
     """The effects of one flush, which run in order."""
 
     __slots__ = ("context", "left", "report")
@@ -68,11 +69,34 @@ class _Batch:
 
 
 class BackgroundExecutor(BatchExecutor):
-    """Runs effects after the flush returns, and never drops one to make room.
+    """An executor that runs effects on other greenlets, so that the response does not wait.
 
-    Up to `size` flushes run at once, each in order. A flusher waits while more than `backlog`
-    effects, its own included, are waiting. At exit the process waits up to `drain_timeout` seconds
-    and logs each effect that is left. Where no gevent hub would run them, effects run inline.
+    The effects of one scope run in order, on one greenlet. A failure is logged, and the rest still
+    run. No effect is dropped to make room. The effects live only in memory, so a crash loses
+    them: use the outbox for those that must survive one. Where no gevent hub would run them, as
+    under a sync worker, they run at once in the caller, with one warning.
+
+    Args:
+        size: How many scopes' effects may be running at once.
+        backlog: How many effects may wait. A scope that would exceed this waits at its end.
+        drain_timeout: The seconds that the process waits for effects when it exits. Each one that
+            is left after that is logged.
+
+    Raises:
+        TypeError: An argument is not a number.
+        ValueError: `size` is below 1, or another argument is negative.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> from airlock_green.executors import BackgroundExecutor
+        >>> background = BackgroundExecutor(size=10)
+        >>> sent = []
+        >>> with scope(executor=background):
+        ...     enqueue(sent.append, "receipt")
+        >>> background.drain(timeout=5)
+        []
+        >>> sent
+        ['receipt']
     """
 
     def __init__(self, size: int = 100, backlog: int = 10_000, drain_timeout: float = 20) -> None:
@@ -87,10 +111,21 @@ class BackgroundExecutor(BatchExecutor):
         self._exited = False
 
     def __call__(self, intent: Intent) -> None:
+        """Start one effect in the background, for an executor of your own that wraps this one."""
         self._accept_([intent], OutcomeReporter(Scope()), None)
 
     def drain(self, timeout: float | None = None) -> list[Intent]:
-        """Wait until every effect has ended, and return those that have not. They keep running."""
+        """Wait until every effect has ended.
+
+        Args:
+            timeout: The seconds to wait at most. None means no limit.
+
+        Returns:
+            The intents whose effects have not ended in that time. They keep running.
+
+        Raises:
+            UsageError: The caller is one of this executor's own effects.
+        """
         if self._pid != os.getpid():
             return []
         if self._inside_an_effect():
@@ -105,8 +140,8 @@ class BackgroundExecutor(BatchExecutor):
         # What a forked child inherits is its parent's to deliver.
         at_exit(self._drain_at_exit)
         self._pid = os.getpid()
-        self._queue: deque[_Batch] = deque()
-        self._running: dict[_Batch, None] = {}
+        self._queue: deque[_QueuedFlush] = deque()
+        self._running: dict[_QueuedFlush, None] = {}
         self._accepted = self._started = 0
         #: Flushers that wait, each with the count of started effects that lets it go.
         self._flushers: deque[tuple[int, Event]] = deque()
@@ -115,11 +150,12 @@ class BackgroundExecutor(BatchExecutor):
     def _accept_(
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
-        batch = _Batch(intents, report, context)
+        batch = _QueuedFlush(intents, report, context)
         # A first flush during the exit comes too late to have itself drained.
         too_late = self._exited or (self._pid != os.getpid() and is_exiting())
         if too_late or not hub_will_run():
-            warn, self._warned = not (self._warned or too_late), True
+            warn = not (self._warned or too_late)
+            self._warned = True
             try:
                 if warn:
                     logger.warning(
@@ -152,21 +188,27 @@ class BackgroundExecutor(BatchExecutor):
         if self._queue and len(self._running) < self._size:
             batch = self._queue.popleft()
             self._running[batch] = None
-            worker = gevent.Greenlet(batch.run, self._take(batch))
+            worker = gevent.Greenlet(self._work, batch)
             worker.spawn_tree_locals = {"airlock_green.background": self}
             worker.rawlink(partial(self._ended, batch, os.getpid()))
             worker.start()
 
-    def _take(self, batch: _Batch) -> Iterator[Intent]:
+    def _work(self, batch: _QueuedFlush) -> None:
+        with not_in_forks():
+            batch.run(self._take(batch))
+
+    def _take(self, batch: _QueuedFlush) -> Iterator[Intent]:
         while batch.left and batch in self._running and self._pid == os.getpid():
             self._started += 1
             while self._flushers and self._flushers[0][0] <= self._started:
                 self._flushers.popleft()[1].set()
             yield batch.left[0]
 
-    def _ended(self, batch: _Batch, pid: int, worker: object) -> None:
+    def _ended(self, batch: _QueuedFlush, pid: int, worker: object) -> None:
         if pid == os.getpid():
             del self._running[batch]
+            if batch.left:  # Its greenlet was killed before it started.
+                self._queue.appendleft(batch)
             self._start_next()
             if not self._running:
                 self._idle.set()

@@ -195,3 +195,42 @@ def test_a_first_flush_in_an_exit_handler_is_not_lost():
     atexit.register(airlock_green.scoped(executor=executor)(lambda: enqueue(say, "delivered")))
     """
     assert python(SCRIPT + code, patched=True).stdout == "delivered"
+
+
+@under_the_hub
+def test_a_flush_whose_greenlet_is_killed_before_it_starts_still_runs_in_its_turn(ran):
+    executor, workers = BackgroundExecutor(size=1), []
+    gevent.Greenlet.add_spawn_callback(note := workers.append)
+    try:
+        flush(executor, (ran.append, "first"), (ran.append, "second"))
+        flush(executor, (ran.append, "third"))
+    finally:
+        gevent.Greenlet.remove_spawn_callback(note)
+    [worker] = workers
+    worker.kill()
+    assert executor.drain(10) == [] and ran == ["first", "second", "third"]
+
+
+def test_an_effect_that_is_half_way_through_does_not_finish_in_a_forked_child():
+    done = python(
+        """
+        from gevent import monkey; monkey.patch_all(os=False)
+        import os, gevent
+        from gevent.event import Event
+        from airlock_green import enqueue, scope
+        from airlock_green.executors import BackgroundExecutor
+
+        executor, started, go_on = BackgroundExecutor(), Event(), Event()
+        with scope(executor=executor):
+            enqueue(lambda: (started.set(), go_on.wait(), print("sent", flush=True)))
+        started.wait()
+        child = os.fork()
+        go_on.set()
+        gevent.idle()
+        if child == 0:
+            os._exit(0)
+        assert executor.drain() == []
+        os.waitpid(child, 0)
+        """
+    )
+    assert done.stdout == "sent\n"
