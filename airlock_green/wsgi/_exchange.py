@@ -7,7 +7,7 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from .._core import Scope, SuspendedScope
-from ._journal import Journal
+from ._request_log import RequestLog
 
 KEY = "airlock.exchange"
 
@@ -21,25 +21,44 @@ def ends_an_upgrade(environ: WSGIEnvironment, error: BaseException) -> bool:
 
 
 class Exchange:
-    """One request, as ``environ["airlock.exchange"]``, for frameworks that know more than WSGI."""
+    """One request, for a framework that knows more of its outcome than the status says.
+
+    ``AirlockMiddleware`` puts it in ``environ["airlock.exchange"]`` while the app runs.
+
+    Example:
+        >>> from airlock_green import enqueue
+        >>> from airlock_green.wsgi import AirlockMiddleware
+        >>> def login(environ, start_response):
+        ...     enqueue(print, "somebody tried your password")
+        ...     environ["airlock.exchange"].accept()
+        ...     start_response("401 Unauthorized", [])
+        ...     return [b"wrong password"]
+        >>> body = AirlockMiddleware(login)({}, lambda status, headers: None)
+        somebody tried your password
+    """
 
     #: The request's scope.
     scope: Scope
-    #: Set to False where iterating the body runs no application code, to spare it a scope.
+    #: Set this to False if iterating the body runs no application code, to spare it a scope.
     streamed = True
     _accepted = False
     _objection: str | None = None
 
     @property
     def is_rejected(self) -> bool:
+        """Whether ``reject`` has been called."""
         return self._objection is not None
 
     def accept(self) -> None:
-        """Flush whatever the status, unless the request is rejected or raises."""
+        """Run the request's effects whatever the status, unless it is rejected or raises."""
         self._accepted = True
 
     def reject(self, why: str) -> None:
-        """Discard whatever the status. `why` becomes part of the reason for each drop."""
+        """Drop the request's effects whatever the status. This overrules ``accept``.
+
+        Args:
+            why: Becomes part of the reason for each drop. Only the first call's counts.
+        """
         self._objection = self._objection or why
 
 
@@ -47,7 +66,7 @@ class RequestState(Exchange):
     """The side of an exchange that only the library sees."""
 
     should_flush: Callable[[int], bool] | None = None
-    journal: Journal | None = None
+    request_log: RequestLog | None = None
     #: Set while the request's scope waits for an app that runs only once its body is iterated.
     suspended: SuspendedScope | None = None
     #: The bytes of the body so far.
@@ -77,6 +96,7 @@ class RequestState(Exchange):
 
     @property
     def is_judged(self) -> bool:
+        """Whether a framework has accepted or rejected the request."""
         return self._accepted or self._objection is not None
 
     @property
@@ -89,24 +109,28 @@ class RequestState(Exchange):
             return self._objection
         if self._status is None:  # An upgraded connection has answered on the socket itself.
             return None if "HTTP_UPGRADE" in self.environ else "no response"
-        rule = self.should_flush
-        if self._status < "400" if rule is None else rule(int(self._status[:3])):
-            return None
-        return f"status {self._status[:3]}"
+        code = self._status[:3]
+        succeeded = code < "400" if self.should_flush is None else self.should_flush(int(code))
+        return None if succeeded else f"status {code}"
 
     def failure_in(self, error: BaseException) -> BaseException | None:
+        """`error`, unless it only says that an upgraded connection has ended well."""
         return None if ends_an_upgrade(self.environ, error) else error
 
     def is_whole(self) -> bool:
         """Whether all the bytes that the headers promised were handed to the server."""
-        given = (value.strip() for name, value in self._headers if name.lower() == "content-length")
-        return next((self.sent >= int(value) for value in given if value.isdecimal()), False)
+        for name, value in self._headers:
+            if name.lower() == "content-length" and value.strip().isdecimal():
+                return self.sent >= int(value)
+        return False
 
     def note_file(self, wrapper: Callable[..., object], *args: Any, **kwargs: Any) -> object:
+        """Call the server's file wrapper, and remember its result so as to recognise it."""
         self._file = wrapper(*args, **kwargs)
         return self._file
 
     def runs_code(self, body: Iterable[bytes], wrapper: object) -> bool:
+        """Whether iterating `body` may run the app's code."""
         # The server takes its fast path for a file only if it gets its own wrapper back.
         is_file = isinstance(body, wrapper) if isinstance(wrapper, type) else body is self._file
         return not (is_file or type(body) in (list, tuple))
@@ -130,13 +154,14 @@ class RequestState(Exchange):
         """Settle one call of the app, before middleware calls it again for the same request."""
         was_waiting = self.suspended is not None
         self.settle()
-        self._accepted, self._objection, self.body_failure = False, None, None
+        self._accepted = False
+        self._objection = self.body_failure = None
         self.scope = open_scope()
-        if self.journal is not None:
-            self.scope._watch_(self.journal)
+        if self.request_log is not None:
+            self.scope._watch_(self.request_log)
         if was_waiting:
             self.suspended = SuspendedScope(self.scope)
 
     def log(self) -> None:
-        if self.journal is not None:
-            self.journal.write()
+        if self.request_log is not None:
+            self.request_log.write()

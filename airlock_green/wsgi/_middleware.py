@@ -9,16 +9,44 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from .._core import AppScopeFactory, Executor, JobContext, OnError, Policy, SuspendedScope, Watcher
 from ._exchange import KEY, RequestState
-from ._journal import Journal
-from ._stream import Stream, close
+from ._request_log import RequestLog
+from ._stream import ScopedBody, close
 
 
 class AirlockMiddleware:
-    """Runs each request in a scope that flushes, before the body is sent, if the request succeeds.
+    """Wraps a WSGI app so that every request is a scope. A Flask app uses ``Airlock`` instead.
 
-    A request succeeds if nothing is raised and its status is below 400, or passes `should_flush`.
-    `job_context` is also entered around the flush. `debug` logs a line for each request that
-    enqueued. The other arguments are those of ``scope()``.
+    A request that succeeds runs its effects before the body is sent, and any other drops them. It
+    succeeds if the app raises nothing and the status is below 400. What a streamed body enqueues
+    runs once that body has been read to its end.
+
+    Args:
+        app: The WSGI app.
+        policy: Judges every effect of a request.
+        executor: Runs each effect. By default the task is called in place.
+        on_error: What a failing effect does, as for ``scope()``. By default it is logged, and the
+            response stands.
+        job_context: Makes a context manager to enter around each job, and around the effects.
+        should_flush: Is given the status code, and returns whether the request has succeeded.
+        debug: Whether to log a line on what became of each request's effects, at INFO level, to
+            the logger ``airlock_green.requests``.
+        **scope_options: The other keywords of ``scope()``.
+
+    Raises:
+        TypeError: An argument has the wrong type, or an option is unknown.
+        ValueError: `on_error` has no meaning.
+
+    Example:
+        >>> from airlock_green import enqueue
+        >>> from airlock_green.wsgi import AirlockMiddleware
+        >>> def shop(environ, start_response):
+        ...     enqueue(print, "receipt sent")
+        ...     start_response("200 OK", [])
+        ...     return [b"thank you"]
+        >>> application = AirlockMiddleware(shop)
+        >>> application({}, lambda status, headers: None)
+        receipt sent
+        [b'thank you']
     """
 
     def __init__(
@@ -41,50 +69,52 @@ class AirlockMiddleware:
         self._debug = debug
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        visit = RequestState(environ, start_response)
-        visit.should_flush = self._should_flush
-        return serve(self._app, visit, self._scope_factory, (), self._debug)
+        """Serve one request."""
+        request = RequestState(environ, start_response)
+        request.should_flush = self._should_flush
+        return serve(self._app, request, self._scope_factory, (), self._debug)
 
 
 def serve(
     app: WSGIApplication,
-    visit: RequestState,
+    request: RequestState,
     scope_factory: AppScopeFactory,
     watchers: tuple[Watcher, ...],
     debug: bool,
 ) -> Iterable[bytes]:
-    environ = visit.environ
+    """Call `app` in a new scope, and end that scope as soon as the outcome is known."""
+    environ = request.environ
     outer, wrapper = environ.get(KEY), environ.get("wsgi.file_wrapper")
     # An app that is mounted in another has its own verdict, executor and context.
-    visit.scope = scope_factory.open(watchers, "a request", through=outer is not None)
+    request.scope = scope_factory.open(watchers, "a request", through=outer is not None)
     if debug:
-        visit.journal = Journal(environ)
-        visit.scope._watch_(visit.journal)
-    environ[KEY] = visit
+        request.request_log = RequestLog(environ)
+        request.scope._watch_(request.request_log)
+    environ[KEY] = request
     if wrapper is not None and not isinstance(wrapper, type):  # uWSGI's is a function.
-        environ["wsgi.file_wrapper"] = partial(visit.note_file, wrapper)
+        environ["wsgi.file_wrapper"] = partial(request.note_file, wrapper)
     body = None
     try:
         try:
-            body = app(environ, visit.start_response)
+            body = app(environ, request.start_response)
         finally:
             # An intent may hold the request, and so the environ: leave no cycle through it.
             environ[KEY] = outer
             if wrapper is not None:
                 environ["wsgi.file_wrapper"] = wrapper
-        if not (visit.streamed and visit.runs_code(body, wrapper)):
-            visit.settle()
-            visit.log()
+        if not (request.streamed and request.runs_code(body, wrapper)):
+            request.settle()
+            request.log()
             return body
-        if visit.has_answered:
-            visit.settle()
+        if request.has_answered:
+            request.settle()
         else:
-            visit.suspended = SuspendedScope(visit.scope)
-        return Stream(body, visit)
+            request.suspended = SuspendedScope(request.scope)
+        return ScopedBody(body, request)
     except BaseException as error:
         try:
-            visit.settle(visit.failure_in(error))
+            request.settle(request.failure_in(error))
         finally:
-            visit.log()
+            request.log()
             close(body)
         raise

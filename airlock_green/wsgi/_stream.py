@@ -20,22 +20,22 @@ def close(body: object) -> None:
             body.close()
 
 
-class Stream:
+class ScopedBody:
     """A body with a scope that is current only while a chunk is being made.
 
     The scope is a job that outlives the request's scope, so it follows that one's verdict, policies
     and executor.
     """
 
-    def __init__(self, body: Iterable[bytes], visit: RequestState) -> None:
+    def __init__(self, body: Iterable[bytes], request: RequestState) -> None:
         self._body: object = body
         self._chunks = _iterate(body)
-        self._visit = visit
-        self._scope = open_job(reserve(visit.scope, keep=False), "a streamed response", _STREAM)
-        self._turns = SuspendedScope(self._scope)
+        self._request = request
+        self._scope = open_job(reserve(request.scope, keep=False), "a streamed response", _STREAM)
+        self._suspended = SuspendedScope(self._scope)
         # Test clients drop a body without closing it. Unlike `__del__`, this comes before the
         # collector closes the body's generator.
-        self._finalizer = weakref.finalize(self, _abandon, body, self._scope, visit)
+        self._finalizer = weakref.finalize(self, _abandon, body, self._scope, request)
 
     def __iter__(self) -> Iterator[bytes]:
         return self
@@ -43,30 +43,31 @@ class Stream:
     def __next__(self) -> bytes:
         if not self._scope.is_active:
             raise StopIteration
-        with self._turns:
+        with self._suspended:
             try:
-                chunk = next(self._chunks) if self._visit.suspended is None else self._start()
+                chunk = next(self._chunks) if self._request.suspended is None else self._start()
             except StopIteration:
                 pass
             except BaseException as error:
-                self._end(self._visit.failure_in(error), None)
+                self._end(self._request.failure_in(error), None)
                 raise
             else:
-                self._visit.sent += len(chunk or b"")
+                self._request.sent += len(chunk or b"")
                 return chunk
             self._end(None, None)
         raise StopIteration
 
     def _start(self) -> bytes:
         """A generator app, or one under generator middleware, answers with its first chunk."""
-        visit = self._visit
-        outer, visit.environ[KEY] = visit.environ.get(KEY), visit
+        request = self._request
+        outer, request.environ[KEY] = request.environ.get(KEY), request
         try:
             chunk = next(self._chunks)
         finally:
-            visit.environ[KEY] = outer
-        if visit.is_judged or (chunk and visit.has_answered):  # Until then, the status may change.
-            visit.settle()
+            request.environ[KEY] = outer
+        # The status may change until the first bytes are sent.
+        if request.is_judged or (chunk and request.has_answered):
+            request.settle()
         return chunk
 
     def close(self) -> None:
@@ -76,9 +77,9 @@ class Stream:
             return
         # A server may stop once it has the promised bytes. If it failed to send them, it is
         # handling that error now.
-        is_whole = self._visit.is_whole() and not isinstance(sys.exception(), OSError)
+        is_whole = self._request.is_whole() and not isinstance(sys.exception(), OSError)
         objection = None if is_whole else _UNREAD
-        with self._turns:  # The body's clean-up belongs to its scope.
+        with self._suspended:  # The body's clean-up belongs to its scope.
             try:
                 if hasattr(body, "close"):
                     body.close()
@@ -90,15 +91,15 @@ class Stream:
     def _end(self, error: BaseException | None, objection: str | None) -> None:
         self._finalizer.detach()
         try:
-            self._visit.settle(error, objection)
+            self._request.settle(error, objection)
             if error is None:
-                objection = objection or self._visit.body_failure or self._visit.objection()
+                objection = objection or self._request.body_failure or self._request.objection()
             self._scope._end_(error, objection)
         except BaseException as failure:
             self._scope._abort_(failure)
             raise
         finally:
-            self._visit.log()
+            self._request.log()
 
 
 def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
@@ -106,9 +107,9 @@ def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-def _abandon(body: object, scope: Scope, visit: RequestState) -> None:
-    for each in (visit.scope, scope):
+def _abandon(body: object, scope: Scope, request: RequestState) -> None:
+    for each in (request.scope, scope):
         each._give_up_(f"discarded: {_UNREAD}")
     if hasattr(body, "close") and threading.main_thread().is_alive():  # Not at exit.
         scope._clean_up_(body.close)
-    visit.log()
+    request.log()
