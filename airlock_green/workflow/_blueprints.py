@@ -44,7 +44,7 @@ def id_and_tasks(definition: object) -> tuple[Any, Any]:
     return definition.get("id"), definition.get("tasks")
 
 
-class Loader:
+class BlueprintLoader:
     def __init__(self, handlers: Mapping[str, Handler], sources: Sources) -> None:
         if not isinstance(sources, Mapping):
             raise WorkflowDefinitionError("'blueprints' must be a mapping from id to blueprint")

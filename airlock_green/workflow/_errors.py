@@ -4,7 +4,7 @@ from .._errors import AirlockError
 
 
 class WorkflowDefinitionError(AirlockError):
-    """A workflow cannot be loaded."""
+    """A workflow's definition is not valid. The message names the task and the problem."""
 
 
 class Unrecoverable(AirlockError):

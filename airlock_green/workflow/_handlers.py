@@ -39,7 +39,7 @@ _BUILT_IN: dict[str, Handler] = {
 }
 
 
-class Call(NamedTuple):
+class HandlerCall(NamedTuple):
     handler: Handler
     params: dict[str, Any]
 
@@ -67,12 +67,16 @@ class Handlers:
             raise ValueError(f"{key!r} must name a handler that is callable, not {name!r}")
         return handler  # type: ignore[no-any-return]
 
-    def bind(self, key: str, handler: Handler, params: dict[str, Any], spare: set[str]) -> Call:
+    def bind(
+        self, key: str, handler: Handler, params: dict[str, Any], spare: set[str]
+    ) -> HandlerCall:
         """A call that fits the handler. It need not take the params that are `spare`."""
         shape = (id(handler), tuple(params), frozenset(spare))
         if shape not in self._checked:
             self._checked[shape] = handler, check_call(key, handler, params, spare)
-        call = Call(handler, {word: params[name] for name, word in self._checked[shape][1].items()})
+        call = HandlerCall(
+            handler, {word: params[name] for name, word in self._checked[shape][1].items()}
+        )
         if handler is system_sleep:
             check_seconds("duration", call.params.get("duration", 1))
         return call

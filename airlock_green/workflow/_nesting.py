@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 from ._errors import WorkflowDefinitionError, refusal, show_path
-from ._tasks import Task
+from ._tasks import TaskDefinition
 
 MAX_REGION_DEPTH = 32
 
@@ -25,13 +25,13 @@ class Region(NamedTuple):
     members: Collection[str]
 
 
-def find_regions(tasks: Mapping[str, Task], order: list[str]) -> Iterator[Region]:
+def find_regions(tasks: Mapping[str, TaskDefinition], order: list[str]) -> Iterator[Region]:
     """Every region, each before those inside it. `order` puts a task after its dependencies."""
-    return _Search(tasks).regions(order, None, 1)
+    return _RegionSearch(tasks).regions(order, None, 1)
 
 
-class _Search:
-    def __init__(self, tasks: Mapping[str, Task]) -> None:
+class _RegionSearch:
+    def __init__(self, tasks: Mapping[str, TaskDefinition]) -> None:
         self._tasks = tasks
         self._ends = _pair(tasks)
         self._followers: dict[str, list[str]] = {id: [] for id in tasks}
@@ -101,7 +101,7 @@ class _Search:
         return refusal(start, f"a dependency leaves a region and comes back: {path}")
 
 
-def _pair(tasks: Mapping[str, Task]) -> dict[str, str]:
+def _pair(tasks: Mapping[str, TaskDefinition]) -> dict[str, str]:
     """Each region's end, by its start."""
     ends: dict[str, str] = {}
     for id, task in tasks.items():

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from ._errors import refusal, show_path
 from ._nesting import Region, find_regions
-from ._tasks import Task
+from ._tasks import TaskDefinition
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ Node: TypeAlias = str | Level
 
 
 class Plan:
-    def __init__(self, workflow_id: str, tasks: dict[str, Task]) -> None:
+    def __init__(self, workflow_id: str, tasks: dict[str, TaskDefinition]) -> None:
         self.id = workflow_id
         self.tasks = tasks
         self.top = Level()
@@ -80,7 +80,7 @@ class Plan:
                         self.ends_after[region].append(first)
 
 
-def _ordered(tasks: dict[str, Task]) -> list[str]:
+def _ordered(tasks: dict[str, TaskDefinition]) -> list[str]:
     try:
         graph = {id: task.depends_on for id, task in tasks.items()}
         return list(TopologicalSorter(graph).static_order())

@@ -16,7 +16,12 @@ from ._run import Run, TaskState
 class RuntimeScope:
     """A region: every task on a path from its start task to its end task. It holds no run's state.
 
-    `name` is the start task's id, and `policy` is that task's ``scope_start``.
+    Attributes:
+        name: The start task's id.
+        start_fqn: The start task's full name, which is ``"<workflow id>.<task id>"``.
+        end_fqn: The end task's full name.
+        task_fqns: The full names of all its tasks.
+        policy: The start task's ``scope_start``, which says how often the region runs.
     """
 
     name: str
@@ -26,7 +31,12 @@ class RuntimeScope:
     policy: Mapping[str, Any]
 
     def should_loop(self, iterations_so_far: int, eval_context: Mapping[str, Any]) -> bool:
-        """Whether a pass that succeeded is followed by another. The count is 0 after the first."""
+        """Return whether a pass that has succeeded is followed by another.
+
+        Args:
+            iterations_so_far: How many times the region has run again: 0 after its first pass.
+            eval_context: The data that a while condition sees.
+        """
         if retry := self.policy.get("retry_policy"):
             return not retry.get("on_failure") and bool(iterations_so_far < retry["retries"])
         if loop := self.policy.get("while_policy"):
@@ -36,13 +46,13 @@ class RuntimeScope:
         return False
 
     def reset_tasks(self, graph: Run) -> None:
-        """Put the region's tasks back to PENDING in a run, and clear their outputs."""
+        """Put the region's tasks back to PENDING in the run `graph`, and clear their outputs."""
         for task_id in map(self._task_id, self.task_fqns):
             graph.states[task_id] = TaskState.PENDING
             graph.outputs.pop(task_id, None)
 
     def skip_tasks(self, graph: Run, excluded_fqn: str | None = None) -> None:
-        """Mark the region's tasks SKIPPED in a run, except `excluded_fqn`."""
+        """Mark the region's tasks SKIPPED in the run `graph`, except that of `excluded_fqn`."""
         for fqn in self.task_fqns:
             if fqn != excluded_fqn:
                 graph.states[self._task_id(fqn)] = TaskState.SKIPPED
@@ -59,17 +69,18 @@ def scope_of(plan: Plan, region: Region) -> RuntimeScope:
 
 
 class ScopeRegistry:
-    """A workflow's regions."""
+    """A workflow's regions, as ``Workflow.scopes``. Iterating it gives each ``RuntimeScope``."""
 
     def __init__(self, scopes: Iterable[RuntimeScope] = ()) -> None:
         self._by_name = {scope.name: scope for scope in scopes}
         self._by_start = {scope.start_fqn: scope for scope in self._by_name.values()}
 
     def get(self, name: str) -> RuntimeScope | None:
+        """Return the region whose start task has the id `name`, or None."""
         return self._by_name.get(name)
 
     def nested_within(self, scope: RuntimeScope) -> list[RuntimeScope]:
-        """The regions inside `scope`, at any depth."""
+        """Return the regions inside `scope`, at any depth."""
         starts = self._by_start.keys() & set(scope.task_fqns) - {scope.start_fqn}
         return [self._by_start[fqn] for fqn in sorted(starts)]
 

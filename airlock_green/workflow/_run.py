@@ -11,6 +11,8 @@ from ._plan import Plan
 
 
 class TaskState(StrEnum):
+    """How far a task has come in a run. Each state equals its name as a string."""
+
     PENDING = "PENDING"
     RUNNING = "RUNNING"
     SUCCEEDED = "SUCCEEDED"
@@ -24,7 +26,9 @@ class Run:
 
     def __init__(self, plan: Plan, data: dict[str, Any]) -> None:
         self._plan = plan
+        #: The workflow's data, as the tasks have left it.
         self.data = data
+        #: The ``TaskState`` of each task.
         self.states = dict.fromkeys(plan.tasks, TaskState.PENDING)
         #: What each task merged into the data in its latest pass.
         self.outputs: dict[str, dict[str, Any]] = {}
@@ -32,12 +36,17 @@ class Run:
         self.iterations = {region.start: 0 for region in plan.regions}
 
     def to_mermaid(self) -> str:
-        """A Mermaid flowchart of the tasks and regions, with each task's state."""
+        """Return the text of a Mermaid flowchart that shows each task's state."""
         return draw(self._plan, self.states)
 
 
 class WorkflowFailed(AirlockError):
-    """A run failed, and its effects were dropped. `errors` includes those of compensations."""
+    """A run has failed, and its effects were dropped.
+
+    Attributes:
+        run: The ``Run``, with the state of each task.
+        errors: The exceptions of the tasks that failed, and of any compensations that did.
+    """
 
     def __init__(self, message: str, run: Run, errors: list[BaseException]) -> None:
         super().__init__(message)

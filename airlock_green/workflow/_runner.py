@@ -20,18 +20,18 @@ from ._conditions import holds
 from ._copies import fresh
 from ._data import Data, Layer, Left, first_layer, key_for
 from ._errors import Unrecoverable
-from ._handlers import Call
+from ._handlers import HandlerCall
 from ._pass import Failure, Finished, Pass, PassFailed, Shared
 from ._plan import Level, Node
 from ._run import Run, TaskState, WorkflowFailed
-from ._tasks import NO_VALUE, Task
+from ._tasks import NO_VALUE, TaskDefinition
 
 
 def run_blueprint(
     blueprint: Blueprint, data: dict[str, Any], limit: int | None, max_passes: int
 ) -> Run:
     shared = Shared(limit, max_passes)
-    runner = Runner(shared, blueprint, data)
+    runner = BlueprintRunner(shared, blueprint, data)
     with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.
         try:
             runner.run_all(None)
@@ -57,7 +57,7 @@ def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-class Runner:
+class BlueprintRunner:
     """One run of one blueprint. An inner one has a `caller`: a task, and that task's runner."""
 
     def __init__(
@@ -65,7 +65,7 @@ class Runner:
         shared: Shared,
         blueprint: Blueprint,
         data: dict[str, Any],
-        caller: tuple[Runner, str] | None = None,
+        caller: tuple[BlueprintRunner, str] | None = None,
     ) -> None:
         self.record = Run(blueprint.plan, data)
         self._shared = shared
@@ -146,7 +146,7 @@ class Runner:
 
     # Tasks.
 
-    def _is_wanted(self, task: Task, node: Node, this: Pass) -> bool:
+    def _is_wanted(self, task: TaskDefinition, node: Node, this: Pass) -> bool:
         if task.condition is None:
             return True
         owner = self._name(node)
@@ -163,7 +163,7 @@ class Runner:
             if self._plan.tasks[id].writes_when_skipped:
                 data.update(_outputs(self._plan.tasks[id], {})[0])
 
-    def _task(self, task: Task, this: Pass) -> None:
+    def _task(self, task: TaskDefinition, this: Pass) -> None:
         states, data = self.record.states, Data(this.data)
         try:
             if task.scope_start is None and not self._is_wanted(task, task.id, this):
@@ -198,7 +198,7 @@ class Runner:
                 report = functools.partial(self.note_compensation, task.id)
                 this.finished.append(Finished(next(self._shared.order), name, undo, report))
 
-    def _call(self, task: Task, this: Pass, data: Data) -> object:
+    def _call(self, task: TaskDefinition, this: Pass, data: Data) -> object:
         inner = self._blueprint.inner.get(task.id)
         # An inner blueprint takes no turn, or its own tasks might never get one.
         with nullcontext() if inner else self._shared.turn:
@@ -208,14 +208,14 @@ class Runner:
             data.add_inputs(inputs := _inputs(task, data))
             if inner is None:
                 return {task.time_stamp: time.time()} if task.time_stamp else task.call(data)
-        runner = Runner(self._shared, inner, inputs, (self, task.id))
+        runner = BlueprintRunner(self._shared, inner, inputs, (self, task.id))
         runner.run_all(this)
         found = runner.record.data
         keys = {output.name: key_for(found, output.name) for output in task.outputs}
         return {name: found[key] for name, key in keys.items() if key in found}
 
 
-def _inputs(task: Task, data: Data) -> dict[str, Any]:
+def _inputs(task: TaskDefinition, data: Data) -> dict[str, Any]:
     inputs = {}
     for name, default, source in task.inputs:
         inputs[name] = data.get(key_for(data, source or name))
@@ -224,7 +224,7 @@ def _inputs(task: Task, data: Data) -> dict[str, Any]:
     return inputs
 
 
-def _returned(task: Task, result: object, data: Data) -> Mapping[str, Any]:
+def _returned(task: TaskDefinition, result: object, data: Data) -> Mapping[str, Any]:
     """What a handler gave. An output that has a ``set_to`` may have been assigned instead."""
     if not isinstance(result, Mapping | None):
         raise TypeError(f"a handler returns a mapping or None, not {type(result).__name__}")
@@ -234,7 +234,9 @@ def _returned(task: Task, result: object, data: Data) -> Mapping[str, Any]:
     return assigned | dict(data.assigned if result is data else result or {})
 
 
-def _outputs(task: Task, result: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _outputs(
+    task: TaskDefinition, result: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """What a task stores, by key; and the outputs that have a ``set_to``, by their own names."""
     declared, renamed, rest = {}, {}, dict(result)
     for name, value, target in task.outputs:
@@ -248,7 +250,7 @@ def _outputs(task: Task, result: Mapping[str, Any]) -> tuple[dict[str, Any], dic
     return rest | declared, renamed
 
 
-def _compensate(name: str, call: Call, data: Left) -> None:
+def _compensate(name: str, call: HandlerCall, data: Left) -> None:
     try:
         result = call(data)
     finally:

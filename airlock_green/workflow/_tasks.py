@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ._conditions import Condition, check_condition, names_in
 from ._copies import fresh
 from ._errors import WorkflowDefinitionError, refusal
-from ._handlers import Call, Handler, Handlers, system_composite, system_end, system_start
+from ._handlers import Handler, HandlerCall, Handlers, system_composite, system_end, system_start
 from ._keys import DEPENDENCY, ENTRY, TASK, check_keys
 from ._names import normal, suggestion
 from ._policies import read_policy
@@ -18,7 +18,7 @@ MAX_TASKS = 100_000
 NO_VALUE: Any = object()
 
 
-class Entry(NamedTuple):
+class DataEntry(NamedTuple):
     """A param, an input or an output."""
 
     name: str
@@ -28,14 +28,14 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Task:
+class TaskDefinition:
     id: str
-    call: Call
+    call: HandlerCall
     depends_on: tuple[str, ...]
     condition: Condition | None
     params: dict[str, Any]
-    inputs: tuple[Entry, ...]
-    outputs: tuple[Entry, ...]
+    inputs: tuple[DataEntry, ...]
+    outputs: tuple[DataEntry, ...]
     writes_when_skipped: bool
     #: The output, if any, that gets the time at which the task ran.
     time_stamp: str | None
@@ -44,10 +44,10 @@ class Task:
     #: The policy of the region that it starts.
     scope_start: dict[str, Any] | None
     scope_end: str | None
-    compensate: Call | None
+    compensate: HandlerCall | None
 
 
-def read_tasks(definitions: object, handlers: Handlers) -> dict[str, Task]:
+def read_tasks(definitions: object, handlers: Handlers) -> dict[str, TaskDefinition]:
     if not isinstance(definitions, list | tuple):
         raise WorkflowDefinitionError("a workflow needs 'tasks', a list")
     if len(definitions) > MAX_TASKS:
@@ -71,7 +71,9 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, Task]:
     return tasks
 
 
-def _read_task(task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, str]) -> Task:
+def _read_task(
+    task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, str]
+) -> TaskDefinition:
     check_keys(task, TASK)
     if task.get("state") in ("RUNNING", "SUCCEEDED", "FAILED", "SKIPPED"):
         raise ValueError(f"the state {task['state']!r} would be ignored: each run starts anew")
@@ -93,7 +95,7 @@ def _read_task(task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, st
         given = {k: v for k, v in params.items() if not (blueprint and k == "blueprint")}
         compensate = handlers.bind("compensate", undo, given, spare)
     dependencies = (_known(_dependency(each), ids) for each in _list(task, "depends_on"))
-    return Task(
+    return TaskDefinition(
         id=task["id"],
         call=handlers.bind("type", handler, params, spare),
         depends_on=tuple(dict.fromkeys(dependencies)),
@@ -136,7 +138,7 @@ def _inner_blueprint(params: Mapping[str, Any]) -> str:
     )
 
 
-def _time_stamp(handler: Handler, outputs: Collection[Entry]) -> str | None:
+def _time_stamp(handler: Handler, outputs: Collection[DataEntry]) -> str | None:
     if handler is system_start or handler is system_end:
         name = "process_start_time" if handler is system_start else "process_end_time"
         if any(each.name == name and each.value is NO_VALUE for each in outputs):
@@ -162,7 +164,7 @@ def _dependency(entry: Any) -> str:
     return entry
 
 
-def _entries(task: Mapping[str, Any], key: str) -> tuple[Entry, ...]:
+def _entries(task: Mapping[str, Any], key: str) -> tuple[DataEntry, ...]:
     """From a list of ``{"name": ..., "value": ...}``, or from a plain mapping."""
     if task.get(key) is None:
         return ()
@@ -170,7 +172,7 @@ def _entries(task: Mapping[str, Any], key: str) -> tuple[Entry, ...]:
         listed: Collection[Any] = [{"name": k, "value": v} for k, v in task[key].items()]
     else:
         listed = _list(task, key)
-    entries: dict[str, Entry] = {}
+    entries: dict[str, DataEntry] = {}
     link = "get_from" if key == "inputs" else "set_to"
     for entry in listed:
         if not (isinstance(entry, Mapping) and isinstance(name := entry.get("name"), str)):
@@ -182,5 +184,5 @@ def _entries(task: Mapping[str, Any], key: str) -> tuple[Entry, ...]:
         target = other if other and key == "outputs" else name
         if normal(target) in entries:
             raise ValueError(f"{target!r} appears twice in {key!r}")
-        entries[normal(target)] = Entry(name, fresh(entry.get("value", NO_VALUE)), other)
+        entries[normal(target)] = DataEntry(name, fresh(entry.get("value", NO_VALUE)), other)
     return tuple(entries.values())

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._validation import check_count
-from ._blueprints import Loader, Sources, id_and_tasks
+from ._blueprints import BlueprintLoader, Sources, id_and_tasks
 from ._errors import WorkflowDefinitionError
 from ._files import read_json
 from ._handlers import Handler
@@ -18,11 +18,40 @@ from ._runner import run_blueprint
 
 
 class Workflow:
-    """A graph of tasks that any number of runs can use at once.
+    """A graph of tasks, each of which runs in a greenlet once those that it depends on are done.
 
-    Each task is a mapping with the keys of the JSON form. In Python, ``type``, ``compensate`` and
-    conditions may also be callables. `blueprints` has the inner blueprints by id, each as a
-    definition or as the path of its file.
+    A part of the graph, called a region, can be retried or repeated, and only its passes that
+    succeed have effects. One workflow can serve any number of runs at once.
+
+    Args:
+        id: The workflow's name.
+        tasks: A mapping for each task, with the keys of the JSON form, such as ``id``, ``type``
+            and ``depends_on``. In Python, ``type``, ``compensate`` and conditions may be callables.
+        handlers: By a task's ``type``, the function that does its work. It gets the run's data and
+            the task's params, and returns new data or None.
+        blueprints: The workflows that this one calls, by id, each as a definition or a path.
+
+    Attributes:
+        id: The workflow's name.
+        scopes: Its regions, as a ``ScopeRegistry``.
+
+    Raises:
+        WorkflowDefinitionError: The definition is not valid. The message names the task.
+
+    Example:
+        >>> from airlock_green import enqueue
+        >>> from airlock_green.workflow import Workflow
+        >>> def weigh(data):
+        ...     return {"grams": 250}
+        >>> def label(data):
+        ...     enqueue(print, "label for", data["grams"], "grams")
+        >>> flow = Workflow("ship", [
+        ...     {"id": "weigh", "type": weigh},
+        ...     {"id": "label", "type": label, "depends_on": ["weigh"]},
+        ... ])
+        >>> flow.run({"order": 7}).data
+        label for 250 grams
+        {'order': 7, 'grams': 250}
     """
 
     def __init__(
@@ -33,7 +62,7 @@ class Workflow:
         *,
         blueprints: Sources | None = None,
     ) -> None:
-        self._blueprint = Loader(handlers or {}, blueprints or {}).load(id, tasks)
+        self._blueprint = BlueprintLoader(handlers or {}, blueprints or {}).load(id, tasks)
         self.id = id
         self.scopes = self._blueprint.scopes
 
@@ -45,6 +74,16 @@ class Workflow:
         *,
         blueprints: Sources | None = None,
     ) -> Self:
+        """Make a workflow from the JSON form of an Antikythera blueprint.
+
+        Args:
+            data: The definition, with the keys ``id`` and ``tasks``.
+            handlers: As for the constructor.
+            blueprints: As for the constructor.
+
+        Raises:
+            WorkflowDefinitionError: The definition is not valid.
+        """
         return cls(*id_and_tasks(data), handlers, blueprints=blueprints)
 
     @classmethod
@@ -55,6 +94,16 @@ class Workflow:
         *,
         blueprints: Sources | None = None,
     ) -> Self:
+        """Make a workflow from a JSON file in UTF-8, UTF-16 or UTF-32.
+
+        Args:
+            path: The file, which holds what ``from_dict`` takes.
+            handlers: As for the constructor.
+            blueprints: As for the constructor.
+
+        Raises:
+            WorkflowDefinitionError: The file holds no valid definition.
+        """
         try:
             return cls.from_dict(read_json(Path(path)), handlers, blueprints=blueprints)
         except WorkflowDefinitionError as error:
@@ -67,10 +116,19 @@ class Workflow:
         limit: int | None = None,
         max_passes: int = 10_000,
     ) -> Run:
-        """Run the tasks in a nested scope, or raise `WorkflowFailed` and drop their effects.
+        """Run the tasks, in a scope of their own, and wait for them.
 
-        At most `limit` handlers run at once. A while region with no ``max_iterations`` fails after
-        `max_passes`.
+        Args:
+            data: What the handlers start with. The mapping itself is not changed.
+            limit: How many handlers may run at once. None means no limit.
+            max_passes: A while region with no ``max_iterations`` fails after this many passes.
+
+        Returns:
+            The record of the run, with its final data.
+
+        Raises:
+            WorkflowFailed: A task has failed. The run's effects are dropped, and its finished
+                tasks have been compensated.
         """
         if limit is not None:
             check_count("limit", limit)
@@ -78,5 +136,5 @@ class Workflow:
         return run_blueprint(self._blueprint, dict(data or {}), limit, max_passes)
 
     def to_mermaid(self) -> str:
-        """A Mermaid flowchart of the tasks and regions."""
+        """Return the text of a Mermaid flowchart of the tasks and regions."""
         return draw(self._blueprint.plan)
