@@ -8,6 +8,7 @@ import gevent
 from .options import Options
 from .plan import Plan, expected, make_plan
 from .player import Player
+from .progress import report_progress
 from .tally import Tally, compare
 
 THREADS = 4
@@ -18,12 +19,21 @@ def run(options: Options) -> Tally:
     plans = [make_plan(options.seed, owner) for owner in range(options.greenlets + on_threads)]
     ran: list[tuple[Any, ...]] = []
     errors: list[str] = []
+    ended: list[None] = []
+
+    def play_one(player: Player, plan: Plan) -> None:
+        player.root(plan)
+        ended.append(None)
+        report_progress(f"{len(ended):,}/{len(plans):,} plans")
 
     def play(share: list[Plan]) -> None:
         player = Player(lambda *entry: ran.append(entry), pool_size=max(2, len(share) // 50))
-        roots = [gevent.spawn(player.root, plan) for plan in share]
+        roots = [gevent.spawn(play_one, player, plan) for plan in share]
         gevent.joinall(roots, timeout=60 + len(plans) / 200)  # All shares compete for one GIL.
-        errors.extend(repr(root.exception or "hung") for root in roots if not root.successful())
+        for plan, root in zip(share, roots, strict=True):
+            if not root.successful():
+                what = "hung" if root.exception is None else f"raised {root.exception!r}"
+                errors.append(f"Plan {plan.owner} {what}.")
 
     # After patching, a Thread is a greenlet; gevent's thread pool has real threads either way.
     shares = [plans[options.greenlets + n :: THREADS] for n in range(THREADS)]

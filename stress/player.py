@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import gevent
-from gevent.event import Event
+from gevent.event import AsyncResult, Event
 
 import airlock_green as airlock
 
-from .plan import DEPTH, Block, Effect, Filtered, Jobs, Pause, Plan, Step
+from .plan import DEPTH, Block, Effect, Filtered, Jobs, Pause, Plan, Script, Step, UnitJob
+from .units import committing_unit
 
 
 class Planned(Exception):
@@ -49,6 +50,15 @@ def end(ending: str) -> None:
         gevent.with_timeout(0.001, Event().wait)
 
 
+@contextmanager
+def planned_group_failures() -> Iterator[None]:
+    try:
+        yield
+    except BaseExceptionGroup as errors:
+        if errors.split(PLANNED)[1]:
+            raise
+
+
 class Player:
     """Serves the greenlets of one hub, which all share its pools."""
 
@@ -74,6 +84,50 @@ class Player:
         if late is not None:
             with suppress(*PLANNED):
                 late.get()
+        if plan.from_callback:
+            self.spawn_from_callback(plan.owner, plan.from_callback)
+        if plan.script:
+            self.script(plan.owner, plan.script)
+
+    def spawn_from_callback(self, owner: int, block: Block) -> None:
+        def job() -> None:
+            work_for(owner)
+            self.play(owner, block, DEPTH - 2)
+
+        spawned: AsyncResult[Any] = AsyncResult()
+        gevent.spawn(int).rawlink(lambda _: spawned.set(airlock.spawn(job)))
+        with suppress(*PLANNED):
+            spawned.get().get()
+
+    def script(self, owner: int, script: Script) -> None:
+        """The units end one by one, and then the jobs do, so that the outcome is certain."""
+
+        def run(job: UnitJob, unit_ended: Event, go_on: Event) -> None:
+            work_for(owner)
+            try:
+                with committing_unit(script.library_commits, job.writes):
+                    self.step(owner, job.effect, DEPTH)
+            finally:
+                unit_ended.set()
+            go_on.wait()
+            self.play(owner, job.rest, DEPTH)
+
+        with ExitStack() as stack:
+            spawn: Any = airlock.spawn
+            if script.in_scope:
+                stack.enter_context(airlock.scope())
+            if script.in_group:
+                stack.enter_context(planned_group_failures())
+                spawn = stack.enter_context(airlock.TaskGroup()).spawn
+            waiting = []
+            for job in script.jobs:
+                unit_ended, go_on = Event(), Event()
+                waiting.append((spawn(run, job, unit_ended, go_on), go_on))
+                unit_ended.wait()
+            for greenlet, go_on in waiting:
+                go_on.set()
+                with suppress(*PLANNED):
+                    greenlet.get()
 
     def after(self, settled: Event, owner: int, block: Block) -> None:
         settled.wait()
@@ -100,8 +154,8 @@ class Player:
                     self.play(owner, Block(steps), depth + 1)
             case Jobs("group", jobs):
                 self.group(owner, jobs, depth)
-            case Jobs(method, jobs):
-                self.submit(method, partial(self.play, owner, depth=depth + 1), jobs, depth)
+            case Jobs():
+                self.submit(owner, step, depth)
 
     @contextmanager
     def planned(self, block: Block) -> Iterator[None]:
@@ -113,20 +167,23 @@ class Player:
                 raise
 
     def group(self, owner: int, jobs: list[Block], depth: int) -> None:
-        try:
-            with airlock.TaskGroup(limit=2) as group:
-                for job in jobs:
-                    group.spawn(self.play, owner, job, depth + 1)
-        except BaseExceptionGroup as errors:
-            if errors.split(PLANNED)[1]:
-                raise
+        with planned_group_failures(), airlock.TaskGroup(limit=2) as group:
+            for job in jobs:
+                group.spawn(self.play, owner, job, depth + 1)
 
-    def submit(self, method: str, play: Any, jobs: list[Block], depth: int) -> None:
+    def feed(self, owner: int, jobs: list[Block], inputs: Filtered) -> Iterator[Block]:
+        with airlock.policy(DropMultiples(inputs.divisor)):
+            for step, job in zip(inputs.steps, jobs, strict=True):
+                self.step(owner, step, DEPTH)
+                yield job
+
+    def submit(self, owner: int, step: Jobs, depth: int) -> None:
+        method, jobs = step.method, step.jobs
         pool, done, ended = self.pools[depth], Event(), []
 
         def run(job: Block) -> None:
             try:
-                play(job)
+                self.play(owner, job, depth + 1)
             finally:
                 ended.append(job)
                 if len(ended) == len(jobs):
@@ -136,6 +193,7 @@ class Player:
             for job in jobs:
                 pool.spawn(run, job).kill()
             return
+        inputs = self.feed(owner, jobs, step.inputs) if step.inputs else iter(jobs)
         waits: list[Callable[[], Any]]
         if method == "apply":
             waits = [partial(pool.apply, run, (job,)) for job in jobs]
@@ -145,11 +203,11 @@ class Player:
             spawn: Any = pool.spawn if method == "spawn" else airlock.spawn
             waits = [spawn(run, job).get for job in jobs]
         elif method == "map":
-            waits = [partial(pool.map, run, jobs)]
+            waits = [partial(pool.map, run, inputs if step.inputs else jobs)]
         elif method == "map_async":
-            waits = [pool.map_async(run, iter(jobs)).get]
+            waits = [pool.map_async(run, inputs).get]
         else:
-            waits = [partial(list, getattr(pool, method)(run, iter(jobs)))]
+            waits = [partial(list, getattr(pool, method)(run, inputs))]
         for wait in waits:
             with suppress(Planned, gevent.Timeout):
                 wait()
