@@ -15,7 +15,7 @@ from sqlalchemy.engine import Connection
 
 from .database import Database
 from .keys import Keys, batches, has_key
-from .reporting import is_in_state, is_of_task
+from .reporting import is_in_state, is_of_task, scanning
 from .table import as_text
 
 #: More ids than this are picked out in Python, since a statement takes only so many parameters.
@@ -28,7 +28,7 @@ def retry(database: Database, ids: Collection[str] | None, task: str | None) -> 
     new_chain = sa.literal(uuid4().hex[:8]).concat(sa.func.substr(c.chain, 9))
     revive = database.dialect.update_by_id(database.table).where(c.dead_at.is_not(None))
     revive = revive.values(chain=new_chain, attempts=0, dead_at=None, error=None)
-    with database.begin() as connection:
+    with scanning(database) as connection:
         rows = _choose(database, connection, ids, "dead", task)
         plain = [row for row in rows if not has_key(row.chain)]
         heads = _first_of_each_chain(plain)
@@ -42,7 +42,7 @@ def retry(database: Database, ids: Collection[str] | None, task: str | None) -> 
 
 
 def purge(database: Database, ids: Collection[str] | None, task: str | None) -> int:
-    with database.begin() as connection:
+    with scanning(database) as connection:
         rows = _choose(database, connection, ids, "dead", task)
         return _delete(database, connection, rows, database.table.c.dead_at.is_not(None))
 
@@ -56,7 +56,7 @@ def run_now(
     )
     # A scheduled row has its `not_before` in `created_at`, and its age counts from there.
     created_at = sa.case((c.created_at > now, now), else_=c.created_at)
-    with database.begin() as connection:
+    with scanning(database) as connection:
         rows = _choose(database, connection, ids, state, task)
         behind = [as_text(row.delivery_id) for row in rows if row.due_at is None]
         if behind and ids is not None:
@@ -72,7 +72,7 @@ def cancel(
     database: Database, ids: Collection[str] | None, state: str | None, task: str | None
 ) -> int:
     c = database.table.c
-    with database.begin() as connection:
+    with scanning(database) as connection:
         rows = _choose(database, connection, ids, state, task)
         _end_lapsed_claims(database, connection, {row.chain for row in rows if row.owner})
         count = _delete(database, connection, rows, c.owner.is_(None) & c.dead_at.is_(None))

@@ -75,6 +75,9 @@ class Dialect(ABC):
     def begin_for_relay(self, connection: Connection, table: sa.Table, longest_idle: int) -> None:  # noqa: B027
         """Start a transaction on a relay's connection that is not direct."""
 
+    def prepare_to_scan(self, connection: Connection) -> None:  # noqa: B027
+        """Called at the start of a transaction that reads the whole table for an operator."""
+
     def is_read_only(self, connection: Connection) -> bool:
         """Whether the server is a replica, where that does not keep every user from writing."""
         return False

@@ -11,22 +11,6 @@ from .database import Database
 #: A transaction is old after this many seconds, or once this many others have written since.
 OLD_SECONDS, OLD_TRANSACTIONS = 300, 10_000
 
-# A snapshot holds back the clean-up of its own database, and a write that of every database.
-# Other roles' sessions show their transaction ids but not their times, so both are looked at.
-_OLDEST_TRANSACTION = sa.text("""
-SELECT * FROM (
-    SELECT pid,
-        date_part('epoch', statement_timestamp() - xact_start) AS seconds,
-        greatest(age(backend_xid), age(backend_xmin)) AS transactions
-    FROM pg_stat_activity
-    WHERE usesysid IS NOT NULL
-        AND (backend_xid IS NOT NULL OR (backend_xmin IS NOT NULL AND datname = current_database()))
-        AND pid <> pg_backend_pid()
-) AS open_transactions
-WHERE seconds > :seconds OR transactions > :transactions
-ORDER BY transactions DESC, seconds DESC NULLS LAST LIMIT 1
-""")
-
 
 class OldTransaction(NamedTuple):
     pid: int
@@ -42,8 +26,7 @@ def why_not_writable(database: Database) -> str | None:
     try:
         with database.begin() as connection:
             connection.execute(sa.update(table).where(sa.false()).values(attempts=0))
-            # MySQL lets a privileged user write to a replica, where it would do harm.
-            if database.kind == "mysql" and connection.scalar(sa.text("SELECT @@read_only = 1")):
+            if database.dialect.is_read_only(connection):
                 return "the server has read_only set"
     except sa.exc.DBAPIError as error:
         return str(error.orig).strip()
@@ -52,9 +35,6 @@ def why_not_writable(database: Database) -> str | None:
 
 def old_transaction(database: Database) -> OldTransaction | None:
     """On PostgreSQL, the oldest of the transactions that keep deleted rows in the claims' way."""
-    if database.kind != "postgresql":
-        return None
-    limits = {"seconds": OLD_SECONDS, "transactions": OLD_TRANSACTIONS}
     with database.begin() as connection:
-        row = connection.execute(_OLDEST_TRANSACTION, limits).first()
+        row = database.dialect.oldest_transaction(connection, OLD_SECONDS, OLD_TRANSACTIONS)
     return None if row is None else OldTransaction(*row)

@@ -108,6 +108,11 @@ class PostgreSQL(Dialect):
     def begin_for_relay(self, connection: Connection, table: sa.Table, longest_idle: int) -> None:
         connection.exec_driver_sql(_relay_settings(longest_idle, is_local=True))
 
+    def prepare_to_scan(self, connection: Connection) -> None:
+        # The planner expects `is_effect` to run its subquery for every row, and would spend
+        # several times as long on compiling the statement as on running it.
+        connection.exec_driver_sql("SET LOCAL jit = off")
+
     def oldest_transaction(self, connection: Connection, seconds: float, transactions: int) -> Any:
         limits = {"seconds": seconds, "transactions": transactions}
         return connection.execute(_OLDEST_TRANSACTION, limits).first()

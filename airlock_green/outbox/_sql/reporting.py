@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.engine import Connection
 
 from .._records import DeadLetter, Status, WaitingEffect, WaitingState
 from .database import Database
@@ -27,6 +29,14 @@ class Listing(NamedTuple):
     after: str | None
     #: Makes text of a payload's arguments. None if they are not wanted.
     show_arguments: Callable[[str | bytes], str] | None
+
+
+@contextmanager
+def scanning(database: Database) -> Iterator[Connection]:
+    """A transaction for statements that may read the whole table."""
+    with database.begin() as connection:
+        database.dialect.prepare_to_scan(connection)
+        yield connection
 
 
 def state_of_row(database: Database) -> sa.ColumnElement[str]:
@@ -80,7 +90,7 @@ def status_by_task(database: Database, relays: int | None) -> dict[str, Status]:
     age = dialect.now - sa.func.min(c.created_at)
     query = sa.select(dialect.raw(name), state, sa.func.count(), age)
     query = query.where(is_effect(database.table)).group_by(name, state)
-    with database.begin() as connection:
+    with scanning(database) as connection:
         groups: Sequence[Any] = connection.execute(query).all()
     parts: dict[str, list[Status]] = {}
     for task, *figures in groups:
@@ -115,7 +125,7 @@ def is_any_due(database: Database, paused: Collection[str]) -> bool:
     c = database.table.c
     is_due = (c.due_at <= database.dialect.now) & c.task.not_in(paused)
     query = sa.select(c.id).where(is_due, is_effect(database.table)).limit(1)
-    with database.begin() as connection:
+    with scanning(database) as connection:
         return connection.execute(query).first() is not None
 
 
@@ -169,7 +179,7 @@ def _page(database: Database, state: str | None, listing: Listing) -> Sequence[A
     if listing.after is not None:
         last_seen = map(sa.literal, _parse_cursor(listing.after))
         query = query.where(sa.tuple_(*order) > sa.tuple_(*last_seen))
-    with database.begin() as connection:
+    with scanning(database) as connection:
         return connection.execute(query).all()
 
 
