@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
-from .._core import Refusal, add, holds_back, metadata_of
-from .._core.intent import Intent
+from .._core import Intent, Surroundings, enqueue_intent, metadata_of
+from .._errors import Refusal
 from ._apps import Store
 from ._options import OutboxOptions, read_key
 from ._sql import keys
@@ -30,14 +30,14 @@ class Cancellation:
         self._row = NewRow(keys.NOTE_FORMAT, task, "", options, is_cancellation=True)
 
     def enqueue_or_call(self) -> None:
-        if not holds_back():
+        if not Surroundings().holds_back:
             self()
             return
         intent = Intent(self, (), {})
         metadata = metadata_of(intent)
         metadata.name = f"outbox.cancel({self._row.task})"
         metadata.runner = lambda intent: self()  # No task queue's worker could run it.
-        add(intent)
+        enqueue_intent(intent)
 
     def row_for(self, store: Store) -> NewRow:
         if store.database.identity != self._store.database.identity:

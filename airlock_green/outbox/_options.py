@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from .._core import Refusal
+from .._errors import Refusal
 from ..executors._options import DELAYS, seconds_until
 
 LONGEST_KEY = 255

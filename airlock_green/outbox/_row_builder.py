@@ -20,7 +20,7 @@ from ._sql.inserting import LARGE_PAYLOAD, NewRow, check_size
 from ._tasks import Tasks
 
 
-class _Call(NamedTuple):
+class _FoundCall(NamedTuple):
     """An intent's call, with its task as a relay will find it."""
 
     fn: Any
@@ -94,7 +94,7 @@ class RowBuilder:
         intent = Intent(task, (), {})
         return (self._call_of(intent) or _refuse(intent.name)).name
 
-    def _call_of(self, intent: Intent) -> _Call | None:
+    def _call_of(self, intent: Intent) -> _FoundCall | None:
         fn, args, kwargs = intent.task, intent.args, intent.kwargs
         task = self._tasks.of(fn)
         if task is None:
@@ -102,13 +102,13 @@ class RowBuilder:
             task = self._tasks.of(fn)
         if task is not None:
             executor = task.options.executor or self._executor
-            return _Call(fn, args, kwargs, task.name, executor, None, task.is_built_in)
+            return _FoundCall(fn, args, kwargs, task.name, executor, None, task.is_built_in)
         found = queue_tasks.describe(fn, self._executor, _note_of(intent))
         if found is None:
             return None
-        return _Call(fn, args, kwargs, found.name, self._executor, found.address)
+        return _FoundCall(fn, args, kwargs, found.name, self._executor, found.address)
 
-    def _plain_row(self, intent: Intent, call: _Call, packer: Packer) -> NewRow:
+    def _plain_row(self, intent: Intent, call: _FoundCall, packer: Packer) -> NewRow:
         metadata, options, own = metadata_of(intent), intent.dispatch_options, NO_OUTBOX_OPTIONS
         if options:
             own = self._take_options(intent, options, call)
@@ -129,7 +129,7 @@ class RowBuilder:
         return NewRow(version, call.name, payload, own, call.is_built_in, host=metadata.host)
 
     def _take_options(
-        self, intent: Intent, options: dict[str, Any], call: _Call | None
+        self, intent: Intent, options: dict[str, Any], call: _FoundCall | None
     ) -> OutboxOptions:
         """Take the outbox's own options out of `options`, and leave those of the executor."""
         reader = OptionReader(intent.name, options)

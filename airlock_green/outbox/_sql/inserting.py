@@ -18,7 +18,9 @@ from uuid import uuid4
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from ..._core import Host, Refusal, log
+from ..._core import Host
+from ..._errors import Refusal
+from ..._reporting import log
 from .._options import NO_OUTBOX_OPTIONS, OutboxOptions
 from .._payload.formats import with_not_after
 from . import keys

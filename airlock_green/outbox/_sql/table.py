@@ -15,7 +15,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
-from ..._core.errors import UsageError
+from ..._errors import UsageError
 
 NAME = "airlock_outbox"
 PAUSES = f"{NAME}_pauses"
