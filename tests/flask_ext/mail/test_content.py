@@ -12,6 +12,7 @@ import flask
 import flask_mail
 import flask_mailman
 import pytest
+from cryptography.fernet import Fernet
 from flask_babel.speaklater import LazyString
 from flask_mailman.backends import base, smtp
 
@@ -220,3 +221,10 @@ def test_the_file_back_end_writes_the_mail(new_shop, tmp_path):
     assert shop.deliver() == (0, 0)
     (file,) = (tmp_path / "mail").iterdir()
     assert "Grüße" in file.read_text()
+
+
+def test_an_encrypted_row_shows_nothing_of_the_mail(new_shop, server):
+    shop = new_shop(AIRLOCK_OUTBOX_KEYS=[Fernet.generate_key()])
+    shop.post_mail("Reset")
+    assert not any(word in str(shop.rows()) for word in ("Reset", ADA))
+    assert shop.deliver() == (0, 0) and server.subjects() == ["Reset"]

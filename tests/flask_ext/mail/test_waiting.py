@@ -9,7 +9,7 @@ import pytest
 import airlock_green
 from airlock_green import UsageError, allow_direct, enqueue
 from airlock_green.outbox import Outbox
-from airlock_green.testing import capture
+from airlock_green.testing import capture, find_leaks
 from tests.flask_ext.mail.shop import BOB, only_flask_mail, only_mailman
 from tests.support import python
 from tests.support.mail_server import MailServer
@@ -227,3 +227,32 @@ def test_a_mail_library_is_imported_only_when_used_and_names_its_extra(used, oth
             print(error)
     """)
     assert f"airlock-green[{other}]" in done.stdout
+
+
+def test_a_mail_waits_in_a_job_and_in_a_streamed_response(shop, server):
+    def body():
+        shop.send(shop.message("stream"))
+        yield "ok"
+
+    def view():
+        airlock_green.spawn(lambda: shop.send(shop.message("job"))).get()
+        return flask.Response(flask.stream_with_context(body()))
+
+    shop.post(view)
+    assert server.offered == [] and shop.deliver() == (0, 0)
+    assert sorted(server.subjects()) == ["job", "stream"]
+
+
+@pytest.mark.parametrize("outbox", [False, True])
+def test_a_mail_that_waits_is_no_leak(new_shop, outbox):
+    shop = new_shop(outbox=outbox)
+    with find_leaks() as leaks:
+        shop.post_mail()
+    assert list(leaks) == []
+
+
+def test_a_missing_table_is_an_error_that_names_the_command(shop):
+    with shop.app.app_context():
+        shop.outbox.table.drop(shop.db.engine)
+    with pytest.raises(Exception, match="flask airlock create-table"):
+        shop.post_mail()
