@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import json
 import os
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,6 @@ from typing import TYPE_CHECKING, Any
 from werkzeug.utils import import_string
 
 from airlock_green import Executor, Policy, Scope, executors, get_configuration
-
-from ._outbox import as_outbox
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
@@ -45,6 +44,13 @@ class Settings:
         """The outbox that the app's relay and commands work on."""
         executor = get_configuration()["executor"] if self.executor is None else self.executor
         return as_outbox(executor) or self.given_outbox
+
+
+def as_outbox(executor: Any) -> Outbox | None:
+    """Return `executor` if it is an outbox. That package needs an extra, so it is not imported."""
+    module = sys.modules.get("airlock_green.outbox")
+    outbox: Outbox | None = executor if module and isinstance(executor, module.Outbox) else None
+    return outbox
 
 
 def _load(value: Any) -> Any:

@@ -17,11 +17,11 @@ from airlock_green._flask_sqlalchemy import is_extension
 
 from ._carriers import OF_G, Carrier
 from ._cli import make_group
-from ._config import apply_outbox_keys, names_an_executor, read_settings
+from ._config import apply_outbox_keys, as_outbox, names_an_executor, read_settings
 from ._fallback import cover_commands
 from ._flask import current_app, unproxied
 from ._host import HOST, AppHost
-from ._outbox import answer_500_if_unstored, as_outbox, relay_in_each_worker, serve
+from ._outbox import answer_500_if_unstored, relay_in_each_worker, serve
 from ._requests import Requests, Rule
 from ._units import Unit
 

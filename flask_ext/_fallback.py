@@ -5,23 +5,21 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache, partial, wraps
+from functools import partial
 from typing import Any
 
 import click
-import flask.cli
 from flask import Flask
-from flask.cli import FlaskGroup, ScriptInfo
+from flask.cli import ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
 from airlock_green._core import Surroundings, Watcher
 
 from ._flask import current_app
 from ._host import HOST, AppHost, ContextCapture
+from ._patches import wrap_commands, wrap_own_group_commands
 
 _IN_A_COMMAND = "airlock_green.in_a_command"
-#: Commands that run until they are stopped, so that their effects would wait for ever.
-_ENDLESS = ("run", "shell", "airlock")
 
 
 def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args: Any) -> Any:
@@ -36,60 +34,20 @@ def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args:
 
 
 def cover_commands(app: Flask) -> None:
-    """Give a fallback scope to the app's commands, and to those that it gets later."""
-    _cover_flask_groups()
-    add, get = app.cli.add_command, app.cli.get_command
-
-    def add_command(cmd: click.Command, name: str | None = None) -> None:
-        add(_cover(cmd), name)
-
-    def get_command(ctx: click.Context, cmd_name: str) -> click.Command | None:
-        command = get(ctx, cmd_name)
-        return command and _cover(command)
-
-    for command in app.cli.commands.values():
-        _cover(command)
-    vars(app.cli).update(add_command=add_command, get_command=get_command)
+    """Let the app's commands enqueue, and those of a ``FlaskGroup`` that makes the app."""
+    wrap_commands(app, _run_app_command)
+    wrap_own_group_commands(_run_own_group_command)
 
 
-def _cover(command: click.Command) -> click.Command:
-    # Apps from one factory share their blueprints' commands, so the app is found at each call.
-    if getattr(command.invoke, "func", None) is not _invoke and command.name != "airlock":
-        vars(command)["invoke"] = partial(_invoke, command.invoke)
-        for inner in vars(command).get("commands", {}).values():
-            _cover(inner)
-    return command
-
-
-def _invoke(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
-    info = ctx.find_object(ScriptInfo)
+def _run_app_command(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
+    info = ctx.find_object(ScriptInfo)  # Several apps may share the command.
     app = current_app() if info is None else info.load_app()
     return _run_command(ctx, app, partial(invoke, ctx))
 
 
-@cache  # Once for the process.
-def _cover_flask_groups() -> None:
-    """Give a fallback scope to the commands of an app's own ``FlaskGroup``.
-
-    The app does not know that group, and is often made only once the command has started. What is
-    left to hook is the call of the command's function, which Flask makes in the app's context.
-    """
-    invoke: Callable[..., Any] = click.Context.invoke
-
-    @wraps(invoke)
-    def invoke_in_scope(ctx: click.Context, /, *args: Any, **kwargs: Any) -> Any:
-        call = partial(invoke, ctx, *args, **kwargs)
-        return _run_command(ctx, current_app(), call) if _is_of_own_group(ctx) else call()
-
-    click.Context.invoke = invoke_in_scope  # type: ignore[method-assign]
-
-
-def _is_of_own_group(ctx: click.Context | None) -> bool:
-    while ctx is not None:
-        if isinstance(ctx.command, FlaskGroup):
-            return ctx.command is not flask.cli.cli and ctx.invoked_subcommand not in _ENDLESS
-        ctx = ctx.parent
-    return False
+def _run_own_group_command(call: Callable[[], Any], ctx: click.Context) -> Any:
+    """Such a command may be meant to work without the app, so this does not load it."""
+    return _run_command(ctx, current_app(), call)
 
 
 def _run_command(ctx: click.Context, app: Flask | None, call: Callable[[], Any]) -> Any:

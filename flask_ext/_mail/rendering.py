@@ -37,7 +37,7 @@ class RenderedMail:
             if name in of_library:
                 self.attributes[name] = self._copy(value, str)
             else:
-                with suppress(_NotPlain, RecursionError):
+                with suppress(_UnstorableAttribute, RecursionError):
                     self.attributes[name] = self._copy(value, _refuse)
 
     def restored_attributes(self) -> dict[str, Any]:
@@ -85,12 +85,12 @@ def _is_stored_exactly(value: object) -> bool:
     return is_built_in(type(value))
 
 
-class _NotPlain(Exception):
+class _UnstorableAttribute(Exception):
     """A value is of a type that the outbox does not store."""
 
 
 def _refuse(value: object) -> str:
-    raise _NotPlain
+    raise _UnstorableAttribute
 
 
 class RecordingSMTP:
