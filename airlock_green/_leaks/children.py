@@ -12,7 +12,7 @@ from typing import Any
 
 from .patches import Function, Patch, wrapping
 from .stack import is_apps, read_stack
-from .watching import InState, Origin, State, may_be_watched, set_state, watched
+from .watching import InState, Origin, State, may_be_watched, set_state, state_here, watched
 
 
 def _state_of_child(origin: Origin) -> State:
@@ -78,8 +78,8 @@ def _greenlet_starts(child: Any) -> None:
         origin, _ = found
         set_state(child, _state_of_child(origin))
         _announce(origin, child)
-    elif may_be_watched() and read_stack().in_task:  # A job has a scope, but not that stack.
-        set_state(child, State(quiet=True))
+    elif state_here().in_task or (may_be_watched() and read_stack().in_task):
+        set_state(child, State(quiet=True, in_task=True))  # A job has the task's scope.
 
 
 def _watch_greenlets(gevent: ModuleType, undo: ExitStack) -> None:

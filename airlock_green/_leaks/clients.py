@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import inspect
 import re
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
@@ -21,6 +20,7 @@ from .._reporting import logger
 from .findings import Kind
 from .holding import would_wait
 from .patches import Function, Patch, wrapping
+from .stack import flask_context
 from .targets import absolute, http_target, mail_server, program
 from .watching import Evidence, InState, State, may_be_watched, report, state_here, watched
 
@@ -44,7 +44,7 @@ class _Sender(NamedTuple):
         def call(*args: Any, **kwargs: Any) -> Any:
             if not self.judge(args, kwargs):
                 return original(*args, **kwargs)
-            with InState(State(quiet=True)):
+            with InState(State(quiet=True, in_task=self.kind == "queue")):
                 return original(*args, **kwargs)
 
         # Never quiet: other tasks run on this greenlet while it waits.
@@ -128,7 +128,7 @@ def _flask_mail_connection(self: Any, *args: Any, **kwargs: Any) -> str:
 
 @_watch("smtp", "flask_mail:_MailMixin.send")
 def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str | None:
-    app = getattr(self, "app", None) or sys.modules["flask"].current_app
+    app = getattr(self, "app", None) or flask_context()[0]
     settings = app.extensions["mail"]
     return None if would_wait(settings) else f"{settings.server}:{settings.port}"
 

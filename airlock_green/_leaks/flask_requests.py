@@ -11,6 +11,7 @@ from .._flask_sqlalchemy import extension_of, sessions_in_use
 from .findings import listeners
 from .mocks.internals import mock_in
 from .patches import Function, wrapping
+from .stack import flask_context
 from .watching import InState, LeakRefused, Request, State, state_here
 
 
@@ -74,9 +75,10 @@ class _WatchedBody:
 
 def _has_changes() -> bool | None:
     """Whether the current app's sessions have changes to flush. None if it has no sessions."""
-    from flask import current_app, g, has_app_context
+    from flask.globals import g
 
-    db = extension_of(current_app) if has_app_context() else None
+    app, _ = flask_context()
+    db = None if app is None else extension_of(app)
     if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
         return None  # A mock would record the questions.
     sessions = sessions_in_use(db, g)

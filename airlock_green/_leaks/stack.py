@@ -80,7 +80,8 @@ class Stack:
 def read_stack() -> Stack:
     """Read the stack of the calling line."""
     stack, last_frame = Stack(), None
-    app_package, view_package = _app_package(), _view_package()
+    app, request = flask_context()
+    app_package, view_package = _app_package(app), _view_package(app, request)
     # Not this frame, which would then hold itself.
     frame = cast(FrameType, inspect.currentframe()).f_back
     while frame is not None:
@@ -115,7 +116,7 @@ def read_stack() -> Stack:
 def is_apps(function: Any) -> bool:
     """Whether the app, and not a library, defines `function`."""
     names = getattr(function, "__globals__", None)
-    return names is not None and _is_app(names, "", _app_package())
+    return names is not None and _is_app(names, "", _app_package(flask_context()[0]))
 
 
 @lru_cache(maxsize=4096)
@@ -145,20 +146,26 @@ def _is_app(names: dict[str, Any], filename: str, app_package: str | None) -> bo
     return package == app_package or not is_installed(filename)
 
 
-def _app_package() -> str | None:
-    """The current Flask app's package, which may be installed among the libraries."""
-    flask = sys.modules.get("flask")
-    if flask is None or not flask.has_app_context():
-        return None
-    return str(flask.current_app.import_name).partition(".")[0]
+def flask_context() -> tuple[Any, Any]:
+    """The current app and request, each None if there is none.
+
+    They are not taken from ``flask`` itself, where a test may have put mocks in their place.
+    """
+    contexts, proxies = sys.modules.get("flask.ctx"), sys.modules.get("flask.globals")
+    if contexts is None or proxies is None or not contexts.has_app_context():
+        return None, None
+    request = proxies.request if contexts.has_request_context() else None
+    return proxies.current_app._get_current_object(), request  # noqa: SLF001 - It is documented.
 
 
-def _view_package() -> str | None:
-    """The package of the current request's view, such as ``flask_security``."""
-    flask = sys.modules.get("flask")
-    if flask is None or not flask.has_request_context():
-        return None
-    view = flask.current_app.view_functions.get(flask.request.endpoint)
+def _app_package(app: Any) -> str | None:
+    """The package of a Flask app, which may be installed among the libraries."""
+    return None if app is None else str(app.import_name).partition(".")[0]
+
+
+def _view_package(app: Any, request: Any) -> str | None:
+    """The package of a request's view, such as ``flask_security``."""
+    view = None if request is None else app.view_functions.get(request.endpoint)
     module = getattr(getattr(view, "view_class", view), "__module__", None) or ""
     package = module.partition(".")[0]
     return None if package in ("", "flask") else package

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import re
 import shlex
+from os import PathLike, fsdecode
+from os.path import basename, exists  # By name, since tests mock these where they mock a process.
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -45,17 +46,17 @@ def mail_server(host: str, port: object) -> str:
 
 def program(command: Any, shell: bool = False) -> str:
     """The program's name alone: its arguments and its environment may hold anything."""
-    if not isinstance(command, str | bytes | os.PathLike):
+    if not isinstance(command, str | bytes | PathLike):
         command = command[0]
-    name = os.fsdecode(command)
-    if shell or (" " in name and not os.path.exists(name)):
+    name = fsdecode(command)
+    if shell or (" " in name and not exists(name)):
         words = shlex.shlex(name, posix=True, punctuation_chars=True)
         words.whitespace_split = True
         try:
             name = next(word for word in words if not _ASSIGNMENT.match(word))
         except (ValueError, StopIteration):
             name = "sh"
-    return os.path.basename(name) if re.search(r"\w", name) else "sh"
+    return basename(name) if re.search(r"\w", name) else "sh"
 
 
 def text(value: Any) -> str:

@@ -98,8 +98,10 @@ class State:
     It is not in a ContextVar, which a client that is called from a finalizer would then set.
     """
 
-    #: In a call that has been judged as a whole, or in the body of a task.
+    #: In a call that has been judged as a whole.
     quiet: bool = False
+    #: That call runs the body of a task, whose jobs are no more watched than it is.
+    in_task: bool = False
     #: In a thread or a greenlet: the line that started it.
     origin: Origin | None = None
     request: Request | None = None
@@ -178,12 +180,11 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
 
     uncommitted = _any_known(answers)
     # A followed session also holds what a fixture has flushed, so a request speaks for itself.
-    if own_writes if request else uncommitted:
-        moment = Moment(Risk.BEFORE_A_WRITE)
-    else:
-        moment = Moment(
-            Risk.LOW if _any_known([*answers, own_writes]) is False else Risk.NO_DATABASE
-        )
+    is_early = own_writes if request else uncommitted
+    has_database = uncommitted is not None or own_writes is not None
+    moment = Moment(Risk.LOW if has_database else Risk.NO_DATABASE)
+    if is_early:
+        moment.raise_risk(Risk.BEFORE_A_WRITE)
     if request:
         request.moments.append(moment)
     return Origin(

@@ -85,7 +85,7 @@ PATCHES = [
     Patch(
         "sqlalchemy",
         _listening(
-            "engine.Engine",
+            "engine.base.Engine",
             before_cursor_execute=_before_statement,
             commit=_connection_ended,
             rollback=_connection_ended,
@@ -94,7 +94,7 @@ PATCHES = [
     Patch(
         "sqlalchemy.orm",
         _listening(
-            "Session",
+            "session.Session",
             after_begin=_session_began,
             after_commit=_session_committed,
             after_transaction_end=_session_ended,

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ..findings import Kind
 from ..holding import would_wait
+from ..stack import flask_context
 from ..targets import WRITING_METHODS, http_target, mail_server, program
 from .internals import mock_in
 
@@ -77,8 +78,8 @@ def _smtp(call: Arguments) -> str:
 
 def _mail_extension(key: str) -> Callable[[Arguments], str | None]:
     def describe(call: Arguments) -> str | None:
-        flask = sys.modules["flask"]
-        settings = flask.current_app.extensions.get(key) if flask.has_app_context() else None
+        app, _ = flask_context()
+        settings = None if app is None else app.extensions.get(key)
         if would_wait(call.subject) or would_wait(settings):
             return None
         names = getattr(settings, "__dict__", {})

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -60,7 +60,8 @@ def _adopt_member(double: Any, name: str, original: Original) -> None:
         return
     member = vars(holders[0])[name]
     if holders[0] is not double and not is_class:
-        if type(member) is property:
+        if type(member) not in (FunctionType, staticmethod, classmethod, _WatchedCallable):
+            adopt(member, original.attribute(name))  # To get it might run the test's code.
             return
         member = getattr(double, name)  # Another object of its class may stand for something else.
     watched_member = adopt(member, original.attribute(name))
@@ -190,14 +191,20 @@ def _call(
         result = call_double()
         has_failed = False
     finally:
-        call = original.call
-        counts = call and target and (has_failed or not call.only_if_it_fails)
-        found = watched() if counts and state.reports == reports else None
-        if found and call and call.kind and target:
-            report(call.kind, target, original.client, "mock", *found)
+        if target and state.reports == reports:
+            _report(original, target, has_failed)
     with harmlessly():
         _adopt_result(result, original.result(target))
     return result
+
+
+def _report(original: Original, target: str, has_failed: bool) -> None:
+    call = original.call
+    if call is None or call.kind is None or (call.only_if_it_fails and not has_failed):
+        return
+    found = watched()
+    if found is not None:
+        report(call.kind, target, original.client, "mock", *found)
 
 
 def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:

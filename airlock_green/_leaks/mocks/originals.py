@@ -52,7 +52,7 @@ class Original:
         is_class = issubclass(type(value), type)
         its_class = value if is_class else type(value)
         client, call = _find_method(its_class, "__init__" if is_class else "__call__")
-        is_understood = _package(its_class.__module__) in _UNDERSTOOD
+        is_understood = _package(its_class.__module__) in _UNDERSTOOD and not _is_a_proxy(value)
         return cls(label, value, False, call, client, value, is_understood)
 
     @classmethod
@@ -66,7 +66,7 @@ class Original:
 
     def attribute(self, name: str, value: Any = None) -> Original:
         """The original of an attribute. Give its `value` if a double is in its place by now."""
-        owner = unproxied(self.value)
+        owner = _inspectable(self.value)
         if owner is None:
             return Original(self.label, is_understood=self.is_understood)
         if name in ("__enter__", "__aenter__"):
@@ -100,7 +100,7 @@ class Original:
 
     def sending_names(self) -> set[str]:
         """The names of its attributes that send, or that make something to send with."""
-        value = unproxied(self.value)
+        value = _inspectable(self.value)
         if issubclass(type(value), ModuleType):
             package = _package(value.__name__)
             classes = {name for each, name in CALLS if each == package}
@@ -120,12 +120,23 @@ _ENTER = Call()
 
 
 def unproxied(value: Any) -> Any:
-    """The object behind ``current_app``, or behind a Celery task."""
-    while type(value).__module__ in ("werkzeug.local", "celery.local"):
-        if not hasattr(type(value), "_get_current_object"):
-            break
+    """The object behind a proxy of Werkzeug's or Celery's. Any other value is left as it is."""
+    while _is_a_proxy(value):
         value = value._get_current_object()  # noqa: SLF001 - Both document it.
     return value
+
+
+def _is_a_proxy(value: Any) -> bool:
+    is_theirs = type(value).__module__ in ("werkzeug.local", "celery.local")
+    return is_theirs and hasattr(type(value), "_get_current_object")
+
+
+def _inspectable(value: Any) -> Any:
+    """None for a proxy such as ``current_user``, which runs the app's code to find its object."""
+    current_app = getattr(sys.modules.get("flask.globals"), "current_app", None)
+    if type(value).__module__ == "werkzeug.local" and value is not current_app:
+        return None
+    return unproxied(value)
 
 
 def _package(module: str | None) -> str:

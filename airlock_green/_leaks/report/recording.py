@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import mmap
-import os
 import tempfile
 import threading
 from collections import Counter
 from collections.abc import Iterable
+from os import getpid
 from typing import Any, NamedTuple
 
 from ..finder import PatientListener
@@ -69,7 +69,7 @@ class Recorder(PatientListener):
     def __init__(self) -> None:
         super().__init__()
         self._findings = Findings()
-        self._pid = os.getpid()
+        self._pid = getpid()
         self._from_forks = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         #: Shared memory, since one live server may serve many tests.
         self._test = mmap.mmap(-1, _LONGEST_TEST_ID + 1)
@@ -90,7 +90,7 @@ class Recorder(PatientListener):
         self.record(("mock", name))
 
     def record(self, event: tuple[Any, ...]) -> None:
-        if os.getpid() == self._pid:
+        if getpid() == self._pid:
             self._findings.add([event])
         else:
             self._from_forks.write(json.dumps(event).encode() + b"\n")

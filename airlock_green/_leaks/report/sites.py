@@ -24,6 +24,7 @@ class Project:
         self.source = cache(SourceFile)
         self.path = cache(self._path)
         self._has_package = cache(self._find_package)
+        self._blame = cache(self._find_lines_to_blame)
 
     def _path(self, filename: str) -> str:
         """A file's path in a form that is the same on every machine."""
@@ -36,8 +37,9 @@ class Project:
 
     def blamed_lines(self, sighting: Sighting) -> tuple[Place, ...]:
         """The line that sent, and then its callers. There are none for a test's own send."""
-        send = sighting.send
-        test_file = sighting.test.partition("::")[0]
+        return self._blame(sighting.send, sighting.test.partition("::")[0])
+
+    def _find_lines_to_blame(self, send: Send, test_file: str) -> tuple[Place, ...]:
         own = [each for each in send.lines if self._is_own(each)]
         places = [
             Place(each.filename, each.lineno)

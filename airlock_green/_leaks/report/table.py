@@ -92,7 +92,7 @@ def _cut(text: str, width: int) -> str:
 
 def advice(sites: Sequence[Site]) -> Iterator[str]:
     if any(site.callers for site in sites):
-        yield "An indented line calls the line that it is under."
+        yield "An indented line is a caller of the line that it is indented under."
     risks = {site.risk for each in sites for _, site in each.walk()}
     if Risk.BEFORE_A_WRITE in risks:
         yield '"yes": it went out before its request had committed its writes. Mend those first.'
