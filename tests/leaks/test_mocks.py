@@ -24,6 +24,7 @@ import rq
 import rq.decorators
 from dramatiq.brokers.stub import StubBroker
 from redis import Redis
+from werkzeug.local import LocalProxy
 
 from airlock_green import allow_direct, enqueue, scope
 from airlock_green._leaks.finder import listening
@@ -239,6 +240,21 @@ def test_an_argument_that_is_a_mock_records_nothing(shop):
     with mock.patch("requests.post"), mock.patch("subprocess.run"):
         found = sends(lambda: (requests.post(argument), subprocess.run([argument])))
     assert (found, argument.mock_calls) == (["http POST", "process sh"], [])
+
+
+def test_the_watch_calls_no_mock_and_no_proxy_of_the_tests(shop, ran):
+    shop.user, shop.current_app = LocalProxy(lambda: ran.append("loaded")), flask.current_app
+    shop.app.mail = shop.mail
+    with (
+        mock.patch.object(shop, "user", mock.Mock()),
+        mock.patch.object(shop, "current_app", mock.Mock()),
+        mock.patch("subprocess.run"),
+        mock.patch("os.path.exists") as exists,
+        mock.patch("flask.current_app", mock.MagicMock()) as app,
+    ):
+        assert sends(lambda: (shop.user.is_admin(), subprocess.run("true 1"))) == ["process true"]
+        assert sends(lambda: shop.current_app.mail.send(None)) == [MAIL]
+    assert (ran, exists.mock_calls, app.mock_calls) == ([], [], [])
 
 
 def test_a_function_in_the_place_of_a_sender(shop, monkeypatch, ran):
