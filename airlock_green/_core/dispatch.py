@@ -102,10 +102,7 @@ class _Flush(OutcomeReporter):
     def sift(self, intents: list[Intent]) -> list[Intent]:
         """Report what a policy drops or a commit has stored, and return the rest."""
         remaining = iter(intents)
-        while self.halt is None:
-            stopped = judging(next_stopped, remaining)
-            if stopped is None:
-                break
+        while stopped := judging(next_stopped, remaining):
             self.all_went = False
             intent, error = stopped
             metadata = metadata_of(intent)
@@ -113,6 +110,8 @@ class _Flush(OutcomeReporter):
                 self.fail(intent, error)
             elif metadata.status is not None and not metadata.is_undone:
                 self.dropped([intent], metadata.status.why)
+            if self.halt is not None:
+                break
         if self.all_went:
             return intents
         return [i for i in intents if metadata_of(i).is_waiting or metadata_of(i).is_stored]

@@ -14,8 +14,8 @@ from .scope import Scope
 from .watcher import Watcher
 
 GENERATIONS = 100
-#: Makes a hidden scope that is nested in a frame, with these watchers started for this work.
-Opener: TypeAlias = Callable[[Frame, tuple[Watcher, ...], object], Scope]
+#: `AppScopeFactory.open`, which this file cannot import.
+Opener: TypeAlias = Callable[..., Scope]
 #: What a block that has ended unused has in place of a scope.
 _ENDED = Scope()
 _ENDED.flush()
@@ -45,7 +45,8 @@ class FallbackScope(Block):
         """It is made at its first use, which most blocks never come to."""
         if not self._scopes:
             counter = () if self.effect is None else (_Generation(self.effect),)
-            self._scopes.append(self._opener(self._previous_, counter + self.watchers, self._work))
+            scope = self._opener(counter + self.watchers, self._work, hidden_in=self._previous_)
+            self._scopes.append(scope)
         return self._scopes[0]
 
     def seen_from(self, frame: Frame) -> Frame:

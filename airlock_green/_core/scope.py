@@ -628,7 +628,7 @@ class Scope(Frame):
     def _activate(self) -> None:
         """The one way for a scope to become active."""
         frame = current()
-        if overrides or frame._is_left_:
+        if overrides or (frame is not NOWHERE and frame._is_left_):
             frame = here()
         self._previous_ = frame
         if self._place_ is not None:
@@ -774,7 +774,7 @@ def scope_of(frame: Frame) -> Scope | None:
 
 def parent_at(frame: Frame) -> Scope | None:
     """The parent of a scope that is opened in `frame`."""
-    parent = scope_of(frame)
+    parent = frame if type(frame) is Scope and not frame._is_left_ else scope_of(frame)
     if parent is None or parent._nesting_.captures == "only jobs":
         return None
     return parent

@@ -47,25 +47,28 @@ class AppScopeFactory:
         """The executor of a scope that is opened now."""
         return self._settings_now().executor
 
-    def open(self, watchers: tuple[Watcher, ...], work: object, through: bool = False) -> Scope:
-        """Enter a new scope for `work`, and start `watchers` in it.
-
-        With `through` it is independent: another app's scope around it does not capture it.
-        """
-        return self._open(_INDEPENDENT if through else _BOUNDARY, None, watchers, work)
-
     def open_fallback(
         self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
     ) -> FallbackScope:
         """A ``with`` block that takes a bare ``enqueue``, for `work` that has no scope."""
-        return FallbackScope(self._open_hidden, watchers, work, effect)
+        return FallbackScope(self.open, watchers, work, effect)
 
-    def _open_hidden(self, frame: Frame, watchers: tuple[Watcher, ...], work: object) -> Scope:
-        return self._open(_HIDDEN, Place(frame, parent_at(frame)), watchers, work)
-
-    def _open(
-        self, nesting: Nesting, place: Place | None, watchers: tuple[Watcher, ...], work: object
+    def open(
+        self,
+        watchers: tuple[Watcher, ...],
+        work: object,
+        through: bool = False,
+        hidden_in: Frame | None = None,
     ) -> Scope:
+        """Enter a new scope for `work`, and start `watchers` in it.
+
+        With `through` it is independent: another app's scope around it does not capture it. With
+        `hidden_in` it is independent too, nests in that frame, and does not become current.
+        """
+        if hidden_in is None:
+            nesting, place = _INDEPENDENT if through else _BOUNDARY, None
+        else:
+            nesting, place = _HIDDEN, Place(hidden_in, parent_at(hidden_in))
         settings = self._settings_now()
         if self._is_plain or nesting.is_hidden:
             scope = Scope(self._policy)

@@ -104,7 +104,8 @@ def serve(
                 environ["wsgi.file_wrapper"] = wrapper
         if not (request.streamed and request.runs_code(body, wrapper)):
             request.settle()
-            request.log()
+            if debug:
+                request.log()
             return body
         if request.has_answered:
             request.settle()
