@@ -11,7 +11,7 @@ from werkzeug import Response
 
 from airlock_green import UsageError
 
-from .._outbox import as_outbox
+from .._config import as_outbox
 from . import csrf
 from .rendering import WAITING_STATES, read_file, render
 
