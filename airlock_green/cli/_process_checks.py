@@ -101,8 +101,8 @@ def _modules_with_unpatched_objects() -> list[str]:
             id(value) in original_ids or issubclass(type(value), native_local) for value in values
         )
 
-    # click's thread-local is this command's own.
-    harmless = {*sys.stdlib_module_names, "gevent", "click"}
+    # click's thread-local is this command's own, and this library keeps originals for its threads.
+    harmless = {*sys.stdlib_module_names, "gevent", "click", "airlock_green"}
     return sorted(
         name
         for name, module in list(sys.modules.items())
