@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import WSGIEnvironment
 
@@ -276,12 +276,16 @@ class _EffectRun:
 
     def _run_in_context(self, fallback: FallbackScope) -> None:
         self._has_started = True
-        with self._capture.around() or ExitStack() as stack:
-            intent = self._intent
-            if self._models is not None:
-                intent = self._models.load(stack.enter_context(self._host.model_loader()))
-            result = self._executor(intent)
-            if result is not None:
-                refuse_unstarted(self._executor, result)
-            self._has_returned = True
+        with self._capture.around() or nullcontext():
+            if self._models is None:
+                self._call(self._intent)
+            else:
+                with self._host.model_loader() as loader:
+                    self._call(self._models.load(loader))
             fallback.after_job()
+
+    def _call(self, intent: Intent) -> None:
+        result = self._executor(intent)
+        if result is not None:
+            refuse_unstarted(self._executor, result)
+        self._has_returned = True

@@ -209,7 +209,9 @@ class _RowQuery:
         self._session = session
         self._bind = bind
         self._mapper = mapper
-        self._key = key
+        attributes = [mapper.get_property_by_column(c).class_attribute for c in mapper.primary_key]
+        has_the_key = [each == value for each, value in zip(attributes, key, strict=True)]
+        self._statement: Any = sa.select(mapper.class_).where(*has_the_key)
         self._origin = origin
         self._shard = None if origin is None else origin.shard
         self._usual_get_bind = session.get_bind
@@ -225,9 +227,11 @@ class _RowQuery:
         return instance
 
     def _get(self) -> Any:
-        return self._session.get(
-            self._mapper.class_, self._key, identity_token=self._shard, populate_existing=True
+        options = {"populate_existing": True, "identity_token": self._shard}
+        result = self._session.execute(
+            self._statement, execution_options=options, bind_arguments={"shard_id": self._shard}
         )
+        return result.scalars().unique().one_or_none()
 
     @contextmanager
     def _in_control(self) -> Iterator[None]:
@@ -261,8 +265,7 @@ class _RowQuery:
         options = {**state.execution_options, **state.local_execution_options}
         translations = translations_of(state.statement, options)
         if self._is_unfiltered:
-            pairs = zip(self._mapper.primary_key, self._key, strict=True)
-            state.statement = sa.select(self._mapper).where(*(c == value for c, value in pairs))
+            state.statement = self._statement
             if translations:
                 state.update_execution_options(schema_translate_map=translations)
         elif self._origin is not None:

@@ -181,7 +181,7 @@ def test_a_tenant_with_a_database_of_its_own(make_shop, archive_url, outbox, car
 
     def view():
         flask.g.tenant = "acme"
-        enqueue(shop.show, shop.session.get(shop.Order, 1))
+        enqueue(shop.show, shop.session().get(shop.Order, 1))
 
     assert shop.get(view).status_code == 200
     if carried:
@@ -348,7 +348,7 @@ def test_a_tenant_with_a_schema_of_its_own(tenants, outbox, carried, selecting, 
 
     def view():
         flask.g.tenant = shop.acme
-        enqueue(shop.show, shop.session.get(shop.Order, 1))
+        enqueue(shop.show, shop.session().get(shop.Order, 1))
 
     assert shop.get(view).status_code == 200
     if carried:
@@ -369,7 +369,7 @@ def test_where_the_schema_cannot_be_asked_for_a_namesake_is_not_risked(
 
     def view():
         flask.g.tenant = shop.acme
-        order = shop.session.get(shop.Order, 1)
+        order = shop.session().get(shop.Order, 1)
         if where == "job":
             airlock.spawn(enqueue, shop.show, order).get()
         elif where == "after_commit":
@@ -407,7 +407,7 @@ def test_a_row_that_is_being_deleted_gives_one_warning(make_shop, caplog, is_del
     run(shop.engine, "INSERT INTO orders VALUES (1, 'old')")
 
     def view():
-        order = shop.session.get(shop.Order, 1)
+        order = shop.session().get(shop.Order, 1)
         if is_deleted_first:
             shop.session.delete(order)
         enqueue(shop.show, order)
@@ -442,7 +442,7 @@ def test_a_key_that_cannot_be_stored_raises_at_the_enqueue_line(make_shop, key):
 def test_the_origin_is_a_hint_beside_a_reference_of_format_2(make_shop, tmp_path):
     shop = with_show(make_shop(outbox=True))
     run(shop.engine, "INSERT INTO orders VALUES (1, 'gift')")
-    shop.get(lambda: enqueue(shop.show, shop.session.get(shop.Order, 1)))
+    shop.get(lambda: enqueue(shop.show, shop.session().get(shop.Order, 1)))
     with shop.engine.begin() as connection:
         row = connection.exec_driver_sql("SELECT version, payload FROM airlock_outbox").one()
         payload = json.loads(row.payload)
