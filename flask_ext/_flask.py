@@ -15,6 +15,7 @@ current_request: Callable[[], Request] = flask.request._get_current_object  # ty
 
 
 def unproxied(proxy: Any) -> Any:
+    """What a ``LocalProxy`` stands for. Raises RuntimeError if it is bound to nothing."""
     return proxy._get_current_object()
 
 
@@ -22,11 +23,14 @@ def current_app() -> Flask | None:
     return unproxied(flask.current_app) if flask.has_app_context() else None
 
 
-def app_context() -> Any:
-    """The current one."""
-    if (context := getattr(flask.globals, "app_ctx", None)) is not None:  # New in 2.2.
-        return unproxied(context)
+def _app_context_before_2_2() -> Any:
     return vars(flask.globals)["_app_ctx_stack"].top
+
+
+#: Returns the current app context.
+app_context: Callable[[], Any] = _app_context_before_2_2
+if hasattr(flask.globals, "app_ctx"):
+    app_context = flask.globals.app_ctx._get_current_object  # type: ignore[attr-defined]
 
 
 def without_request() -> Context:
@@ -40,4 +44,5 @@ def without_request() -> Context:
 
 
 def close_functions(response: Response) -> list[Callable[[], Any]]:
+    """The response's own list of what ``call_on_close`` was given."""
     return response._on_close

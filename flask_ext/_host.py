@@ -103,20 +103,14 @@ class AppHost:
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
-        self._run(_EffectRun(self, executor, intent, context, logs=Exception))
+        _EffectRun(self, executor, intent, context, logs=Exception).run()
 
     def deliver(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Do as `run` does, for a relay, which would repeat the effect after any error at all."""
         try:
-            self._run(_EffectRun(self, executor, intent, context, logs=BaseException))
+            _EffectRun(self, executor, intent, context, logs=BaseException).run()
         except NotStarted as error:
             raise error.__cause__ or error from None
-
-    def _run(self, effect: _EffectRun) -> None:
-        if has_request_context():  # A unit's effects run while its request goes on.
-            without_request().run(effect.run)
-        else:
-            effect.run()
 
     def restore_carried(self, name: str, value: Any) -> None:
         restore_on_g(name, value)
@@ -254,6 +248,12 @@ class _EffectRun:
         self._capture = ContextCapture(host, None, carried, metadata.hints)
 
     def run(self) -> None:
+        if has_request_context():  # A unit's effects run while its request goes on.
+            without_request().run(self._run_outside_a_request)
+        else:
+            self._run_outside_a_request()
+
+    def _run_outside_a_request(self) -> None:
         fallback = self._host.open_fallback(self._intent, self._capture, effect=self._intent)
         interrupt = None
         # The fallback scope is outside the context, whose teardown may still commit or enqueue.
@@ -267,7 +267,7 @@ class _EffectRun:
                 if not self._has_returned:
                     raise
                 if isinstance(error, self._logs) and not isinstance(error, KeyboardInterrupt):
-                    message = "Effect %s has run, and its teardown failed afterwards"
+                    message = "Effect %s has run, and its job context or teardown failed afterwards"
                     log(self._host, logging.ERROR, message, self._intent.name, error=error)
                 else:
                     interrupt = error  # What the effect has enqueued is due, so that goes first.

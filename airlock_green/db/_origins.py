@@ -18,6 +18,7 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import InstanceState, Mapper, Session
 
+from ._questions import is_busy
 from ._sqlalchemy import as_if_flushing, driver_of
 from ._sqlite import is_in_memory
 from ._write_tracker import unnoticed
@@ -180,13 +181,11 @@ def schema_on(connection: Connection, table: Any, translations: Any) -> str | No
 
 
 def _current_database_of_mysql(connection: Connection) -> str | None:
-    driver = driver_of(connection)
-    # PyMySQL would throw away the rest of a result that the app is streaming.
-    if getattr(getattr(driver, "_result", None), "unbuffered_active", False):
+    if is_busy(connection):
         return None
     try:
         # On the driver's cursor, since a function's call would count as a possible write.
-        with closing(driver.cursor()) as cursor:
+        with closing(driver_of(connection).cursor()) as cursor:
             cursor.execute("SELECT DATABASE()")
             name: str = cursor.fetchall()[0][0]
     except connection.dialect.dbapi.Error:  # type: ignore[union-attr]

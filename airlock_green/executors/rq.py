@@ -198,7 +198,7 @@ class AirlockQueue(Queue):
         # The timeout too, in case a relay has to make do with another queue's default.
         options |= {"job_id": job.id, "timeout": job.timeout}
         intent = Intent(*_call_as_it_is_now(func, job), dispatch_options=options)
-        hold(intent, _Resume(self))
+        hold(intent, _RQRunner(self))
         _answer_until_published(job, intent)
         return job
 
@@ -223,7 +223,7 @@ def _answer_until_published(job: Any, intent: Intent) -> None:
     job.get_status = get_status
 
 
-class _Resume(Runner):
+class _RQRunner(Runner):
     """Goes on below `AirlockQueue`: the overrides above it ran at the call."""
 
     def __init__(self, queue: AirlockQueue) -> None:
@@ -264,13 +264,13 @@ def _runner_for(note: Mapping[str, Any]) -> Runner | None:
     server, name = note["server"], note["queue"]
     known = {key: q for key, q in dict(_latest).items() if _serializer_of(q) == note["serializer"]}
     if (server, name) in known:
-        return _Resume(known[server, name])
+        return _RQRunner(known[server, name])
     on_that_server = [queue for key, queue in known.items() if key[0] == server and queue.is_async]
     if on_that_server:
-        return _Resume(_sibling(on_that_server[0], name))
+        return _RQRunner(_sibling(on_that_server[0], name))
     # A relay may reach the same server by another address.
     namesakes = [queue for key, queue in known.items() if key[1] == name]
-    return _Resume(namesakes[0]) if len(namesakes) == 1 else None
+    return _RQRunner(namesakes[0]) if len(namesakes) == 1 else None
 
 
 def _import_path(task: object) -> str | None:

@@ -39,10 +39,6 @@ class Store:
         return self._writer
 
 
-def App(app: Any, host: Any, session: Any) -> OutboxHost:
-    return cast(OutboxHost, host)
-
-
 class Apps:
     """`source` is an Engine or a URL, or a Flask-SQLAlchemy object that has one for each app."""
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import dramatiq
 import pytest
-from celery import Celery
+from celery import Celery, Task
 from celery.signals import before_task_publish
 from dramatiq.brokers.stub import StubBroker
 from huey import MemoryHuey
@@ -14,7 +14,7 @@ from rq import Queue
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.executors import BackgroundExecutor, inline_executor
-from airlock_green.executors.celery import AirlockCelery, celery_executor
+from airlock_green.executors.celery import AirlockCelery, AirlockTask, celery_executor
 from airlock_green.executors.dramatiq import dramatiq_executor
 from airlock_green.executors.huey import huey_executor
 from airlock_green.executors.rq import RQExecutor
@@ -107,6 +107,28 @@ def test_a_bad_not_before_is_refused_at_the_enqueue_line(queue):
 def test_once_is_a_warning_and_the_effect_goes_out(queue, caplog):
     queue.send(once="key")
     assert queue.due() == [None] and "once needs the outbox" in caplog.text
+
+
+@pytest.mark.parametrize("option", [{"replace": "key"}, {"order": "key"}, {"not_after": 60}])
+def test_the_outboxs_other_options_are_treated_as_once_is(queue, caplog, option):
+    queue.send(**option)
+    assert queue.due() == [None] and f"{next(iter(option))} needs the outbox" in caplog.text
+
+
+@pytest.mark.parametrize("executor", [inline_executor, celery_executor])
+def test_a_queues_own_call_keeps_options_of_those_names(executor, ran, caplog):
+    class Sorting(Task):
+        def apply_async(self, args=None, kwargs=None, **options):
+            ran.append((options["order"], options["replace"], options["not_after"]))
+
+    class Base(AirlockTask, Sorting):
+        pass
+
+    task = Celery(broker="memory://", set_as_current=False).task(fail, base=Base, shared=False)
+    task.apply_async(order=1, replace=True, not_after="noon")
+    with scope(executor=executor):
+        task.apply_async(order=1, replace=True, not_after="noon")
+    assert ran == [(1, True, "noon")] * 2 and not caplog.records
 
 
 @pytest.mark.parametrize("option", ["delay", "countdown", "eta"])

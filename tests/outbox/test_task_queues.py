@@ -1,15 +1,19 @@
 """The tasks and options of task queues, on their way through the outbox."""
 
 import json
+import socket
 from datetime import timedelta
 
 import dramatiq
 import pytest
 import rq
 from celery import Celery, chain, chord, group, shared_task
+from dramatiq.brokers.redis import RedisBroker
 from dramatiq.brokers.stub import StubBroker
-from huey import MemoryHuey
+from huey import MemoryHuey, RedisHuey
 from redis import Redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.executors import rq as rq_executors
@@ -229,3 +233,62 @@ def test_a_row_cannot_make_the_relay_run_what_no_queue_declares(outbox, store, n
     sql("UPDATE airlock_outbox SET version = 2, task = 'os._exit', payload = :p", p=payload)
     outbox.relay(once=True, max_attempts=1)
     assert "os._exit" in sql("SELECT error FROM airlock_outbox")[0].error
+
+
+@pytest.fixture
+def absent_redis():
+    """A client for a port of our own on which nothing listens."""
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        yield Redis("127.0.0.1", ours.getsockname()[1], retry=Retry(NoBackoff(), 0))
+
+
+def to_celery(client):
+    port = client.connection_pool.connection_kwargs["port"]
+    app = Celery("away", broker=f"redis://127.0.0.1:{port}", set_as_current=False)
+    app.conf.update(task_publish_retry=False, broker_transport_options={"max_retries": 0})
+    return celery_executor, app.task(anything, shared=False)
+
+
+def to_huey(client):
+    return huey_executor, RedisHuey(connection_pool=client.connection_pool).task()(anything)
+
+
+BROKERS = {
+    "celery": to_celery,
+    "huey": to_huey,
+    "huey, called": lambda client: (None, to_huey(client)[1]),
+    "rq": lambda client: (RQExecutor(rq.Queue(connection=client)), anything),
+    "dramatiq": lambda client: (
+        dramatiq_executor,
+        dramatiq.actor(anything, broker=RedisBroker(client=client)),
+    ),
+}
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize("make", BROKERS.values(), ids=BROKERS)
+def test_a_broker_that_cannot_be_reached_costs_no_attempt(engine, outbox, sql, absent_redis, make):
+    executor, task = make(absent_redis)
+    outbox = Outbox(engine, executor)
+    with scope(executor=outbox):
+        enqueue(task)
+    outbox.relay(once=True, max_attempts=1)
+    (row,) = sql("SELECT dead_at, error FROM airlock_outbox")
+    assert row.dead_at is None and "The broker cannot be reached" in row.error
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize("how", ["plain", "eager"])
+def test_an_effects_own_connection_error_is_its_own_failure(
+    engine, celery, absent_redis, outbox, how
+):
+    def ping():
+        absent_redis.ping()
+
+    celery.conf.update(task_always_eager=True, task_eager_propagates=True)
+    outbox = Outbox(engine, celery_executor)
+    with scope(executor=outbox):
+        enqueue(outbox.task(ping) if how == "plain" else celery.task(ping, shared=False))
+    outbox.relay(once=True, max_attempts=1)
+    assert "ConnectionError" in outbox.dead_letters()[0].error

@@ -16,7 +16,7 @@ from ._executor import not_subscribing, options_of_own_call, publish
 from ._versions import check_time_limits, dump_models
 
 
-class _Resume(Runner):
+class _CeleryRunner(Runner):
     """Goes on below this module's classes: the overrides above them ran at the call."""
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class _Resume(Runner):
             publish(intent, task.apply_async)
 
 
-RESUME = _Resume()
+RUNNER = _CeleryRunner()
 
 
 class AirlockTask(Task):  # type: ignore[misc]
@@ -111,7 +111,7 @@ def _has_override_below(task: AirlockTask, method: str) -> bool:
 
 def _hold(intent: Intent) -> Any:
     """Returns the task's id."""
-    hold(intent, RESUME)
+    hold(intent, RUNNER)
     return intent.dispatch_options["task_id"]
 
 

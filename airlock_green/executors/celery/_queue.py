@@ -14,7 +14,7 @@ from ..._core import Executor
 from .._held import Runner
 from .._queues import BrokerAdvice, StoredTask, TaskQueue, find_one, known_tasks
 from ._calls import NamedTask
-from ._classes import RESUME, AirlockTask
+from ._classes import RUNNER, AirlockTask
 from ._executor import celery_executor
 from ._versions import live_apps
 
@@ -64,10 +64,10 @@ class CeleryQueue(TaskQueue):
         self, task: Any, note: Mapping[str, Any], options: dict[str, Any], executor: Executor
     ) -> Runner | None:
         if note:
-            return RESUME
+            return RUNNER
         # A row of the first release has no note. That release knew a held `.delay()` by its id.
         was_held = "task_id" in options and isinstance(task, AirlockTask)
-        return RESUME if was_held and executor is not celery_executor else None
+        return RUNNER if was_held and executor is not celery_executor else None
 
     def simplify_option(self, name: str, value: Any) -> Any:
         return value.name if isinstance(value, Queue) else value
