@@ -458,3 +458,89 @@ def test_a_carrier_of_the_apps_own_cannot_save_a_model(make_shop):
     shop.airlock.carry("order", lambda: shop.add(1), print)
     with shop.airlock.unit(), pytest.raises(UsageError, match="only be an argument"):
         enqueue(shop.mail, 1)
+
+
+@both_ways
+def test_the_apps_filters_still_apply_to_a_models_relationships(make_shop, outbox):
+    shop = make_shop(outbox=outbox)
+
+    class Person(shop.db.Model):
+        id = sa.Column(sa.Integer, primary_key=True)
+        kind = sa.Column(sa.String(9))
+        boss_id = sa.Column(sa.ForeignKey("person.id"))
+        is_deleted = sa.Column(sa.Boolean, default=False)
+        staff = orm.relationship("Person", lazy="selectin", join_depth=1, foreign_keys=boss_id)
+        __mapper_args__ = {"polymorphic_on": kind, "polymorphic_identity": "person"}  # noqa: RUF012
+
+    class Boss(Person):
+        id = sa.Column(sa.ForeignKey("person.id"), primary_key=True)
+        title = sa.Column(sa.String(9))
+        __mapper_args__ = {"polymorphic_identity": "boss", "inherit_condition": id == Person.id}  # noqa: RUF012
+
+    @sa.event.listens_for(shop.session, "do_orm_execute")
+    def hide(state):
+        if state.is_select and not (state.is_column_load or state.is_relationship_load):
+            visible = orm.with_loader_criteria(Person, Person.is_deleted == sa.false())
+            state.statement = state.statement.options(visible)
+
+    def view():
+        staff = [Person(id=2), Person(id=3, is_deleted=True)]
+        shop.session.add(boss := Boss(id=1, title="chief", staff=staff))
+        enqueue(show, boss)
+
+    show = shop.task(lambda boss: shop.mail((boss.title, [each.id for each in boss.staff])), "show")
+    shop.db.metadata.create_all(shop.engine)
+    assert shop.get(view).status_code == 200 and shop.deliver() == [("chief", [2])]
+
+
+@on_servers
+@both_ways
+@pytest.mark.parametrize("carried", [False, True], ids=["plain", "carried"])
+def test_a_tenant_with_an_engine_that_translates_schemas(tenants, outbox, carried, caplog):
+    shop = tenants("engine", outbox=outbox, config={"AIRLOCK_CARRY": ["tenant"] * carried})
+    of_acme = shop.engine.execution_options(schema_translate_map={None: shop.acme})
+
+    def get_bind(session, *args, **kwargs):
+        return of_acme if flask.g.get("tenant") else shop.engine
+
+    def view():
+        flask.g.tenant = shop.acme
+        enqueue(shop.show, shop.session().get(shop.Order, 1))
+
+    shop.session.session_factory.class_.get_bind = get_bind
+    assert shop.get(view).status_code == 200
+    if carried:
+        assert shop.deliver() == ["of acme"]
+    else:
+        assert "Carry the tenant" in why_it_failed(shop, caplog)
+
+
+@both_ways
+def test_a_caught_error_on_a_read_does_not_cost_a_models_effect(
+    make_shop, any_database_url, outbox
+):
+    shop = with_show(make_shop(any_database_url, outbox=outbox, commit=False))
+    run(shop.engine, "INSERT INTO orders VALUES (1, 'gift')")
+
+    def view():
+        order = shop.session().get(shop.Order, 1)
+        with pytest.raises(sa.exc.DBAPIError):
+            shop.session.execute(sa.text("SELECT * FROM missing"))
+        enqueue(shop.show, order)
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == ["gift"]
+
+
+def test_many_models_cost_one_question_at_the_enqueue_line(make_shop, database_url):
+    shop, statements = make_shop(database_url, outbox=True), []
+    count = shop.task(lambda orders: shop.mail(len(orders)), "count")
+
+    def view():
+        orders = [shop.add(number) for number in range(20)]
+        shop.session.flush()
+        sa.event.listen(shop.engine, "before_cursor_execute", lambda *a: statements.append(a[2]))
+        enqueue(count, orders)
+
+    assert shop.get(view).status_code == 200
+    assert sum("to_regclass(%" in each for each in statements) == (shop.engine.name != "sqlite")
+    assert shop.deliver() == [20]

@@ -192,3 +192,30 @@ def test_an_app_that_the_db_does_not_know_is_explained():
         outbox.status()
     with Flask("bare").app_context(), pytest.raises(UsageError, match="init_app"):
         outbox.status()
+
+
+@only_on("sqlite")
+@pytest.mark.slow
+def test_an_app_without_the_extension_gives_the_outbox_its_engine(database_url):
+    code = """
+        import sys, flask, flask_sqlalchemy
+        from airlock_green import enqueue, scope
+        from airlock_green.outbox import Outbox
+
+        db = flask_sqlalchemy.SQLAlchemy()
+        outbox, app = Outbox(db), flask.Flask("shop")
+
+        class Order(db.Model):
+            id = db.Column(db.Integer, primary_key=True)
+
+        app.config["SQLALCHEMY_DATABASE_URI"] = sys.argv[1]
+        db.init_app(app)
+        with app.app_context():
+            db.create_all()
+            db.session.add(order := Order(id=7))
+            db.session.commit()
+            with scope(executor=outbox):
+                enqueue(outbox.task(lambda order: print(order.id), name="show"), order)
+            assert outbox.relay(once=True) == 1 and "flask_ext" not in sys.modules
+    """
+    assert python(code, database_url).stdout == "7\n"
