@@ -10,6 +10,7 @@ SECTIONS = (
     "commits",
     "growth",
     "relay",
+    "keys",
     "workflows",
     "leaks",
     "page",
@@ -23,5 +24,5 @@ if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
 for section in chosen:
     print(f"\n## {section}\n", flush=True)
-    patch = ["gevent.monkey", "--module"] if section == "relay" else []
+    patch = ["gevent.monkey", "--module"] if section in ("relay", "keys") else []
     subprocess.run([sys.executable, "-m", *patch, f"benchmarks.{section}"], check=True)
