@@ -1,4 +1,4 @@
-"""The outbox on PostgreSQL beside pgqueuer: the wait for an effect, the drain, and their costs."""
+"""The outbox on PostgreSQL beside pgqueuer: the wait for an effect, the drain, costs and memory."""
 
 import statistics
 import sys
@@ -23,6 +23,10 @@ INSERT INTO airlock_outbox
 SELECT 1, gen_random_uuid(), md5((%(at)s + n / %(each)s)::text), n %% %(each)s, 'noop',
        '{"args":[7]}', %(at)s + n, CASE WHEN n %% %(each)s = 0 THEN %(at)s + n END, 0, false
 FROM generate_series(0, %(rows)s - 1) AS n
+"""
+LARGE_ROWS = 1000
+ENLARGE = """
+UPDATE airlock_outbox SET task = 'slow', payload = '{"args":["' || repeat('x', %(size)s) || '"]}'
 """
 
 
@@ -94,6 +98,22 @@ def costs(url: str, writer: Worker, crowded: Worker) -> None:
     row(f"An idle relay beside {SCHEDULED:,} that are not due", f"{share:.2%} of a core", "-")
 
 
+def memory(url: str) -> None:
+    header(f"A relay with {LARGE_ROWS:,} payloads of 1 MB waiting", "Peak memory, MiB", "Ratio")
+    peaks = []
+    for label, each, size in (
+        ("For comparison, with payloads of a few bytes", 1, 1),
+        ("One effect a scope", 1, 1_000_000),
+        ("Ten effects a scope", 10, 1_000_000),
+    ):
+        fill(url, LARGE_ROWS, each)
+        with psycopg.connect(url.replace("+psycopg", ""), autocommit=True) as database:
+            database.execute(ENLARGE, {"size": size})
+        with Worker("relay_workers", "ours", url, patched=True) as relay:  # A peak never falls.
+            peaks.append(relay.ask("peak_memory"))
+        row(label, f"{peaks[-1]:.0f}", f"{peaks[-1] / peaks[0]:.2f}x" if size > 1 else "-")
+
+
 def main() -> None:
     with ExitStack() as stack:
         postgres = stack.enter_context(Postgres())
@@ -111,6 +131,7 @@ def main() -> None:
             "latency": partial(latency, {"pgqueuer": tuple(peers), "The outbox": (writer, relay)}),
             "drain": partial(drain, url, relay, crowded_url, crowded, peers[1]),
             "costs": partial(costs, url, writer, crowded),
+            "memory": partial(memory, url),
         }
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -1,5 +1,6 @@
 """The processes of the relay's benchmark: ours under gevent, and pgqueuer's under uvloop."""
 
+import resource
 import sys
 import time
 from typing import Any
@@ -78,7 +79,14 @@ def ours(url: str) -> None:
         stop.set(), relay.get()
         return used / seconds
 
-    serve({"drain": drain, "listen": listen, "send": send, "write": write, "idle": idle})
+    def peak_memory() -> float:
+        outbox.task(lambda value: time.sleep(0.2), name="slow")  # So that the relay fills up.
+        outbox.relay(once=True)
+        if outbox.status().pending or outbox.status().dead:
+            raise RuntimeError("The relay did not deliver the backlog")
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    serve({each.__name__: each for each in (drain, listen, send, write, idle, peak_memory)})
 
 
 def pgqueuer(url: str) -> None:

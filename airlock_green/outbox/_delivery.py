@@ -9,18 +9,44 @@ from .._validation import check_seconds
 
 
 class Delivery(NamedTuple):
-    #: The same for every delivery of one effect, and for no other effect.
+    """One try at delivering an effect. :func:`current_delivery` returns it."""
+
+    #: The same for every try at one effect, and for no other effect.
     id: str
-    #: From 1. After a relay's crash it may count a try that never began, but it misses none.
+    #: Counts from 1. After a relay's crash it may count a try that never began. It leaves out the
+    #: tries that ended in :class:`RetryAfter`, and those that found a broker or mail server away.
     attempt: int
 
 
 class GiveUp(AirlockError):
-    """Raised by an effect, it makes a dead letter at once."""
+    """Raise this in an effect that can never succeed, to make it a dead letter at once.
+
+    The message becomes the dead letter's error.
+
+    Example:
+        >>> from airlock_green.outbox import GiveUp
+        >>> def send_receipt(address):
+        ...     if "@" not in address:
+        ...         raise GiveUp(f"{address!r} is not an address")
+    """
 
 
 class RetryAfter(AirlockError):
-    """Raised by an effect, it runs the effect again after `seconds`, and uses up no attempt."""
+    """Raise this in an effect to run it again later. It uses up no attempt, and is not logged.
+
+    Args:
+        seconds: How long to wait, as a number or a timedelta.
+
+    Raises:
+        TypeError: If `seconds` is neither.
+        ValueError: If it is negative, or not finite.
+
+    Example:
+        >>> from datetime import timedelta
+        >>> from airlock_green.outbox import RetryAfter
+        >>> RetryAfter(timedelta(minutes=2)).seconds
+        120.0
+    """
 
     def __init__(self, seconds: float | timedelta) -> None:
         if isinstance(seconds, timedelta):
@@ -47,5 +73,22 @@ running: ContextVar[Delivery | None] = ContextVar("airlock_green.delivery", defa
 
 
 def current_delivery() -> Delivery | None:
-    """The delivery that a relay is making here, or None outside one."""
+    """Return the delivery of the effect that a relay is running here, or None anywhere else.
+
+    An effect may run more than once. Pass the delivery's ``id`` to a service as its idempotency
+    key, so that the service can ignore a repeat.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> from airlock_green.outbox import Outbox, current_delivery
+        >>> outbox = Outbox("sqlite://")
+        >>> outbox.create_table()
+        >>> @outbox.task(name="charge")
+        ... def charge():
+        ...     print("Attempt", current_delivery().attempt)
+        >>> with scope(executor=outbox):
+        ...     _ = enqueue(charge)
+        >>> _ = outbox.relay(once=True)
+        Attempt 1
+    """
     return running.get()
