@@ -88,7 +88,7 @@ def note(value, sleep=0, block=0):
 def command(tmp_path, ledger):
     """Starts the relay's command, in a patched process."""
     (tmp_path / "app.py").write_text(RELAY)
-    words = [sys.executable, *"-m airlock_green.cli outbox --outbox app:outbox relay".split()]
+    words = [sys.executable, "-m", "airlock_green.cli", "outbox", "--outbox=app:outbox", "relay"]
     with ExitStack() as stack:
         yield lambda url, *flags: stack.enter_context(
             Process([*words, *flags], {"URL": url, "LEDGER": ledger}, cwd=tmp_path)
@@ -131,10 +131,9 @@ def test_a_claim_on_its_way_is_renewed_while_an_effect_blocks_the_hub(
     def block():
         store((note, "on its way"))
         taken.wait(30)
-        with gevent.Timeout(30):
-            while sql("SELECT due_at - created_at FROM airlock_outbox ORDER BY id")[1][0] < 3:
-                time.sleep(0.02)  # Unpatched, so the relay cannot read the claim's answer.
-                assert time.monotonic() < give_up
+        while sql("SELECT due_at - created_at FROM airlock_outbox ORDER BY id")[1][0] < 3:
+            time.sleep(0.02)  # Unpatched, so the relay cannot read the claim's answer.
+            assert time.monotonic() < give_up
 
     def take(self, link, wanted):
         chains = original(self, link, wanted)
@@ -307,7 +306,8 @@ def fork():
             sys.exit()
         os.waitpid(pid, 0)
     else:
-        (child := multiprocessing.get_context("fork").Process(target=time.sleep, args=[0.6])).start()
+        child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[0.6])
+        child.start()
         child.join()
 
 def deliver(*calls):
