@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -24,20 +23,15 @@ from airlock_green._reporting import log
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
 from ._flask import current_app
+from ._host import HOST
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
 
 
-def as_outbox(executor: Any) -> Outbox | None:
-    module = sys.modules.get("airlock_green.outbox")  # Not imported here: it needs an extra.
-    outbox: Outbox | None = executor if module and isinstance(executor, module.Outbox) else None
-    return outbox
-
-
 def serve(outbox: Outbox, host: Any) -> None:
     """Let the outbox's relays run the effects of an `AppHost`'s app in that app."""
-    outbox._serve(host.app, host, host.sessions.get if host.sessions else None)  # noqa: SLF001
+    outbox._add_host(host)  # noqa: SLF001
 
 
 class _HeldStatus:
@@ -91,8 +85,6 @@ def relay_in_each_worker(
 
     With `any_server` it runs in a thread where there is no gevent hub, and not under `app.testing`.
     """
-    from ._host import HOST  # That module needs the settings, which need this one.
-
     tried_in = None
 
     def start(*_: object, **__: object) -> None:

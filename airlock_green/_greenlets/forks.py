@@ -22,7 +22,7 @@ _OWNER = "airlock_green.pid"
 #: An item for each block of `not_in_forks` that is open. A list needs no lock between threads.
 _open_blocks: list[None] = []
 #: Kept, since a greenlet that is collected is killed.
-_suspended: list[object] = []
+_suspended: set[object] = set()
 
 
 @contextmanager
@@ -52,9 +52,9 @@ def _after_fork() -> None:
     current: Any = gevent.getcurrent()
     current.spawn_tree_locals = {**_locals_of(current), _OWNER: os.getpid()}
 
-    def on_switch(event: str, greenlets: Any) -> None:
+    def on_switch(event: Any, greenlets: Any) -> None:
         target = greenlets[1]
-        if _locals_of(target).get(_OWNER, pid) != pid:
+        if _locals_of(target).get(_OWNER, pid) != pid and target not in _suspended:
             _suspend_for_good(target)
         if earlier is not None:
             earlier(event, greenlets)
@@ -64,7 +64,7 @@ def _after_fork() -> None:
 
 
 def _suspend_for_good(current: object) -> None:
-    _suspended.append(current)
+    _suspended.add(current)
     hub = gevent.get_hub()
     while True:
         with suppress(BaseException):

@@ -38,7 +38,8 @@ class Threads:
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """Return ``function(*args)``. If this wait is interrupted, the call itself goes on."""
         self._calls += 1
-        result, error = self._pool.spawn(copy_context().run, _outcome_of, function, args).get()
+        outcome: Any = self._pool.spawn(copy_context().run, _outcome_of, function, args)
+        result, error = outcome.get()
         self._calls -= 1
         if error is not None:
             raise error

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, Protocol, TypeVar, overload
 
 from sqlalchemy.engine import Engine
-from sqlalchemy.orm import Session
 
 from .._core import Executor, run_inline
 from .._validation import check_count, check_seconds
@@ -82,9 +81,6 @@ class Outbox(Storing, Operations):
     def _add_host(self, host: OutboxHost) -> None:
         """Let this outbox's relays run the effects of an app in that app."""
         self._apps.add(host)
-
-    def _serve(self, app: Any, host: Any, session: Callable[[], Session] | None) -> None:
-        self._add_host(host)
 
     def _unstored(self) -> UnstoredOutbox:
         """The executor that takes this outbox's place while an app is being tested."""

@@ -259,7 +259,7 @@ def test_large_payloads_wait_for_room_and_stop_no_other(outbox, store, note, ran
 
 @only_on("sqlite")
 def test_a_pause_stops_rows_that_were_claimed_before_it(outbox, store, note, ran, monkeypatch):
-    monkeypatch.setattr("airlock_green.outbox._relay.chores.READ_PAUSES_EVERY", 0)
+    monkeypatch.setattr("airlock_green.outbox._sql.skipping.LOOK_EVERY", 0)
 
     @outbox.task
     def pause():
@@ -281,11 +281,11 @@ def test_a_pause_stops_rows_that_were_claimed_before_it(outbox, store, note, ran
 
 
 FORKS = """
-import multiprocessing, os, sys, time
+import multiprocessing, os, sys, threading, time
 from airlock_green import enqueue, scope
 from airlock_green.outbox import Outbox
 
-outbox, started, parent = Outbox(sys.argv[1]), [], os.getpid()
+outbox, started, parent, forked = Outbox(sys.argv[1]), [], os.getpid(), threading.Event()
 
 def say(word):
     os.write(1, f"{word if os.getpid() == parent else 'child'} ".encode())
@@ -309,6 +309,7 @@ def fork():
         child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[0.6])
         child.start()
         child.join()
+    forked.set()
 
 def deliver(*calls):
     with scope(executor=outbox):
@@ -321,6 +322,7 @@ outbox.start_relay(poll_interval=0.02)
 while not started:
     time.sleep(0.005)
 deliver((fork,)) if sys.argv[2] == "in an effect" else fork()
+forked.wait()  # This greenlet is the app's, so a child would resume it if it polled.
 for _ in range(2):
     while outbox.status().pending:
         time.sleep(0.02)

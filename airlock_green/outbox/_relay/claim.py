@@ -9,7 +9,7 @@ A claim passes through these states, and skips those that it does not need:
 4. Recorded. Delivered rows are deleted, the others are given back, and the relay forgets it.
 
 The relay owns the rows from the first state to the last, as long as it renews the lease. If another
-relay takes them, the claim is lost: it starts nothing more, and its writes change nothing.
+relay takes them, the claim is lost: it starts nothing more, and writes nothing.
 """
 
 from __future__ import annotations
@@ -30,7 +30,6 @@ class Claim:
         "is_lost",
         "lease_until",
         "made",
-        "may_be_recorded",
         "rows",
         "token",
     )
@@ -42,8 +41,6 @@ class Claim:
         self.made = made
         self.lease_until = lease_until
         self.is_lost = False
-        #: Whether a write of its end has failed, which the database may have committed even so.
-        self.may_be_recorded = False
         #: How many of the rows have run, and how many of those the database knows of.
         self._delivered = self._recorded = 0
         self._keyed: tuple[int, ...] = ()

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-import os
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
-from gevent import monkey
 from sqlalchemy.engine import Connection
 
 from ..._errors import UsageError
@@ -20,6 +17,7 @@ from ...db._drivers import how_it_blocks
 from ...db._sqlalchemy import driver_of
 from .._sql.database import Database
 from .._sql.table import explained, is_lock_conflict
+from .sockets import DriverSocket
 from .watchdog import Watchdog
 
 T = TypeVar("T")
@@ -27,8 +25,6 @@ T = TypeVar("T")
 #: However short the lease is, the database gets this many seconds to answer.
 SHORTEST_DEADLINE = 2.0
 _COOPERATIVE_DRIVERS = ("psycopg", "psycopg2", "pymysql", "pg8000")
-
-_native_socket = monkey.get_original("socket", "socket")
 
 
 class RelayConnection:
@@ -63,18 +59,21 @@ class RelayConnection:
         """
         if self._link is None:
             self._link = Link(self._database, self._lease)
-        call: tuple[Any, ...] = (self._link.run, step, args)
+        link = self._link
+        return self.within_deadline(lambda: link.run(step, args))
+
+    def within_deadline(self, function: Callable[..., T], *args: Any) -> T:
+        """As `run`, for a function that waits for the database on a connection of its own."""
         if self._threads is not None:
-            call = (self._threads.call, *call)
+            function, args = self._threads.call, (function, *args)
         try:
-            result: T = self._watchdog.call(self._deadline, *call)
+            return self._watchdog.call(self._deadline, function, *args)
         except BaseException as error:
             self._drop()
             is_known = isinstance(error, sa.exc.SQLAlchemyError | UsageError)
             if is_known or not isinstance(error, Exception):
                 raise
             raise sa.exc.OperationalError(None, None, error) from error
-        return result
 
     def _drop(self) -> None:
         link, self._link = self._link, None
@@ -104,7 +103,7 @@ class Link:
         self._longest_idle = math.ceil(min(max(lease, SHORTEST_DEADLINE), 86_400))
         self._stack = ExitStack()
         self._in_use = native_lock()
-        self._socket: socket.socket | None = None
+        self._socket: DriverSocket | None = None
         self._is_closed = False
         self.is_open = False
         #: Whether it has a session of PostgreSQL to itself, with no pooler between.
@@ -132,7 +131,7 @@ class Link:
         self.driver = driver_of(connection)
         if self._database.dialect.has_server:
             self._stack.callback(connection.invalidate)  # A rollback might wait for ever.
-            self._socket = _copy_socket(self.driver)
+            self._socket = DriverSocket.of(self.driver)
         with connection.begin():
             self.is_direct = self._database.dialect.prepare_for_relay(
                 connection, self._longest_idle
@@ -151,8 +150,7 @@ class Link:
             finally:
                 self._in_use.release()
         elif self._socket is not None:
-            with suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)  # That ends the thread's wait.
+            self._socket.shut_down()
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
@@ -178,13 +176,3 @@ class Link:
         finally:
             if not self._connection.invalidated:
                 self.driver.autocommit = False
-
-
-def _copy_socket(driver: Any) -> socket.socket | None:
-    """A descriptor of our own, since the driver may close its own and the number be used again."""
-    holder = getattr(driver, "_sock", driver)  # PyMySQL has no fileno().
-    try:
-        copy: socket.socket = _native_socket(fileno=os.dup(holder.fileno()))
-    except (AttributeError, OSError):
-        return None
-    return copy

@@ -181,8 +181,7 @@ class HeldClaims:
         self.leases.note_progress()
         return has_more
 
-    def _report_lost(self, claims: list[Claim]) -> None:
-        lost = [claim for claim in claims if not claim.may_be_recorded]
+    def _report_lost(self, lost: list[Claim]) -> None:
         if lost:
             self._deliverer.log.say(
                 logging.WARNING,
@@ -194,16 +193,20 @@ class HeldClaims:
 
     def _write(self) -> bool:
         claims, self._unwritten = self._unwritten & self._held, set()
+        # The relay may have claimed a lost claim's rows anew, so its writes could do harm.
+        lost = {claim for claim in claims if claim.is_lost}
+        for claim in lost:
+            if claim.is_over:
+                self._forget(claim)
+        claims -= lost
         if not claims:
-            return False
+            return bool(lost)
         # The effects go on while this waits for the database, so all is read before the write.
         reports = {claim: claim.progress() for claim in claims}
         try:
             locked = self._connection.run(self._statements.write, list(reports.values()))
         except BaseException:
             self._unwritten |= claims
-            for claim in claims:
-                claim.may_be_recorded = claim.is_over
             raise
         has_more = False
         for claim, report in reports.items():
@@ -213,9 +216,12 @@ class HeldClaims:
             has_more |= self._was_limited or report.needs_head
             claim.record(report)
             if report.running is None:
-                self._held.remove(claim)
-                self._budget.release(claim)
+                self._forget(claim)
         return has_more
+
+    def _forget(self, claim: Claim) -> None:
+        self._held.remove(claim)
+        self._budget.release(claim)
 
     def _progressed(self, claim: Claim) -> None:
         if not claim.is_over:  # Else it is about to end.

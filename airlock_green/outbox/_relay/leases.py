@@ -20,7 +20,7 @@ from .._sql.database import Database
 from .chores import Heartbeat
 from .claim import Claim
 from .connection import Link, RelayConnection
-from .watchdog import Watchdog
+from .watchdog import TICK, Watchdog
 
 #: The parts of a lease after which the loop renews it, and after which the thread does.
 _LOOP_RENEWS, _THREAD_RENEWS = 1 / 3, 0.4
@@ -81,13 +81,18 @@ class Leases:
         started = time.monotonic()
         if not self._held or started < self.next_renewal:
             return []
-        claims = self._deserving()
-        renewal = connection.run(self._renew, claims, None)
+        claims, deserving = [each for each in self._held if not each.is_lost], self._deserving()
+        renewal = connection.run(self._renew, deserving, set(claims).difference(deserving), None)
         self._renewed_by_loop = started
         # Only the loop can tell, since no write of this relay is under way while it asks.
         still_ours = renewal.renewed | renewal.locked
-        lost = [claim for claim in claims if not _has_head_in(claim, still_ours)]
-        for claim in lost:
+        lost = []
+        for claim in claims:
+            if _has_head_in(claim, still_ours):
+                continue
+            # Within its lease, a claim that is over was ended by a write whose answer went missing.
+            if not claim.is_over or claim.lease_until < time.monotonic():
+                lost.append(claim)
             claim.lose()
         return lost
 
@@ -100,20 +105,24 @@ class Leases:
         """Returns False if a row was locked, as by a write that the blocked hub has begun."""
         started = time.monotonic()
         token = None if self._is_stuck() else self.on_its_way  # Read before the claims that follow.
-        if connection.run(self._renew, self._deserving(), token).locked:
+        if connection.run(self._renew, self._deserving(), (), token).locked:
             return False
         self._renewed_by_thread = started
         return True
 
-    def _renew(self, link: Link, claims: list[Claim], unanswered: str | None) -> Renewal:
+    def _renew(
+        self, link: Link, claims: list[Claim], others: Collection[Claim], unanswered: str | None
+    ) -> Renewal:
+        """Renew `claims`, and only ask whether the `others` are still the relay's."""
         until = time.monotonic() + self.lease
         ids = [row.id for claim in claims for row in claim.rows]
-        tokens = {claim.token for claim in claims}
+        other_ids = [row.id for claim in others for row in claim.rows]
+        tokens = {claim.token for claim in (*claims, *others)}
         with link.transaction() as connection:
             if unanswered is not None:
                 ids += self._claims.leased_under(connection, unanswered)
                 tokens.add(unanswered)
-            renewal = self._claims.renew(connection, ids, list(tokens))
+            renewal = self._claims.renew(connection, ids, list(tokens), other_ids)
         for claim in claims:
             if _has_head_in(claim, renewal.renewed):
                 claim.lease_until = until
@@ -175,6 +184,7 @@ class LeaseThread:
         while not self._stopped.acquire(timeout=min(pause, _CHECK_EVERY)):
             pause = self._leases.lease / 20
             if not (spare.is_open or self._may_connect()):
+                pause = min(pause, TICK)
                 continue
             is_needed = self._leases.is_loop_late()
             try:

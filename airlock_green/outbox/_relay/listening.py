@@ -52,20 +52,28 @@ class Listener:
         with closing(self._connection):
             while True:
                 try:
-                    if self._may_connect():
-                        return self._listen()
+                    self._wait_for_the_loop()
+                    self._listen()
                 except sa.exc.SQLAlchemyError as error:
                     # The loop meets any other failure too, and warns of it.
                     is_silent = isinstance(getattr(error, "orig", None), TimeoutError)
                     self._outage.failed(error, logging.WARNING if is_silent else logging.INFO)
+                else:
+                    return
                 gevent.sleep(1)
 
+    def _wait_for_the_loop(self) -> None:
+        while not self._may_connect():
+            gevent.sleep(0.02)
+
     def _listen(self) -> None:
+        """Returns only if listening is of no use here."""
         while True:
             descriptor = self._connection.run(_subscribe)
             if descriptor is None:
                 message = "The relay is behind a connection pooler, so it finds rows by polling."
-                return self._log.say(logging.INFO, message)
+                self._log.say(logging.INFO, message)
+                return
             self._outage.ended()
             self._wake()  # For what was stored while nobody listened.
             with suppress(TimeoutError):

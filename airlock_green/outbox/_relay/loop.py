@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 
+import gevent
 import sqlalchemy as sa
 from gevent.event import Event
 
@@ -102,7 +103,7 @@ class Relay:
 
     def _prepare(self) -> None:
         database, options, connection = self._database, self._options, self._connection
-        table = connection.run(lambda link: database.table)  # Finding its schema may take a query.
+        table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
         statements = Claims(database, table, options.lease, self._once_window)
         self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
         paused = PausedTasks(database, table)
@@ -147,6 +148,8 @@ class Relay:
                 has_more |= self._do_chores(claims)
             self._report()
             if has_more:
+                if not self._database.dialect.has_server:
+                    gevent.sleep(0)  # SQLite's statements never give the hub a turn.
                 continue
             if self._once and not claims:
                 return

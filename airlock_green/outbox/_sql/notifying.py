@@ -37,7 +37,7 @@ class Waker:
     def __init__(self, database: Database) -> None:
         self._database = database
         # The other pools have one connection for everybody, which is not for us to commit on.
-        self._notifies = database.kind == "postgresql" and isinstance(
+        self._notifies = database.dialect.can_notify and isinstance(
             database.engine.pool, QueuePool | NullPool
         )
         self.is_owed = False
