@@ -123,7 +123,7 @@ class Airlock:
         settings = read_settings(app.config, self._session, self.outbox)
         apply_outbox_keys(settings)
         host = AppHost(app, settings, self._carriers, self._commit)
-        if self.outbox is not None and settings.executor is self.outbox:
+        if self.outbox is not None and not names_an_executor(app.config):
             host.scope_factory.override_executor = _unstored_while_testing(app, self.outbox)
         if settings.leaks is not None:
             from airlock_green._leaks.finder import guard
@@ -302,7 +302,8 @@ def _unstored_while_testing(app: Flask, outbox: Outbox) -> Callable[[], Executor
     unstored = outbox._unstored()  # noqa: SLF001
 
     def choose_executor() -> Executor | None:
-        return unstored if app.testing and not names_an_executor(app.config) else None
+        wants_real_outbox = app.config.get("AIRLOCK_EXECUTOR") is outbox
+        return unstored if app.testing and not wants_real_outbox else None
 
     return choose_executor
 
