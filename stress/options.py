@@ -14,4 +14,4 @@ class Options:
     greenlets: int = _size(10_000, "how many scopes are open at once in the isolation scenarios")
     connections: int = _size(1_000, "how many connections the keepalive scenarios hold open")
     orders: int = _size(5_000, "how many requests the outbox and backlog scenarios send")
-    kills: int = _size(50, "how many processes get SIGKILL in each outbox scenario with kills")
+    kills: int = _size(50, "how many kills or other faults hit each scenario that has them")

@@ -30,6 +30,7 @@ SCENARIOS: dict[str, tuple[str, ...]] = {
         for mode in ("calm", "kills", "own-commits")
     },
     "outbox-pgbouncer-kills": ("crash", "pgbouncer", "kills"),
+    **{f"relays-{database}": ("relays", database) for database in ("postgresql", "mariadb")},
     "mail": ("mail",),
     "workflows": ("workflows",),
 }

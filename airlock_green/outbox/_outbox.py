@@ -34,11 +34,47 @@ class _Flag(Protocol):
 
 
 class Outbox(Storing, Operations):
-    """An executor whose effects survive a crash: each is delivered at least once by a relay.
+    """An executor that stores effects in your database, so that they survive a crash.
 
-    It takes an Engine, a URL, or a Flask-SQLAlchemy object of either kind, and then uses each app's
-    own engine. `executor` is where the relay sends effects; by default it calls them. A SQLite
-    engine is passed through `airlock_green.db.cooperative_sqlite`.
+    If a session is followed, each effect is stored in the same commit as the writes before it. A
+    relay then runs it, at least once. A Flask app gets one from ``Airlock(db=db, outbox=True)``.
+    Make your own to set the options below, and pass it as ``outbox=``.
+
+    Args:
+        engine_or_url: A SQLAlchemy Engine, a database URL, or a Flask-SQLAlchemy or
+            Flask-SQLAlchemy-Lite object. With one of the last two, it uses the engine of each app.
+            A SQLite database is switched to WAL mode.
+        executor: Where the relay sends effects, such as ``celery_executor``. By default the relay
+            calls them itself.
+        max_payload: The most bytes that one effect's arguments may take as JSON. A mail of
+            ``AirlockMail`` has a limit of its own.
+        once_window: For how long, in seconds, a ``once`` key stays taken after its effect has run.
+        schema: The schema of the outbox's tables, which must exist. On MySQL that is a database. By
+            default it is where a new connection finds them.
+        keys: A list of Fernet keys that encrypt the stored effects. The first one encrypts, and all
+            of them decrypt. This needs the extra ``encryption``.
+
+    Raises:
+        ValueError: If the database is not SQLite, PostgreSQL, MySQL or MariaDB, or an option has
+            a bad value.
+        TypeError: If an argument has the wrong type, or ``executor`` is a background executor or
+            another outbox.
+
+    Example:
+        >>> from airlock_green import enqueue, scope
+        >>> from airlock_green.outbox import Outbox
+        >>> outbox = Outbox("sqlite://")
+        >>> outbox.create_table()
+        >>> @outbox.task
+        ... def send_receipt(order):
+        ...     print("Receipt for order", order)
+        >>> with scope(executor=outbox):
+        ...     enqueue(send_receipt, 7)
+        >>> outbox.status().pending
+        1
+        >>> outbox.relay(once=True)
+        Receipt for order 7
+        1
     """
 
     def __init__(
@@ -66,7 +102,7 @@ class Outbox(Storing, Operations):
             self._encryption.use(keys)
         self._apps = Apps(engine_or_url, schema)
         self._relays = Relays(self, self._apps, self._effect_runner, self._encryption, once_window)
-        #: For migrations. It is in `db.metadata` where there is one, else on a MetaData of its own.
+        #: The main table, for migrations. It is in ``db.metadata``, or on a MetaData of its own.
         self.table = self._apps.table
         row_builder = RowBuilder(
             self._apps, self._tasks, self._codecs, self._encryption, self._executor, max_payload
@@ -75,7 +111,7 @@ class Outbox(Storing, Operations):
 
     @property
     def engine(self) -> Engine:
-        """The engine that it uses here, which with a Flask-SQLAlchemy object is the app's."""
+        """The engine that the outbox uses. With Flask-SQLAlchemy, that is the current app's."""
         return self._apps.store().database.engine
 
     def _add_host(self, host: OutboxHost) -> None:
@@ -130,10 +166,30 @@ class Outbox(Storing, Operations):
         max_backoff: float | None = None,
     ) -> Callable[[F], F]: ...
     def task(self, fn: Any = None, /, name: str | None = None, **options: Any) -> Any:
-        """Register a task under `name`, by default its import path, and return it unchanged.
+        """Register a function, so that its calls can be stored and a relay can find it.
 
-        Rows are written with a task's first name. A second one lets old rows find a moved task.
-        `timeout` fails an attempt, and `concurrency` bounds the task in each relay.
+        Use it as a decorator, with or without arguments, or call it with the function. Every
+        process that runs a relay must register the task too.
+
+        Args:
+            fn: The function. It is returned unchanged.
+            name: The name that stored effects hold. By default it is the function's import path.
+                If you move the function, register it a second time under its old name, so that
+                the effects which are stored already still find it. New ones get the first name.
+            **options: Any of the following. ``max_attempts``, ``backoff`` and ``max_backoff`` take
+                the place of the relay's options of those names. ``timeout`` is the seconds after
+                which an attempt fails. ``concurrency`` is how many effects of this task each relay
+                runs at once. ``executor`` takes the place of the outbox's executor.
+
+        Raises:
+            UsageError: If another task has that name, or a lambda or a partial is given none.
+
+        Example:
+            >>> from airlock_green.outbox import Outbox
+            >>> outbox = Outbox("sqlite://")
+            >>> @outbox.task(name="crm.sync", max_attempts=20, timeout=30)
+            ... def sync_customer(customer_id):
+            ...     print("Syncing", customer_id)
         """
         chosen = TaskOptions(**options)
         if fn is None:
@@ -144,9 +200,22 @@ class Outbox(Storing, Operations):
     def codec(
         self, kind: type[T], name: str, dump: Callable[[T], Any], load: Callable[[Any], T]
     ) -> None:
-        """Store values of exactly the class `kind` as `name` and what `dump` returns.
+        """Teach the outbox to store the values of one more class.
 
-        Rows are written with a class's first name. A second one lets old rows be read.
+        Args:
+            kind: The class. Its subclasses need codecs of their own.
+            name: The name that stored effects hold. If you register a class under a second name,
+                effects with that name can be read too, and new ones get the first name.
+            dump: Takes a value, and returns data that the outbox can store.
+            load: Takes that data, and returns the value.
+
+        Raises:
+            UsageError: If the outbox stores that class by itself, or another codec has the name.
+
+        Example:
+            >>> from fractions import Fraction
+            >>> from airlock_green.outbox import Outbox
+            >>> Outbox("sqlite://").codec(Fraction, "fraction", dump=str, load=Fraction)
         """
         self._codecs.add(kind, name, dump, load)
 
@@ -174,7 +243,7 @@ class Outbox(Storing, Operations):
             >>> outbox = Outbox("sqlite://")
             >>> outbox.create_table()
             >>> with scope(executor=outbox):
-            ...     _ = enqueue(outbox.task(print), "Hello")
+            ...     enqueue(outbox.task(print), "Hello")
             >>> outbox.relay(once=True)
             Hello
             1
