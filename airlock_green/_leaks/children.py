@@ -12,15 +12,15 @@ from typing import Any
 
 from .patches import Function, Patch, wrapping
 from .stack import is_apps, read_stack
-from .watching import InState, Origin, State, may_be_watched, set_state, state_here, watched
+from .watching import InState, LeakOrigin, State, may_be_watched, set_state, state_here, watched
 
 
-def _state_of_child(origin: Origin) -> State:
+def _state_of_child(origin: LeakOrigin) -> State:
     # A thread that no line of the app has started runs the view itself, as for an async view.
     return State(origin=origin, request=None if origin.app_line else origin.request)
 
 
-def _carrying(origin: Origin, function: Function) -> Function:
+def _carrying(origin: LeakOrigin, function: Function) -> Function:
     def carried(*args: Any, **kwargs: Any) -> Any:
         with InState(_state_of_child(origin)):
             return function(*args, **kwargs)
@@ -28,7 +28,7 @@ def _carrying(origin: Origin, function: Function) -> Function:
     return carried
 
 
-def _announce(origin: Origin, child: object) -> None:
+def _announce(origin: LeakOrigin, child: object) -> None:
     for listener in origin.listeners:
         listener.child_started(child)
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from .._core import Host
 from . import children, clients, flask_requests, writes
-from .findings import Leak, Listener, Send, listeners
+from .findings import Leak, LeakListener, Send, listeners
 from .mocks import patching
 from .patches import Patch, Patches
 from .watching import Guard, state_here
@@ -47,7 +47,7 @@ _for_calls = _Installation(
 _for_mocks = _Installation(patching.PATCHES)
 
 
-class PatientListener(Listener):
+class PatientListener(LeakListener):
     """A listener that can wait for what threads and greenlets still have to send."""
 
     def __init__(self) -> None:
@@ -61,7 +61,7 @@ class PatientListener(Listener):
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
+def listening(listener: LeakListener) -> Iterator[None]:
     """Watch the whole process for `listener` during the block."""
     with ExitStack() as installed:
         installed.enter_context(_for_calls)

@@ -63,13 +63,13 @@ class Send(NamedTuple):
     is_in_format_1: bool
 
 
-class Listener:
+class LeakListener:
     """Hears of what happens in the whole process, while it is in `listeners`."""
 
     #: Whether a call of a mock counts as the call that the mock replaced.
     counts_mocks = False
 
-    def at_this_moment(self) -> Listener:
+    def at_this_moment(self) -> LeakListener:
         """The listener to tell about the present line, and about a thread that starts there."""
         return self
 
@@ -89,4 +89,4 @@ class Listener:
         """Watched code has a mock in the place of something that may or may not send."""
 
 
-listeners: list[Listener] = []
+listeners: list[LeakListener] = []

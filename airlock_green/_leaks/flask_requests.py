@@ -12,13 +12,13 @@ from .findings import listeners
 from .mocks.internals import mock_in
 from .patches import Function, wrapping
 from .stack import flask_context
-from .watching import InState, LeakRefused, Request, State, state_here
+from .watching import InState, LeakRefused, State, WatchedRequest, state_here
 
 
-def _begin(app: Any) -> Request:
+def _begin(app: Any) -> WatchedRequest:
     for listener in listeners:
         listener.request_started()
-    return Request(app, _has_changes)
+    return WatchedRequest(app, _has_changes)
 
 
 def _watching_the_call(original: Function) -> Function:

@@ -38,7 +38,7 @@ _TASK_STARTS = {
 }
 
 
-class Place(NamedTuple):
+class SourcePlace(NamedTuple):
     filename: str
     lineno: int
 
@@ -58,9 +58,9 @@ class Stack:
     """The stack, up to the start of the request, the effect or the test that it is in."""
 
     #: The app's innermost line. None where a library's view or thread does all the work.
-    app_line: Place | None = None
+    app_line: SourcePlace | None = None
     #: The next best: the innermost line of a library that is no client, else the outermost.
-    library_line: Place = Place("<unknown>", 0)  # noqa: RUF009 - It cannot be changed.
+    library_line: SourcePlace = SourcePlace("<unknown>", 0)  # noqa: RUF009 - It cannot be changed.
     #: Innermost first, the lines of the app and of the libraries that are no clients.
     lines: list[Line] = field(default_factory=list)
     #: The call that the app's line is making.
@@ -96,7 +96,7 @@ def read_stack() -> Stack:
         stack.in_task |= (module, function) in _TASK_STARTS
         stack.is_housekeeping |= package == "logging"  # An error report, by any handler.
 
-        place = Place(frame.f_code.co_filename, frame.f_lineno)
+        place = SourcePlace(frame.f_code.co_filename, frame.f_lineno)
         is_app = _is_app(frame.f_globals, place.filename, app_package)
         if package in _MAIL_EXTENSIONS:
             stack.mail_extension = package

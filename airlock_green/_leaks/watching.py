@@ -16,8 +16,8 @@ from .._core import Host, Scope, Surroundings, Watcher, get_current_scope
 from .._errors import UsageError
 from .._reporting import log
 from .allowing import ALLOWED, ScopeOfTest
-from .findings import Kind, Leak, Listener, Risk, Send, listeners
-from .stack import Line, Place, Stack, read_stack
+from .findings import Kind, Leak, LeakListener, Risk, Send, listeners
+from .stack import Line, SourcePlace, Stack, read_stack
 
 #: How a send showed: by a real call, by a call that reaches nobody, or by the call of a mock.
 Evidence: TypeAlias = Literal["call", "attempt", "mock"]
@@ -39,7 +39,7 @@ class LeakRefused(BaseException):
     """
 
 
-class Request:
+class WatchedRequest:
     """One Flask request, and what it has sent and written so far."""
 
     def __init__(self, app: Any, has_changes: Callable[[], bool | None]) -> None:
@@ -69,7 +69,7 @@ class Moment:
 
     def __init__(self, risk: Risk) -> None:
         self.risk = risk
-        self.told: list[tuple[Listener, Send]] = []
+        self.told: list[tuple[LeakListener, Send]] = []
 
     def raise_risk(self, risk: Risk) -> None:
         if risk > self.risk:
@@ -78,13 +78,13 @@ class Moment:
                 listener.found_riskier(send._replace(risk=risk))
 
 
-class Origin(NamedTuple):
+class LeakOrigin(NamedTuple):
     """What holds for a leak at one line. A thread or greenlet that starts there inherits it."""
 
-    listeners: tuple[Listener, ...]
+    listeners: tuple[LeakListener, ...]
     guard: Guard | None
-    request: Request | None
-    app_line: Place | None
+    request: WatchedRequest | None
+    app_line: SourcePlace | None
     lines: tuple[Line, ...]
     uncommitted: bool | None
     moment: Moment
@@ -103,15 +103,15 @@ class State:
     #: That call runs the body of a task, whose jobs are no more watched than it is.
     in_task: bool = False
     #: In a thread or a greenlet: the line that started it.
-    origin: Origin | None = None
-    request: Request | None = None
+    origin: LeakOrigin | None = None
+    request: WatchedRequest | None = None
     #: In the request's view, or in a function that runs just before or after the view.
     is_dispatching: bool = False
     #: How many calls have been found to leak, counting each retry.
     reports: int = 0
     #: The last call that leaked, and the last line that was refused.
     call: tuple[FrameType, Kind, list[Line]] | None = None
-    refused: tuple[weakref.ref[Scope], Place] | None = None
+    refused: tuple[weakref.ref[Scope], SourcePlace] | None = None
 
 
 _KEY = "_airlock_leaks"
@@ -153,7 +153,7 @@ def may_be_watched() -> bool:
     return ALLOWED not in surroundings.watchers and not surroundings.in_policy
 
 
-def watched() -> tuple[Origin, Stack] | None:
+def watched() -> tuple[LeakOrigin, Stack] | None:
     """None where a direct call is no leak, or nobody would hear of it."""
     if not may_be_watched():
         return None
@@ -169,7 +169,7 @@ def watched() -> tuple[Origin, Stack] | None:
     return _origin_here(state, stack, guard, in_scope), stack
 
 
-def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool) -> Origin:
+def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool) -> LeakOrigin:
     parent = state.origin
     request = parent.request if parent else state.request
     own_writes = request.holds_writes() if request else None
@@ -187,7 +187,7 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
         moment.raise_risk(Risk.BEFORE_A_WRITE)
     if request:
         request.moments.append(moment)
-    return Origin(
+    return LeakOrigin(
         listeners=parent.listeners if parent else tuple(x.at_this_moment() for x in listeners),
         guard=guard or (parent.guard if parent else None),
         request=request,
@@ -200,7 +200,7 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
 
 
 def report(
-    kind: Kind, target: str, client: str, evidence: Evidence, origin: Origin, stack: Stack
+    kind: Kind, target: str, client: str, evidence: Evidence, origin: LeakOrigin, stack: Stack
 ) -> None:
     """Tell of a leak. Raises if the call is a real one, and its app refuses leaks."""
     state, place = state_here(), origin.app_line or stack.library_line
@@ -232,7 +232,7 @@ def report(
         raise _refusal(state, place, stack)(message)
 
 
-def _refusal(state: State, place: Place, stack: Stack) -> type[BaseException]:
+def _refusal(state: State, place: SourcePlace, stack: Stack) -> type[BaseException]:
     scope = _app_scope()
     if scope is None or state.origin is not None:
         return UsageError  # No view is on this stack, and a pool may lose any other kind.

@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 from .findings import Risk
 from .patches import Function, Patch
 from .stack import read_stack
-from .watching import Request, state_here
+from .watching import WatchedRequest, state_here
 
 _WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
 #: The ids of the connections that each session's transaction is using.
@@ -62,7 +62,7 @@ def _session_ended(session: Any, transaction: Any) -> None:
         request.writers -= connections or request.writers
 
 
-def _note(request: Request, risk: Risk) -> None:
+def _note(request: WatchedRequest, risk: Risk) -> None:
     if request.moments:
         stack = read_stack()
         if not (stack.in_effect or stack.is_housekeeping):  # These are not the request's work.

@@ -28,7 +28,7 @@ from werkzeug.local import LocalProxy
 
 from airlock_green import allow_direct, enqueue, scope
 from airlock_green._leaks.finder import listening
-from airlock_green._leaks.findings import Listener
+from airlock_green._leaks.findings import LeakListener
 from airlock_green._leaks.mocks.patching import unwatched_doubles
 from airlock_green.executors.celery import AirlockCelery
 from airlock_green.executors.rq import AirlockQueue
@@ -335,7 +335,7 @@ def test_mocks_count_only_for_those_who_ask(caplog):
 
 
 def test_only_the_mocks_that_may_hide_a_send_are_unknown(shop, monkeypatch):
-    class Curious(Listener):
+    class Curious(LeakListener):
         counts_mocks = True
         met_unknown_mock = (names := set()).add
 

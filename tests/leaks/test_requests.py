@@ -25,7 +25,7 @@ import airlock_green as airlock
 import flask_ext.mail
 import flask_ext.mailman
 from airlock_green._leaks.finder import listening
-from airlock_green._leaks.findings import Listener, Risk
+from airlock_green._leaks.findings import LeakListener, Risk
 from airlock_green.executors.celery import AirlockCelery
 from airlock_green.testing import find_leaks
 from flask_ext import Airlock
@@ -60,7 +60,7 @@ def test_middleware_is_not_part_of_the_request():
     assert leaks_of(app, int) == []
 
 
-class Risks(Listener):
+class Risks(LeakListener):
     risk = None
 
     def found(self, send):

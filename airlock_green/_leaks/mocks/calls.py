@@ -44,7 +44,7 @@ class CannotTellError(Exception):
     """The arguments do not show whether the call would have sent anything."""
 
 
-class Call(NamedTuple):
+class ClientCall(NamedTuple):
     #: None for a call that only makes something to send with.
     kind: Kind | None = None
     #: Gives the call's target, or None if this call would have sent nothing.
@@ -56,10 +56,10 @@ class Call(NamedTuple):
 
 
 #: By top-level package, class and name. The class is empty for a function.
-CALLS: dict[tuple[str, str], dict[str, Call]] = {}
+CALLS: dict[tuple[str, str], dict[str, ClientCall]] = {}
 
 
-def _add(owners: str, names: str, call: Call) -> None:
+def _add(owners: str, names: str, call: ClientCall) -> None:
     for owner in owners.split():
         package, _, class_name = owner.partition(":")
         CALLS.setdefault((package, class_name), {}).update(dict.fromkeys(names.split(), call))
@@ -89,23 +89,23 @@ def _mail_extension(key: str) -> Callable[[Arguments], str | None]:
     return describe
 
 
-_add("smtplib:SMTP", "sendmail send_message data", Call("smtp", _smtp))
-_add("smtplib:SMTP", "__init__ connect", Call("smtp", _smtp_connect, only_if_it_fails=True))
-_add("smtplib:SMTP", "starttls login", Call("smtp", _smtp, only_if_it_fails=True))
+_add("smtplib:SMTP", "sendmail send_message data", ClientCall("smtp", _smtp))
+_add("smtplib:SMTP", "__init__ connect", ClientCall("smtp", _smtp_connect, only_if_it_fails=True))
+_add("smtplib:SMTP", "starttls login", ClientCall("smtp", _smtp, only_if_it_fails=True))
 _add(
     "flask_mail:_MailMixin flask_mail:Connection flask_mail:Message",
     "send send_message",
-    Call("smtp", _mail_extension("mail")),
+    ClientCall("smtp", _mail_extension("mail")),
 )
-_add("flask_mail:_MailMixin", "connect", Call(returns="flask_mail:Connection"))
-_MAILMAN_SEND = Call("smtp", _mail_extension("mailman"))
+_add("flask_mail:_MailMixin", "connect", ClientCall(returns="flask_mail:Connection"))
+_MAILMAN_SEND = ClientCall("smtp", _mail_extension("mailman"))
 _add("flask_mailman:_MailMixin", "send_mail send_mass_mail", _MAILMAN_SEND)
 _add("flask_mailman:EmailMessage", "send", _MAILMAN_SEND)
 _add("flask_mailman:BaseEmailBackend", "send_messages", _MAILMAN_SEND)
 _add(
     "flask_mailman:_MailMixin",
     "get_connection",
-    Call(returns="flask_mailman.backends.base:BaseEmailBackend"),
+    ClientCall(returns="flask_mailman.backends.base:BaseEmailBackend"),
 )
 
 
@@ -143,20 +143,20 @@ def _urlopen(call: Arguments) -> str | None:
 
 _WITH_VERBS = "requests requests:Session httpx httpx:Client httpx:AsyncClient"
 for _method in WRITING_METHODS:
-    _add(_WITH_VERBS, _method.lower(), Call("http", _verb(_method)))
-_add(_WITH_VERBS, "request stream", Call("http", _method_and_url))
-_add("requests:Session httpx:Client httpx:AsyncClient", "send", Call("http", _prepared))
-_add("requests", "session", Call(returns="requests:Session"))
-_add("urllib", "urlopen", Call("http", _urlopen))
-_add("urllib:OpenerDirector", "open", Call("http", _urlopen))
-_add("urllib3 urllib3:RequestMethods", "request urlopen", Call("http", _method_and_url))
-_add("http:HTTPConnection", "request putrequest", Call("http", _method_and_url))
+    _add(_WITH_VERBS, _method.lower(), ClientCall("http", _verb(_method)))
+_add(_WITH_VERBS, "request stream", ClientCall("http", _method_and_url))
+_add("requests:Session httpx:Client httpx:AsyncClient", "send", ClientCall("http", _prepared))
+_add("requests", "session", ClientCall(returns="requests:Session"))
+_add("urllib", "urlopen", ClientCall("http", _urlopen))
+_add("urllib:OpenerDirector", "open", ClientCall("http", _urlopen))
+_add("urllib3 urllib3:RequestMethods", "request urlopen", ClientCall("http", _method_and_url))
+_add("http:HTTPConnection", "request putrequest", ClientCall("http", _method_and_url))
 
 
 # Queues
 
 
-def _publish(queue: str, name: Callable[[Arguments], str]) -> Call:
+def _publish(queue: str, name: Callable[[Arguments], str]) -> ClientCall:
     def describe(call: Arguments) -> str | None:
         if would_wait(call.subject):
             return None
@@ -164,7 +164,7 @@ def _publish(queue: str, name: Callable[[Arguments], str]) -> Call:
             raise CannotTellError  # A mock on a class is not told which object it is called for.
         return f"{queue} {name(call)}".strip()
 
-    return Call("queue", describe)
+    return ClientCall("queue", describe)
 
 
 def _may_wait(sender: type) -> bool:
@@ -192,8 +192,8 @@ _add(
     "delay apply_async",
     _publish("celery", lambda call: call.of_subject("name")),
 )
-_add("celery:Task", "s si signature subtask", Call(returns="celery.canvas:Signature"))
-_add("celery:Signature", "set on_error", Call(returns="celery.canvas:Signature"))
+_add("celery:Task", "s si signature subtask", ClientCall(returns="celery.canvas:Signature"))
+_add("celery:Signature", "set on_error", ClientCall(returns="celery.canvas:Signature"))
 _add("celery:Celery", "send_task", _publish("celery", lambda call: call.text(0, "name")))
 _add(
     "dramatiq:Actor",
@@ -218,8 +218,8 @@ def _process(call: Arguments) -> str:
     return program(command or "", shell=call.kwargs.get("shell") is True)
 
 
-_PROCESS = Call("process", _process)
+_PROCESS = ClientCall("process", _process)
 _add("subprocess gevent", "run call check_call check_output getoutput getstatusoutput", _PROCESS)
 _add("subprocess:Popen gevent:Popen", "__init__", _PROCESS)
 _add("os posix nt", "system popen", _PROCESS)
-_add("multiprocessing:BaseProcess", "start", Call("process", lambda call: "multiprocessing"))
+_add("multiprocessing:BaseProcess", "start", ClientCall("process", lambda call: "multiprocessing"))

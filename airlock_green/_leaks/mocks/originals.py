@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from .calls import CALLS, Call
+from .calls import CALLS, ClientCall
 from .internals import mock_in
 
 #: The packages of which no call sends, unless `CALLS` lists it.
@@ -31,7 +31,7 @@ class Original:
     #: Whether the double stands for some object of the class `value`.
     is_instance: bool = False
     #: What calling it does, if `CALLS` lists that, and the package whose call it is.
-    call: Call | None = None
+    call: ClientCall | None = None
     client: str = ""
     #: See `Arguments.subject`.
     subject: Any = None
@@ -116,7 +116,7 @@ class Original:
 
 
 #: Every client is its own context manager.
-_ENTER = Call()
+_ENTER = ClientCall()
 
 
 def unproxied(value: Any) -> Any:
@@ -143,7 +143,7 @@ def _package(module: str | None) -> str:
     return (module or "").partition(".")[0]
 
 
-def _tables_of(cls: type) -> Iterator[tuple[str, dict[str, Call]]]:
+def _tables_of(cls: type) -> Iterator[tuple[str, dict[str, ClientCall]]]:
     for each in cls.__mro__:
         package = _package(each.__module__)
         if (package, each.__name__) in CALLS:
@@ -154,7 +154,7 @@ def _is_a_client(value: Any) -> bool:
     return issubclass(type(value), type) and any(_tables_of(value))
 
 
-def _find_method(cls: type, name: str) -> tuple[str, Call | None]:
+def _find_method(cls: type, name: str) -> tuple[str, ClientCall | None]:
     for package, calls in _tables_of(cls):
         if name in calls:
             return package, calls[name]

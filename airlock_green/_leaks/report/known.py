@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple, get_args
 
 from ..findings import Kind
-from ..stack import Place
+from ..stack import SourcePlace
 from .recording import Sighting
 from .sites import Project
 
@@ -32,7 +32,7 @@ class Mark(NamedTuple):
     path: str
 
 
-class Entry(NamedTuple):
+class KnownEntry(NamedTuple):
     kind: str
     #: The line that sends, and perhaps one line that leads to it.
     marks: tuple[Mark, ...]
@@ -42,13 +42,15 @@ class Route(NamedTuple):
     """What an entry names, as it is in this run."""
 
     kind: str
-    places: tuple[Place, ...]
+    places: tuple[SourcePlace, ...]
 
 
 class KnownLeaks:
     """The entries of a file."""
 
-    def __init__(self, project: Project, entries: Iterable[Entry] = (), version: int = 2) -> None:
+    def __init__(
+        self, project: Project, entries: Iterable[KnownEntry] = (), version: int = 2
+    ) -> None:
         self._project, self.entries, self.version = project, list(entries), version
 
     @classmethod
@@ -81,7 +83,9 @@ class KnownLeaks:
             return []
         if self.version == 1:
             was_seen = sighting.send.is_in_format_1 and sighting.test
-            return [Route(leak.kind, (Place(leak.filename, leak.lineno),))] if was_seen else []
+            return (
+                [Route(leak.kind, (SourcePlace(leak.filename, leak.lineno),))] if was_seen else []
+            )
         sender, *callers = lines
         return [Route(leak.kind, (sender,)), *(Route(leak.kind, (sender, x)) for x in callers)]
 
@@ -102,20 +106,20 @@ class KnownLeaks:
                 unused.remove(before)
         return new, len(unused)
 
-    def _entry(self, route: Route) -> Entry:
-        return Entry(route.kind, tuple(map(self._mark, route.places)))
+    def _entry(self, route: Route) -> KnownEntry:
+        return KnownEntry(route.kind, tuple(map(self._mark, route.places)))
 
-    def _mark(self, place: Place) -> Mark:
+    def _mark(self, place: SourcePlace) -> Mark:
         source = self._project.source(place.filename)
         fingerprint, function = source.fingerprint(place.lineno), source.function_at(place.lineno)
         return Mark(fingerprint, function, self._project.path(place.filename))
 
-    def _has_become(self, old: Entry, new: Route) -> bool:
+    def _has_become(self, old: KnownEntry, new: Route) -> bool:
         if old.kind != new.kind or len(old.marks) != len(new.places):
             return False
         return all(map(self._is_same_line, old.marks, new.places))
 
-    def _is_same_line(self, old: Mark, place: Place) -> bool:
+    def _is_same_line(self, old: Mark, place: SourcePlace) -> bool:
         """Whether `place` is `old`, perhaps reworded, or with its function renamed."""
         new = self._mark(place)
         is_alike = old.function == new.function or old.fingerprint == new.fingerprint
@@ -125,10 +129,10 @@ class KnownLeaks:
         return old == new or not source.has(old.fingerprint, old.function)
 
 
-def _parse(line: str, number: int, version: int) -> Entry:
+def _parse(line: str, number: int, version: int) -> KnownEntry:
     kind, *rest = line.split(maxsplit=1)
     parts = "".join(rest).split(_ARROW, 1) if version == 2 else rest
     marks = [each.split(maxsplit=2) for each in parts]
     if kind not in get_args(Kind) or not marks or any(len(each) != 3 for each in marks):
         raise ValueError(f"line {number} is not 'kind fingerprint function file'")
-    return Entry(kind, tuple(Mark(*each) for each in marks))
+    return KnownEntry(kind, tuple(Mark(*each) for each in marks))

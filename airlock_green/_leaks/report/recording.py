@@ -12,7 +12,7 @@ from os import getpid
 from typing import Any, NamedTuple
 
 from ..finder import PatientListener
-from ..findings import Leak, Listener, Risk, Send
+from ..findings import Leak, LeakListener, Risk, Send
 from ..mocks.patching import unwatched_doubles
 from ..stack import Line
 
@@ -78,7 +78,7 @@ class Recorder(PatientListener):
         name = test.encode(errors="replace")[:_LONGEST_TEST_ID] + b"\0"
         self._test[: len(name)] = name
 
-    def at_this_moment(self) -> Listener:
+    def at_this_moment(self) -> LeakListener:
         return _TestListener(self, self._test[: self._test.find(b"\0", 0)].decode(errors="replace"))
 
     def request_started(self) -> None:
@@ -107,7 +107,7 @@ class Recorder(PatientListener):
         self._from_forks.close()
 
 
-class _TestListener(Listener):
+class _TestListener(LeakListener):
     """Gives a thread's sends to the test that started it, though a later test runs by then."""
 
     counts_mocks = True

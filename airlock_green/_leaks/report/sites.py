@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from ..findings import Risk, Send
-from ..stack import Line, Place, is_installed
+from ..stack import Line, SourcePlace, is_installed
 from .recording import Sighting
 from .source import SourceFile
 
@@ -35,14 +35,14 @@ class Project:
                 break
         return re.sub(r"^(.*/)?(site|dist)-packages/", "", path.as_posix())
 
-    def blamed_lines(self, sighting: Sighting) -> tuple[Place, ...]:
+    def blamed_lines(self, sighting: Sighting) -> tuple[SourcePlace, ...]:
         """The line that sent, and then its callers. There are none for a test's own send."""
         return self._blame(sighting.send, sighting.test.partition("::")[0])
 
-    def _find_lines_to_blame(self, send: Send, test_file: str) -> tuple[Place, ...]:
+    def _find_lines_to_blame(self, send: Send, test_file: str) -> tuple[SourcePlace, ...]:
         own = [each for each in send.lines if self._is_own(each)]
         places = [
-            Place(each.filename, each.lineno)
+            SourcePlace(each.filename, each.lineno)
             for each in own
             if not self._is_test(each.filename, test_file)
         ]
@@ -52,8 +52,8 @@ class Project:
         if places:
             return tuple(dict.fromkeys([places[0], *callers]))  # Recursion repeats lines.
         if send.lines and send.lines[0] not in own:  # A library has done all the work.
-            return (Place(send.lines[0].filename, send.lines[0].lineno),)
-        return () if own else (Place(send.leak.filename, send.leak.lineno),)
+            return (SourcePlace(send.lines[0].filename, send.lines[0].lineno),)
+        return () if own else (SourcePlace(send.leak.filename, send.leak.lineno),)
 
     def _is_own(self, line: Line) -> bool:
         return line.is_own or (is_installed(line.filename) and self._has_package(line.package))
@@ -68,10 +68,10 @@ class Project:
         name = path.name if path.is_absolute() else path.as_posix()
         return name == test_file or _TEST_PATH.search(name) is not None
 
-    def _passes_a_call_on(self, place: Place) -> bool:
+    def _passes_a_call_on(self, place: SourcePlace) -> bool:
         return self.source(place.filename).passes_a_call_on(place.lineno)
 
-    def _only_decorates(self, place: Place, send: Send) -> bool:
+    def _only_decorates(self, place: SourcePlace, send: Send) -> bool:
         """A decorator that runs a helper in a thread makes the line that a leak is told at."""
         starts_a_child = send.is_from_child and self.source(place.filename).is_in_a_wrapper(
             place.lineno
@@ -83,7 +83,7 @@ class Project:
 class Site:
     """A line in the report, with the calls that went through it."""
 
-    place: Place
+    place: SourcePlace
     kind: str
     targets: set[str] = field(default_factory=set)
     clients: set[str] = field(default_factory=set)
@@ -91,7 +91,7 @@ class Site:
     risk: Risk = Risk.NO_DATABASE
     #: A test that shows the line at its worst.
     test: str = ""
-    callers: dict[tuple[Place, str], Site] = field(default_factory=dict)
+    callers: dict[tuple[SourcePlace, str], Site] = field(default_factory=dict)
 
     def add(self, sighting: Sighting, calls: int) -> None:
         send, test = sighting
@@ -111,7 +111,7 @@ class Site:
 
 def gather_sites(sightings: Mapping[Sighting, int], project: Project) -> list[Site]:
     """The lines that send, the riskiest first."""
-    senders: dict[tuple[Place, str], Site] = {}
+    senders: dict[tuple[SourcePlace, str], Site] = {}
     for sighting, calls in sightings.items():
         level, kind = senders, sighting.send.leak.kind
         for place in project.blamed_lines(sighting):
@@ -121,7 +121,7 @@ def gather_sites(sightings: Mapping[Sighting, int], project: Project) -> list[Si
     return _ranked(senders)
 
 
-def _ranked(sites: Mapping[tuple[Place, str], Site]) -> list[Site]:
+def _ranked(sites: Mapping[tuple[SourcePlace, str], Site]) -> list[Site]:
     return sorted(
         sites.values(), key=lambda site: (-max(site.risk, Risk.LOW), site.place, site.kind)
     )

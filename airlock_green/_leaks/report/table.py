@@ -25,7 +25,7 @@ _ADVICE = {
 _MAIL_CLASSES = {"flask_mail": "flask_ext.mail", "flask_mailman": "flask_ext.mailman"}
 
 
-class _Row(NamedTuple):
+class _TableRow(NamedTuple):
     place: str
     kind: str
     target: str
@@ -34,7 +34,7 @@ class _Row(NamedTuple):
     test: str
 
 
-_HEADER = _Row("Place", "Kind", "Target", "Calls", "Early", "A test that reaches it")
+_HEADER = _TableRow("Place", "Kind", "Target", "Calls", "Early", "A test that reaches it")
 _NARROW_HEADER = _HEADER._replace(calls="#", risk="!")
 
 
@@ -49,7 +49,7 @@ def table(sites: Sequence[Site], project: Project, width: int) -> list[str]:
     return [_cut(line, width) for line in _folded(rows, width)]
 
 
-def _row(site: Site, depth: int, project: Project) -> _Row:
+def _row(site: Site, depth: int, project: Project) -> _TableRow:
     filename, lineno = site.place
     place = f"{_GAP * depth}{project.path(filename)}:{lineno}"
     if depth:
@@ -58,10 +58,10 @@ def _row(site: Site, depth: int, project: Project) -> _Row:
         more = f" (+{len(site.targets) - 1} more)" if len(site.targets) > 1 else ""
         kind, target = site.kind, min(site.targets) + more
     test = "" if site.callers else site.test or "-"
-    return _Row(place, kind, target, str(site.calls), _RISKS[site.risk], test)
+    return _TableRow(place, kind, target, str(site.calls), _RISKS[site.risk], test)
 
 
-def _folded(rows: list[_Row], width: int) -> Iterator[str]:
+def _folded(rows: list[_TableRow], width: int) -> Iterator[str]:
     """Each test goes under its row, targets are cut, and a long place has a line to itself."""
     place, kind, target, calls, risk, _ = _widths([_HEADER, *rows])
     room = width - kind - calls - risk - 4 * len(_GAP)
@@ -78,11 +78,11 @@ def _folded(rows: list[_Row], width: int) -> Iterator[str]:
             yield f"{' ' * indent}{_GAP}by {row.test}"
 
 
-def _widths(rows: list[_Row]) -> list[int]:
+def _widths(rows: list[_TableRow]) -> list[int]:
     return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
-def _join(row: _Row, widths: list[int]) -> str:
+def _join(row: _TableRow, widths: list[int]) -> str:
     return _GAP.join(map(str.ljust, row, widths)).rstrip()
 
 
