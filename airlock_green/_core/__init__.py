@@ -10,11 +10,8 @@ three kinds of name, as those of `enum.Enum` have:
   and it cannot collide with a name in an app's subclass. Only the object itself assigns to one.
 - ``_state`` is for the class's own file. ruff holds that border.
 """
-# ruff: noqa: F401
 
 from . import frames
-from .adapters import *  # noqa: F403
-from .adapters import FATAL, Refusal, add, add_note, check_inline, log, logger, option_checks  # type: ignore[attr-defined]
 from .buffer import Slot, intents_in, mark_committed
 from .dispatch import run_until_failure
 from .enqueue import enqueue_intent, no_scope_advice
@@ -46,3 +43,57 @@ from .settings import OnError
 from .surroundings import Surroundings, get_current_scope
 from .suspended import SuspendedScope
 from .watcher import Watcher
+
+__all__ = [  # noqa: RUF022 - The names are grouped by their use.
+    # For everybody.
+    "Executor",
+    "Intent",
+    "JobContext",
+    "OnError",
+    "Policy",
+    "Scope",
+    "get_current_scope",
+    "make_scope",
+    "metadata_of",
+    # To see what is enqueued, and what surrounds a line.
+    "Block",
+    "Surroundings",
+    "Watcher",
+    "frames",
+    # To enqueue for the app, and to ask its policies.
+    "add_outermost_policy",
+    "allowed",
+    "enqueue_intent",
+    "no_scope_advice",
+    # To tie intents to commits.
+    "Slot",
+    "intents_in",
+    "mark_committed",
+    # To open scopes for an app, a function or a job.
+    "AppScopeFactory",
+    "FallbackScope",
+    "Nesting",
+    "Place",
+    "SuspendedScope",
+    "each_call_in",
+    "open_job",
+    "reserve",
+    "run_job",
+    # To write an executor.
+    "BatchExecutor",
+    "CheckingExecutor",
+    "OutcomeReporter",
+    "check_executor",
+    "check_intent",
+    "checked_by",
+    "drop_outbox_options",
+    "run_inline",
+    # To run an effect.
+    "Host",
+    "NotStarted",
+    "Unscoped",
+    "call_within",
+    "refuse_unstarted",
+    "run_effect",
+    "run_until_failure",
+]

@@ -16,7 +16,6 @@ either is interrupted, because a list has one order:
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, Final, TypeAlias
 
@@ -25,8 +24,9 @@ from .intent import OWED, Intent, IntentStatus, metadata_of
 Buffer: TypeAlias = list[Any]
 END: Final = None
 
-#: Nobody waits for this. A thread that finds it taken leaves its pruning for another time.
-_pruning = threading.Lock()
+#: Whoever pops this item may prune, and anybody else leaves that for another time. It is no lock,
+#: because gevent's lock may yield even if it is told not to wait, and finalizers prune too.
+_turn_to_prune = [None]
 
 
 class Slot(list[Any]):
@@ -42,7 +42,7 @@ class Slot(list[Any]):
     @property
     def is_spent(self) -> bool:
         """Whether it holds nothing and never will, so that it can be forgotten."""
-        return self.is_closed and self[:1] == [END]
+        return self.is_closed and not _worth_keeping([self])
 
     def close(self) -> None:
         if not self.is_closed:
@@ -132,7 +132,9 @@ def prune(buffer: Buffer) -> int:
 
     Returns the number of entries that are left in the tree.
     """
-    if not _pruning.acquire(blocking=False):
+    try:
+        _turn_to_prune.pop()
+    except IndexError:
         return len(buffer)
     try:
         size = 0
@@ -146,7 +148,7 @@ def prune(buffer: Buffer) -> int:
             unpruned += [entry for entry in kept if type(entry) is not Intent]
         return size
     finally:
-        _pruning.release()
+        _turn_to_prune.append(None)
 
 
 def _worth_keeping(entries: Buffer) -> Buffer:

@@ -8,8 +8,7 @@ from typing import TypeAlias
 
 import greenlet
 
-from .._errors import FATAL as FATAL
-from .._errors import add_note
+from .._errors import FATAL, add_note
 from ..signals import intent_dispatched
 from .executor import BatchExecutor, NotStarted, call_within, refuse_unstarted, run_effect
 from .frames import NOWHERE, current, judging, set_current, unwind

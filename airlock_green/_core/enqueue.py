@@ -15,7 +15,6 @@ from .intent import Intent, Policy, metadata_of
 from .judging import PolicyBlock
 from .policy import check_policy
 from .scope import Scope
-from .surroundings import get_current_scope as get_current_scope
 
 P = ParamSpec("P")
 

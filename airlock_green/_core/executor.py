@@ -27,7 +27,7 @@ _OUTBOX_OPTIONS = {
     "not_after": "may run too late",
 }
 #: By an executor that is a function, the check that `checked_by` has given it.
-option_checks: dict[object, OptionsCheck] = {}
+_option_checks: dict[object, OptionsCheck] = {}
 
 
 class CheckingExecutor:
@@ -38,8 +38,6 @@ class CheckingExecutor:
 
         A `nested` intent is in an inner scope that may yet drop it.
         """
-        if hasattr(self, "_check"):  # Until every executor has the new name.
-            self._check(intent, nested)
 
 
 class BatchExecutor(CheckingExecutor):
@@ -49,7 +47,7 @@ class BatchExecutor(CheckingExecutor):
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
         """Account for all of `intents`, now or later, whether this returns or raises."""
-        self._accept(intents, report, context)  # type: ignore[attr-defined]
+        raise NotImplementedError
 
 
 class NotStarted(Exception):
@@ -70,7 +68,7 @@ def checked_by(check: OptionsCheck) -> Callable[[F], F]:
     """
 
     def register(executor: F) -> F:
-        option_checks[executor] = check
+        _option_checks[executor] = check
         return executor
 
     return register
@@ -81,7 +79,7 @@ def check_intent(executor: Executor, intent: Intent, nested: bool = False) -> No
     if isinstance(executor, CheckingExecutor):
         executor._check_(intent, nested)
         return
-    check = option_checks.get(executor if type(executor) is FunctionType else type(executor))
+    check = _option_checks.get(executor) if type(executor) is FunctionType else None
     if check is not None and intent.dispatch_options:
         check(intent)
 

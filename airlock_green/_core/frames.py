@@ -136,14 +136,6 @@ class Block(Frame):
         unwind(self, self._previous_)
         self._previous_ = NOWHERE
 
-    @property
-    def _watchers(self) -> tuple[Watcher, ...]:  # Until `allow_direct` passes its watcher.
-        return self._watchers_
-
-    @_watchers.setter
-    def _watchers(self, watchers: tuple[Watcher, ...]) -> None:
-        self._watchers_ = watchers
-
 
 class Unscoped:
     """A ``with`` block that has no scope and no policy, as effects run in."""

@@ -8,9 +8,7 @@ from typing import Any, Protocol
 
 from blinker import NamedSignal
 
-from .._reporting import log as log
-from .._reporting import logger as logger
-from .._reporting import send_signal
+from .._reporting import log, logger, send_signal
 from ..signals import intent_dispatched, intent_dropped, intent_failed
 from .intent import DISPATCHED, Intent, IntentStatus, metadata_of
 

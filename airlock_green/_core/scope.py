@@ -232,7 +232,7 @@ class Scope(Frame):
         hook = type(self).before_descendant_flushes
         self._has_hook_ = hook is not Scope.before_descendant_flushes
         self._unsettled_warning = UnsettledWarning(self._buffer, Scope)
-        self._activate()
+        self._become_active()
         return self
 
     def exit(self) -> None:
@@ -309,7 +309,7 @@ class Scope(Frame):
 
     def __enter__(self) -> Self:
         if self._state is NEW and type(self) is Scope:
-            self._activate()
+            self._become_active()
         else:
             self._enter_through_override()
         return self
@@ -462,12 +462,14 @@ class Scope(Frame):
         set_current(frame)
 
     def _bypass_jobs_(self) -> None:
-        """Just before a commit of its writes: stop being captured by the jobs around it.
+        """Just before a commit of writes: free the innermost independent scope from its jobs.
 
-        A job that fails later then cannot drop effects whose writes have stayed. This does
-        nothing unless the scope is independent.
+        The jobs around that scope no longer capture it, so one that fails later cannot drop effects
+        whose writes have stayed. If no scope is independent, this does nothing.
         """
         if not self._nesting_.is_independent:
+            if self._parent_ is not None and self._parent_._is_open_:
+                self._parent_._bypass_jobs_()
             return
         outermost: Scope = self
         while outermost._parent_ is not None and outermost._parent_._nesting_.captures != "all":
@@ -625,7 +627,7 @@ class Scope(Frame):
 
     # What only this file uses.
 
-    def _activate(self) -> None:
+    def _become_active(self) -> None:
         """The one way for a scope to become active."""
         frame = current()
         if overrides or (frame is not NOWHERE and frame._is_left_):

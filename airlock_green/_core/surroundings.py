@@ -73,8 +73,10 @@ class Surroundings:
 
         It is not in a policy, nor where only an implicit scope or a fallback scope applies.
         """
+        if self.in_policy:
+            return False
         frame = self._frame
-        while frame is not NOWHERE and not frame._hides_scopes_ and not self.in_policy:
+        while frame is not NOWHERE and not frame._hides_scopes_:
             if not isinstance(frame, Scope) or frame._is_left_ or frame._nesting_.is_implicit:
                 frame = frame._previous_
             elif frame._nesting_.sends_as_parent and frame._parent_ is not None:

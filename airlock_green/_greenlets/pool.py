@@ -135,7 +135,7 @@ class Pool(gevent.pool.Pool):
             parent = job.place.parent
             if not self.greenlets and parent is not None:  # The first covers those that follow.
                 parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
-        greenlet: Greenlet[..., R] = self.greenlet_class(job, *args)
+        greenlet: Greenlet[..., Any] = self.greenlet_class(job, *args)
         self.start(greenlet)
         return greenlet
 

@@ -74,3 +74,29 @@ def test_an_intent_ends_exactly_once(ends, adder, verb, is_adder_first):
         if not was_interrupted:
             break
     assert step > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("other", ["adds", "flushes", "prunes"])
+@pytest.mark.parametrize("is_pruner_first", [True, False])
+def test_forgetting_empty_jobs_loses_nothing(monkeypatch, other, is_pruner_first):
+    monkeypatch.setattr(airlock.Scope, "_lists_until_prune", 1)
+    monkeypatch.setattr(sys.modules[airlock.Scope.__module__], "_PRUNE_AFTER", 1)
+    for step in itertools.count(1):
+        ran = []
+        outer = scope().enter()
+        empty = [airlock._core.reserve()], [airlock._core.reserve()]
+        enqueue(ran.append, "outer")
+        end_job = a_job_ends(ran)
+        outer.exit()
+        second = {"adds": end_job, "flushes": outer.flush, "prunes": empty[1].clear}[other]
+        both = [empty[0].clear, second]  # A place that is let go has its scope pruned.
+        was_interrupted = interrupted(*(both if is_pruner_first else reversed(both)), step)
+        if other != "adds":
+            end_job()
+        if other != "flushes":
+            outer.flush()
+        assert ran == ["outer", "inner"], step
+        if not was_interrupted:
+            break
+    assert step > 10

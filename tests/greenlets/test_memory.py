@@ -45,6 +45,7 @@ WITHOUT_EFFECTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WITHOUT_EFFECTS)
 def test_jobs_that_enqueue_nothing_are_forgotten(kind, ran):
     before = count_live(Slot)
@@ -75,6 +76,7 @@ def test_forgetting_keeps_the_places_of_running_jobs_and_the_limit(ran):
     assert ran == ["job", "job of a job", "own", 200]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fails", ["never", "always", "every other", "in a nested scope"])
 def test_a_job_that_respawns_itself_builds_no_chain(fails):
     last = gevent.event.AsyncResult()
@@ -98,6 +100,7 @@ def test_a_job_that_respawns_itself_builds_no_chain(fails):
     assert scopes - scopes_before < 10 and slots - slots_before < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["imap", "imap_unordered"])
 @pytest.mark.parametrize("failing", [None, "inner", "outer"])
 def test_an_abandoned_imap_does_not_keep_the_arguments_of_its_scopes(method, failing):
