@@ -17,6 +17,7 @@ def main() -> None:
             for kind in ("direct", "inline", "outbox")
         }
         times = interleave({kind: partial(app.ask, "requests") for kind, app in apps.items()}, 101)
+        reads = interleave({kind: partial(app.ask, "reads") for kind, app in apps.items()}, 101)
         sizes = {str(size): partial(apps["inline"].ask, "enqueue", size) for size in (10_000, 10)}
         many, few = interleave(sizes, 15).values()
     header("Work", "airlock-green", "Beside", "Ratio")
@@ -26,6 +27,13 @@ def main() -> None:
             f"{median(times[kind], 0)} µs",
             f"a direct call: {median(times['direct'], 0)} µs",
             ratio(times[kind], times["direct"]),
+        )
+    for kind in ("inline", "outbox"):
+        row(
+            f"A request that runs five SELECTs and enqueues nothing, {kind}",
+            f"{median(reads[kind], 0)} µs",
+            f"without the library: {median(reads['direct'], 0)} µs",
+            ratio(reads[kind], reads["direct"]),
         )
     row(
         "An `enqueue` with 10,000 changed objects in the session",

@@ -42,6 +42,13 @@ def checkout() -> str:
     return "ok"
 
 
+@app.get("/browse")
+def browse() -> str:
+    for number in range(1, 6):
+        db.session.scalars(sa.select(Order).where(Order.id == number)).all()
+    return "ok"
+
+
 def enqueue_among(count: int) -> float:
     """Microseconds for an enqueue, while the session holds `count` changed objects."""
     from airlock_green.db import follow
@@ -62,4 +69,10 @@ def enqueue_among(count: int) -> float:
 
 with app.app_context():
     db.create_all()
-serve({"requests": timed(request(app, "/"), 100), "enqueue": enqueue_among})
+serve(
+    {
+        "requests": timed(request(app, "/"), 100),
+        "reads": timed(request(app, "/browse"), 50),
+        "enqueue": enqueue_among,
+    }
+)

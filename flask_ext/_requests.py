@@ -16,8 +16,8 @@ from werkzeug.wsgi import ClosingIterator
 
 from airlock_green import get_current_scope
 from airlock_green.wsgi._exchange import KEY, RequestState
-from airlock_green.wsgi._journal import logger as request_logger
 from airlock_green.wsgi._middleware import serve
+from airlock_green.wsgi._request_log import logger as request_logger
 
 from . import _patches
 from ._fallback import call_with_fallback

@@ -44,7 +44,7 @@ KEPT_DATA = (
 
 
 @dataclass(slots=True)
-class Block:
+class TransactionBlock:
     """The outermost ``transaction()`` on a session, or a request that the library commits."""
 
     scope: Scope
@@ -77,7 +77,7 @@ class CommitBinding(Watcher):
         self.owes = owes
         self._sessions = sessions
         self._followed = FollowedSessions(sessions, self)
-        self._blocks: dict[WriteTracker, Block] = {}
+        self._blocks: dict[WriteTracker, TransactionBlock] = {}
         self._forget_entries()
 
     def _forget_entries(self) -> None:
@@ -409,8 +409,8 @@ class CommitBinding(Watcher):
 
     # What a transaction() tells.
 
-    def open_block(self, tracker: WriteTracker, scope: Scope) -> Block:
-        block = self._blocks[tracker] = Block(scope, next(sequence))
+    def open_block(self, tracker: WriteTracker, scope: Scope) -> TransactionBlock:
+        block = self._blocks[tracker] = TransactionBlock(scope, next(sequence))
         return block
 
     def close_block(self, tracker: WriteTracker, is_committed: bool) -> None:

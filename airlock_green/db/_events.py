@@ -16,7 +16,7 @@ from ._drivers import warn_if_blocking
 from ._following import bindings_here
 from ._sqlalchemy import keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
-from ._storing import keep_storing_last
+from ._storing import store_last
 from ._write_tracker import tracker_of, user_of
 
 keep_listeners_in_subclasses(
@@ -61,7 +61,7 @@ def _committing(session: Session) -> None:
     for binding in bindings_here():  # The transaction may be older than they are.
         binding.session_began(session)
     tracker_of(session).committing()
-    keep_storing_last(session)
+    store_last(session)
 
 
 @event.listens_for(Session, "after_commit", insert=True)

@@ -20,7 +20,7 @@ _IDLE, _ABORTED = 0, 3
 # MySQL's flag for an open transaction, and its errors.
 _IN_TRANSACTION = 1
 _DEADLOCK, _LOCK_TABLE_FULL, _SNAPSHOT_CONFLICT = 1213, 1206, 1020
-_LOCK_WAIT_TIMEOUT, _NO_SUCH_SAVEPOINT = 1205, 1305
+_LOCK_WAIT_TIMEOUT = 1205
 
 _LOCK_MODES = """
 SELECT DISTINCT mode FROM pg_catalog.pg_locks
@@ -74,8 +74,8 @@ def is_busy(connection: Connection) -> bool:
     return bool(getattr(result, "unbuffered_active", False) or getattr(result, "has_next", False))
 
 
-def _ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
-    """The last column of each row of the answer."""
+def ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
+    """Run `sql`, and return the last column of each row."""
     # A prepared statement would fail behind PgBouncer.
     options = {"prepare": False} if connection.dialect.driver == "psycopg" else {}
     arguments = (sql, parameters) if parameters else (sql,)
@@ -100,7 +100,7 @@ def has_written(connection: Connection, calls: Collection[str], had_rollback: bo
         return True
     try:
         if dialect.name in MYSQL:  # Of its functions, only a stored one can write.
-            return bool(_ask(connection, _STORED_FUNCTIONS, tuple(calls)))
+            return bool(ask(connection, _STORED_FUNCTIONS, tuple(calls)))
         if dialect.name == "postgresql" and (dialect.server_version_info or ()) >= (10,):
             return _has_postgresql_written(connection, had_rollback)
     except Exception:
@@ -111,15 +111,15 @@ def has_written(connection: Connection, calls: Collection[str], had_rollback: bo
 def _has_postgresql_written(connection: Connection, had_rollback: bool) -> bool:
     if is_in_transaction(connection) is False:
         return False
-    if _ask(connection, "SELECT pg_catalog.txid_current_if_assigned()") == [None]:
+    if ask(connection, "SELECT pg_catalog.txid_current_if_assigned()") == [None]:
         return False
     # A transaction also gets an id by SELECT FOR UPDATE, and keeps one whose writes were rolled
     # back to a savepoint. Its locks tell these apart. The app may have no right to read them.
-    _ask(connection, "SAVEPOINT airlock_question")
+    ask(connection, "SAVEPOINT airlock_question")
     try:
-        modes = set(_ask(connection, _LOCK_MODES))
+        modes = set(ask(connection, _LOCK_MODES))
     finally:
-        _ask(connection, "ROLLBACK TO airlock_question; RELEASE airlock_question")
+        ask(connection, "ROLLBACK TO airlock_question; RELEASE airlock_question")
     if modes - {"AccessShareLock", "RowShareLock"}:
         return True
     return not (had_rollback or "RowShareLock" in modes)
@@ -132,49 +132,5 @@ def has_rolled_back(connection: Connection, error: BaseException) -> bool:
     if connection.dialect.name not in MYSQL or not error.args or _driver(connection) is None:
         return False
     if error.args[0] == _LOCK_WAIT_TIMEOUT:
-        return bool(_ask(connection, "SELECT @@innodb_rollback_on_timeout")[0])
+        return bool(ask(connection, "SELECT @@innodb_rollback_on_timeout")[0])
     return error.args[0] in (_DEADLOCK, _LOCK_TABLE_FULL, _SNAPSHOT_CONFLICT)
-
-
-class MySQLMarker:
-    """Finds out whether one statement ends MySQL's transaction, and how.
-
-    Many statements commit without saying so, and a procedure can commit or roll back. Some then
-    begin another transaction at once, so the driver's flag does not show it. A savepoint does,
-    because it is gone with its transaction.
-    """
-
-    def __init__(self, connection: Connection, rollbacks: int) -> None:
-        self._connection = connection
-        self._rollbacks = rollbacks
-
-    @classmethod
-    def place(cls, connection: Connection) -> MySQLMarker | None:
-        """Call this before the statement. None where no marker can be placed."""
-        if connection.dialect.name not in MYSQL or is_busy(connection):
-            return None
-        try:
-            marker = cls(connection, _count_rollbacks(connection))
-            _ask(connection, "SAVEPOINT airlock_marker")
-        except Exception:
-            return None
-        return marker
-
-    def outcome(self) -> str | None:
-        """After the statement: "commit", "rollback", or None if the transaction goes on."""
-        try:
-            _ask(self._connection, "RELEASE SAVEPOINT airlock_marker")
-        except Exception as error:
-            if error.args[:1] != (_NO_SUCH_SAVEPOINT,):
-                return None  # The connection is broken, and can commit nothing.
-        else:
-            return None
-        try:
-            has_rolled_back = _count_rollbacks(self._connection) > self._rollbacks
-        except Exception:
-            return None
-        return "rollback" if has_rolled_back else "commit"
-
-
-def _count_rollbacks(connection: Connection) -> int:
-    return int(_ask(connection, "SHOW SESSION STATUS LIKE 'Com_rollback'")[0])

@@ -13,7 +13,17 @@ from sqlalchemy.orm import Session, scoped_session, sessionmaker
 
 from .._core import Host
 from .._reporting import log
-from ._write_tracker import Listener, WriteTracker, tracker_of
+from ._write_tracker import WorkListener, WriteTracker, tracker_of
+
+
+class SessionOfExtension:
+    """Returns ``db.session`` of Flask-SQLAlchemy-Lite. Unlike an app's function, it is harmless."""
+
+    def __init__(self, db: Any) -> None:
+        self._db = db
+
+    def __call__(self) -> Any:
+        return self._db.session
 
 
 class Sessions:
@@ -27,7 +37,7 @@ class Sessions:
         #: The app that they belong to.
         self.host = host
         #: Whether finding the session means calling the app's code, which may do anything.
-        self.is_function = not isinstance(source, Session | scoped_session)
+        self.is_function = not isinstance(source, Session | scoped_session | SessionOfExtension)
         #: The greenlets that are inside that function on the library's behalf.
         self._callers: set[object] = set()
         self._has_warned = False
@@ -46,7 +56,7 @@ class Sessions:
             )
 
     def _here(self) -> Any:
-        if not self.is_function:
+        if isinstance(self._source, (Session, scoped_session)):
             return self._source
         caller = getcurrent()
         if caller in self._callers:  # The function has enqueued something.
@@ -81,7 +91,7 @@ class Sessions:
         """The session here, or one like it. That one is in no registry, so it needs no teardown."""
         session = self.peek()
         if session is None and isinstance(self._source, scoped_session):
-            return self._source.session_factory()
+            session = self._source.session_factory()
         return session
 
     def is_replaced(self, session: Session) -> bool:
@@ -114,9 +124,9 @@ class FollowedSessions:
     the context that it began in. At the next ``enqueue`` line the function is asked about each.
     """
 
-    def __init__(self, sessions: Sessions, listener: Listener) -> None:
+    def __init__(self, sessions: Sessions, listener: WorkListener) -> None:
         self._sessions = sessions
-        self._listener: Listener | None = listener
+        self._listener: WorkListener | None = listener
         #: The one that was in use most recently comes last.
         self.trackers: list[WriteTracker] = []
         self._unidentified: dict[WriteTracker, Context] = {}

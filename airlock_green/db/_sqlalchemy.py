@@ -115,8 +115,9 @@ def outer_transaction(session: Session) -> Transaction | None:
 
 
 def binds_of(session: Session) -> list[Any]:
-    fields = vars(session)
-    return list(fields.get("binds", fields.get("_Session__binds", {})).values())  # Public in 2.1.
+    """Those that it has for certain models or shards. The names differ between versions."""
+    names = ("binds", "_Session__binds", "_ShardedSession__binds", "_ShardedSession__shards")
+    return [bind for name in names for bind in vars(session).get(name, {}).values()]
 
 
 def notice_idle_rollback(session: Session, notice: Callable[[], None]) -> Callable[[], None]:

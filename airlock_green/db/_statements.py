@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import re
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
-from weakref import WeakKeyDictionary
 
 from sqlalchemy import Column
 from sqlalchemy.sql.compiler import Compiled
@@ -33,14 +32,14 @@ class Statement(NamedTuple):
 READ = Statement("no")
 WRITE = Statement("yes")
 
+_CHANGES = ("insert", "update", "delete", "replace", "merge")
 _FIRST_WORD = re.compile(r"(?:[\s(]|--[^\n]*\n|#[^\n]*\n|/\*(?!M?!).*?\*/)*+(\w*)", re.DOTALL)
 _TO_A_SAVEPOINT = re.compile(r"\brollback\s+(?:\w+\s+)?to\b")
 _INTO = re.compile(r"\binto\b")
 _CHANGE_AFTER_WITH = re.compile(r"\)\s*(?:insert|update|delete|replace)\s")
 _CALL = re.compile(r"(?<![\w$])([\w$]++)[`\"]?\s*\(")
 _LONGEST_CACHED_TEXT = 10_000
-
-_of_compiled: WeakKeyDictionary[Compiled, Statement] = WeakKeyDictionary()
+_CLASSIFIED = "_airlock_green_statement"
 
 
 def classify(sql: object, context: Any, dialect: str) -> Statement:
@@ -52,9 +51,10 @@ def classify(sql: object, context: Any, dialect: str) -> Statement:
     compiled = context.compiled
     if compiled is None:
         return classify_text(sql, dialect)
-    statement = _of_compiled.get(compiled)
+    statement: Statement | None = getattr(compiled, _CLASSIFIED, None)
     if statement is None:
-        statement = _of_compiled[compiled] = _classify_compiled(compiled, sql, dialect)
+        statement = _classify_compiled(compiled, sql, dialect)
+        setattr(compiled, _CLASSIFIED, statement)  # SQLAlchemy keeps that in its cache.
     return statement
 
 
@@ -83,13 +83,9 @@ def _may_write(element: object) -> bool:
     return isinstance(element, ColumnClause) and element.is_literal and "(" in element.name
 
 
-@cache
 def _is_part_of_sqlalchemy(kind: type) -> bool:
     bases = [each for each in kind.__mro__ if issubclass(each, ColumnElement)]
     return all(each.__module__.startswith("sqlalchemy.") for each in bases)
-
-
-_CHANGES = ("insert", "update", "delete", "replace", "merge")
 
 
 def classify_text(sql: str, dialect: str) -> Statement:

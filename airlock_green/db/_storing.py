@@ -75,19 +75,29 @@ class Rows:
 
 
 def store_at_commit(session: Session) -> None:
-    if _STORES not in vars(session):
-        vars(session)[_STORES] = True
-        event.listen(session, "before_commit", _store_rows)
+    """Rows are written after the app's ``before_commit`` listeners, which must see no flush."""
+    vars(session)[_STORES] = True
+    if len(session.dispatch.before_commit) > 1:
+        _listen_last(session)  # A session's first listener cannot be added during a commit.
 
 
-def keep_storing_last(session: Session) -> None:
-    """The app may have added a listener of its own, which must find the session unflushed."""
-    # A savepoint's commit may come from inside one of those listeners, so it leaves them alone.
-    if _STORES in vars(session) and not session.in_nested_transaction():
-        *_, last = session.dispatch.before_commit
-        if last is not _store_rows:
+def store_last(session: Session) -> None:
+    """For the library's own ``before_commit`` listener, which comes first."""
+    # A savepoint's commit may come from inside one of the listeners, so it leaves them alone.
+    if _STORES not in vars(session) or session.in_nested_transaction():
+        return
+    if len(session.dispatch.before_commit) > 1:
+        _listen_last(session)
+    else:
+        _store_rows(session)
+
+
+def _listen_last(session: Session) -> None:
+    listeners = list(session.dispatch.before_commit)
+    if listeners[-1] is not _store_rows:
+        if _store_rows in listeners:
             event.remove(session, "before_commit", _store_rows)
-            event.listen(session, "before_commit", _store_rows)
+        event.listen(session, "before_commit", _store_rows)
 
 
 def _store_rows(session: Session) -> None:

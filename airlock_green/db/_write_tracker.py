@@ -14,7 +14,7 @@ from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
 from . import _questions
-from ._questions import MySQLMarker
+from ._endings import PossibleEnding
 from ._sqlalchemy import can_start_listening, has_changes, notice_raw_use
 from ._statements import READ, Statement, classify
 
@@ -54,7 +54,7 @@ class Work:
     doubtful: frozenset[Connection] = frozenset()
 
 
-class Listener(Protocol):
+class WorkListener(Protocol):
     """Hears what becomes of each piece of work."""
 
     def merged(self, tracker: WriteTracker, work: Work, into: Work) -> None: ...
@@ -63,15 +63,6 @@ class Listener(Protocol):
     def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None: ...
     def cares_about_rollback(self) -> bool:
         """Whether it matters to this listener if a rollback undoes any writes."""
-
-
-class _Unchecked(NamedTuple):
-    """A statement that may have ended its transaction."""
-
-    connection: Connection
-    statement: Statement
-    was_aborted: bool
-    marker: MySQLMarker | None
 
 
 class WriteTracker:
@@ -97,11 +88,12 @@ class WriteTracker:
     is_watched = False
     _is_committed = False
     _open_flushes = 0
-    _unchecked: _Unchecked | None = None
+    #: The latest statement, if it may have ended the transaction and `catch_up` has yet to look.
+    _unchecked: PossibleEnding | None = None
 
     def __init__(self, session: Session) -> None:
         self.session = weakref.ref(session)
-        self.listeners: list[Listener] = []
+        self.listeners: list[WorkListener] = []
         self.connections: list[Connection] = []
         self.unflushed = Work()
         self._reset()
@@ -114,9 +106,11 @@ class WriteTracker:
         self._had_rollback = self._has_autocommitted = False
         #: The connections whose driver the app has taken, and may use at any time.
         self._raw: frozenset[Connection] = frozenset()
+        #: The names that the doubtful statements may have called.
         self._calls: frozenset[str] = frozenset()
-        #: The latest statement, if it was the first to write on its connection, or to be doubtful.
-        self._first_write: object = None
+        #: The latest statement, if it is the write that makes SQLite begin a transaction.
+        self._opening_write: object = None
+        #: The latest statement, if it is the query that has made its connection doubtful.
         self._first_doubt: object = None
 
     def watch(self) -> None:
@@ -131,8 +125,9 @@ class WriteTracker:
     def holds_writes(self) -> bool:
         """Whether there are uncommitted writes. If in doubt, this asks the database."""
         self.catch_up()
-        if not self.holds_known_writes():
-            self._settle_doubts()
+        if self.holds_known_writes():
+            return True
+        self._settle_doubts()
         return self.holds_known_writes()
 
     def holds_known_writes(self) -> bool:
@@ -203,28 +198,26 @@ class WriteTracker:
             self.holds_writes()  # Afterwards it would be too late to ask.
         may_end = statement.may_end or _questions.is_autocommit(connection)
         if may_end:
-            marker = MySQLMarker.place(connection) if self._needs_marker(statement) else None
-            was_aborted = _questions.is_aborted(connection)
-            self._unchecked = _Unchecked(connection, statement, was_aborted, marker)
-        work, self._first_write, self._first_doubt = self.levels[-1], None, None
+            is_at_stake = statement.writes == "yes" or any(work.wrote for work in self.levels)
+            self._unchecked = PossibleEnding(connection, statement, self.is_watched and is_at_stake)
+        self._note_statement(connection, sql, statement)
+        must_ask = statement.writes == "maybe" and self._cares_about_rollback()
+        if (may_end or must_ask) and self.is_watched and can_start_listening(context):
+            _listen_for_the_end(connection)
+
+    def _note_statement(self, connection: Connection, sql: object, statement: Statement) -> None:
+        work = self.levels[-1]
         self._write_count += 1
+        self._opening_write = self._first_doubt = None
         if statement.writes == "yes":
-            if may_end or not self.holds_writes_on(connection):
-                self._first_write = None if _questions.is_in_transaction(connection) else sql
+            if connection.dialect.name == "sqlite" and not _questions.is_in_transaction(connection):
+                self._opening_write = sql
             self._note_write(work, connection)
         elif statement.writes == "maybe":
             if not statement.may_end and connection not in work.doubtful:
                 self._first_doubt = sql
             work.doubtful |= {connection}
             self._calls |= statement.calls
-        must_ask = statement.writes == "maybe" and self._cares_about_rollback()
-        if (may_end or must_ask) and self.is_watched and can_start_listening(context):
-            _listen_for_the_end(connection)
-
-    def _needs_marker(self, statement: Statement) -> bool:
-        if not self.is_watched or not statement.may_end or statement.ends_with:
-            return False
-        return statement.writes == "yes" or any(work.wrote for work in self.levels)
 
     def _cares_about_rollback(self) -> bool:
         return any(each.cares_about_rollback() for each in self.listeners)
@@ -233,10 +226,10 @@ class WriteTracker:
         _listen_for_the_end(connection)  # The transaction may be aborted, and yet get a COMMIT.
         if sql is not None and sql == self._first_doubt:  # A query that failed wrote nothing.
             self.levels[-1].doubtful -= {connection}
-        if self._unchecked is not None and self._unchecked.marker is None:
+        if self._unchecked is not None and not self._unchecked.has_marker:
             self._unchecked = None  # Nor has it committed.
         if connection.dialect.name == "sqlite":  # It has no transaction before the first write.
-            held_writes = self.holds_writes_on(connection) and sql != self._first_write
+            held_writes = self.holds_writes_on(connection) and sql != self._opening_write
         else:
             held_writes = self.may_hold_writes_on(connection)
         if held_writes and _questions.has_rolled_back(connection, error):
@@ -272,40 +265,26 @@ class WriteTracker:
         unchecked = self._unchecked
         if unchecked is not None and not _questions.is_busy(unchecked.connection):
             self._unchecked = None
-            self._check(*unchecked)
+            self._check(unchecked)
         if self._has_autocommitted:
             self._report_autocommit()
 
-    def _check(
-        self,
-        connection: Connection,
-        statement: Statement,
-        was_aborted: bool,
-        marker: MySQLMarker | None,
-    ) -> None:
-        is_open = _questions.is_in_transaction(connection)
-        if marker is not None:
-            outcome = marker.outcome()
-        elif statement.writes == "no" and statement.ends_with:
-            outcome = statement.ends_with
-        elif is_open is False or (is_open is None and _questions.is_autocommit(connection)):
-            outcome = statement.ends_with or "commit"
-        else:
-            outcome = None
-        if outcome == "rollback" and statement.ends_with:
-            self._undo_all(ROLLED_BACK)
-        elif outcome == "rollback" or (
-            outcome and was_aborted and self.may_hold_writes_on(connection)
-        ):
-            self._lose()
-        elif outcome == "commit":
+    def _check(self, unchecked: PossibleEnding) -> None:
+        connection, ending = unchecked.connection, unchecked.ending()
+        if ending is None:
+            return
+        if ending == "commit":
             for work in self.levels:
                 work.wrote |= connection in work.doubtful
                 work.writers -= {connection}
                 work.doubtful -= {connection}
             self._has_autocommitted = True
             self._report_autocommit()
-        if outcome is not None and is_open and statement.writes == "yes":
+        elif ending == "rollback":
+            self._undo_all(ROLLED_BACK)
+        elif self.may_hold_writes_on(connection):
+            self._lose()
+        if unchecked.statement.writes == "yes" and _questions.is_in_transaction(connection):
             self._note_write(self.levels[-1], connection)  # A procedure went on to write more.
 
     def _report_autocommit(self) -> None:
@@ -432,9 +411,10 @@ class WriteTracker:
 
 
 def tracker_of(session: Session) -> WriteTracker:
-    tracker: WriteTracker | None = session.__dict__.get(_TRACKER)
+    tracker: WriteTracker | None = getattr(session, _TRACKER, None)
     if tracker is None:
-        tracker = session.__dict__[_TRACKER] = WriteTracker(session)
+        tracker = WriteTracker(session)
+        setattr(session, _TRACKER, tracker)
     return tracker
 
 

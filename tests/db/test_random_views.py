@@ -67,7 +67,7 @@ class Player:
             "orm": lambda: session.add(order),
             "model": lambda: session.add(order),
             "flushed": lambda: session.add(order) or session.flush(),
-            "bulk": lambda: session.bulk_insert_mappings(self.shop.Order, [{"id": n}]),
+            "bulk": lambda: self.write_in_bulk(n),
             "core": lambda: session.execute(table.insert().values(id=n)),
             "text": lambda: self.run(f"/* why */ {insert.lower()}"),
             "connection": lambda: session.connection().exec_driver_sql(insert),
@@ -86,6 +86,10 @@ class Player:
         if way == "model" and session is self.shop.session:
             return self.shop.show, order
         return self.shop.mail, n
+
+    def write_in_bulk(self, n):
+        self.session.connection()  # With no transaction begun, SQLAlchemy 1.4.0 would commit.
+        self.session.bulk_insert_mappings(self.shop.Order, [{"id": n}])
 
     def write_raw(self, insert):
         cursor = self.session.connection().connection.cursor()
@@ -179,7 +183,8 @@ class Player:
 
     def do_helper(self, *_):
         """One session writes, and the effect is enqueued where another is in use."""
-        if self.session is self.shop.session:
+        # Flask-SQLAlchemy 2 has one session for all of a thread's contexts.
+        if self.session is self.shop.session and hasattr(type(self.shop.db), "engines"):
             self.write()
             with self.shop.app.app_context():
                 if self.kind != "sqlite":

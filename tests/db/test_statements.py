@@ -64,8 +64,8 @@ def on_mariadb(make_shop, mariadb):
 
 @pytest.fixture
 def questions(monkeypatch):
-    asked, ask = [], _questions._ask
-    monkeypatch.setattr(_questions, "_ask", lambda *args: asked.append(args[1]) or ask(*args))
+    asked, ask = [], _questions.ask
+    monkeypatch.setattr(_questions, "ask", lambda *args: asked.append(args[1]) or ask(*args))
     return asked
 
 

@@ -35,10 +35,8 @@ def connection_in(session: Session, engine: Engine, table: sa.Table) -> Connecti
 def _bind_for(session: Session, engine: Engine, table: sa.Table) -> Any:
     try:
         default = session.get_bind(clause=sa.insert(table))
-    except sa.exc.UnboundExecutionError:  # It has named binds only.
-        default = None
-    except (AssertionError, TypeError):  # A ShardedSession chooses a bind only for a model.
-        return engine
+    except (sa.exc.UnboundExecutionError, AssertionError, TypeError):
+        default = None  # It has named binds only, or chooses a shard for each model.
     if default is not None and is_same(default.engine, engine):
         return engine if _is_for_reading(default, engine) else default
     named = _closest([*binds_of(session), *engines_known_to(session)], engine)
