@@ -1,6 +1,6 @@
 """Where effects run. The queues' executors are in the submodules named after them."""
 
-from .._core.executor import run_inline as inline_executor
+from .._core import run_inline as inline_executor
 from ._background import BackgroundExecutor
 
 __all__ = ["BackgroundExecutor", "inline_executor"]

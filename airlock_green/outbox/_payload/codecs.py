@@ -11,6 +11,8 @@ from .values import Reference, Refused, is_built_in
 
 
 class Codecs:
+    """A class may have several names. Rows get its first, and any of them can be read."""
+
     def __init__(self) -> None:
         self._dumps: dict[type, tuple[str, Callable[[Any], Any]]] = {}
         self._loads: dict[str, tuple[type, Callable[[Any], Any]]] = {}
@@ -31,6 +33,7 @@ class Codecs:
         self._dumps.setdefault(kind, (name, dump))
 
     def refer(self, value: object) -> Reference | None:
+        """What stands in a row for `value`, or None if its class has no codec."""
         if type(value) not in self._dumps:
             return None
         name, dump = self._dumps[type(value)]
