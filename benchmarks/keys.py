@@ -1,5 +1,6 @@
 """What keys, encryption and pauses cost a relay on PostgreSQL, against its plain drain rate."""
 
+import logging
 import sys
 import time
 from functools import partial
@@ -54,6 +55,7 @@ class Queue:
 
 
 def main(backlog: int = BACKLOG, obstacle: int = OBSTACLE, rounds: int = ROUNDS) -> None:
+    logging.disable(logging.WARNING)  # One effect fails on purpose.
     with Postgres() as postgres:
         plain, ordered, paused, blocked = (Queue(postgres) for _ in range(4))
         encrypted = Queue(postgres, [Fernet.generate_key()])

@@ -11,7 +11,8 @@ from .keys import has_key
 from .table import DELIVERED, DUE_INDEX, Seconds
 
 KEYS_IN_A_STEP = 1000
-ROWS_IN_A_STEP = 5000
+ROWS_IN_A_STEP = 25_000
+_LOWEST_ID, _HIGHEST_ID = -(2**63), 2**63 - 1
 
 
 class ExpiredKeys:
@@ -55,32 +56,40 @@ class HeadlessChains:
 
     def __init__(self, table: sa.Table, claims: Claims) -> None:
         self._claims = claims
-        c = table.c
-        is_ahead = c.chain > sa.bindparam("after")
-        ahead = sa.select(c.chain).where(is_ahead).order_by(c.chain).limit(ROWS_IN_A_STEP)
-        self._end_of_step = sa.select(sa.func.max(ahead.subquery().c.chain))
-        self._headless = (
-            sa.select(c.chain, sa.func.min(c.position))
-            .where(is_ahead, c.chain <= sa.bindparam("upto"), c.dead_at.is_(None))
-            .group_by(c.chain)
-            .having(sa.func.count(c.due_at) == 0)
+        c, other = table.c, table.alias("other").c
+        # By id, since that reads the table in the order in which it is stored.
+        is_ahead = c.id >= sa.bindparam("first", type_=sa.BigInteger)
+        self._start_of_next = (
+            sa.select(c.id).where(is_ahead).order_by(c.id).offset(ROWS_IN_A_STEP).limit(1)
         )
-        self._after = ""
+        is_in_step = is_ahead & (c.id <= sa.bindparam("last", type_=sa.BigInteger))
+        waiting = (
+            sa.select(c.chain, sa.func.min(c.position).label("position"))
+            .where(is_in_step, c.due_at.is_(None), c.dead_at.is_(None))
+            .group_by(c.chain)
+            .subquery()
+        )
+        has_due_time = (other.due_at + 0).is_not(None)  # So that no planner reads all due rows.
+        head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
+        # From the end, since the many rows that may wait for a key have negative positions.
+        head = head.order_by(other.position.desc()).limit(1)
+        self._headless = sa.select(waiting).where(head.scalar_subquery().is_(None))
+        self._first = _LOWEST_ID
 
     def step(self, connection: Connection) -> bool:
         """Mend the next chains, in a transaction. Returns False at the end of the table."""
-        upto = connection.execute(self._end_of_step, {"after": self._after}).scalar()
-        if upto is not None:
-            found = connection.execute(self._headless, {"after": self._after, "upto": upto})
-            plain: list[str] = []
-            keyed: list[str] = []
-            for chain, first in found.all():
-                # An older release's `retry` moves a row that waits for its key to a plain chain.
-                if has_key(chain) or first < DELIVERED:
-                    keyed.append(chain)
-                else:
-                    plain.append(chain)
-            self._claims.give_heads(connection, plain)
-            self._claims.turns.mend(connection, keyed)
-        self._after = upto or ""
-        return upto is not None
+        following = connection.execute(self._start_of_next, {"first": self._first}).scalar()
+        last = _HIGHEST_ID if following is None else following - 1
+        found = connection.execute(self._headless, {"first": self._first, "last": last})
+        plain: list[str] = []
+        keyed: list[str] = []
+        for chain, position in found.all():
+            # An older release's `retry` moves a row that waits for its key to a plain chain.
+            if has_key(chain) or position < DELIVERED:
+                keyed.append(chain)
+            else:
+                plain.append(chain)
+        self._claims.give_heads(connection, plain)
+        self._claims.turns.mend(connection, keyed)
+        self._first = _LOWEST_ID if following is None else following
+        return following is not None

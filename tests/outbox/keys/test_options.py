@@ -3,12 +3,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 import sqlalchemy as sa
+from celery import Celery
 from cryptography.fernet import Fernet
 from sqlalchemy.orm import Session
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.db import transaction
-from airlock_green.outbox import Outbox
+from airlock_green.executors.celery import AirlockTask, celery_executor
+from airlock_green.outbox import Outbox, RetryAfter
 from tests.outbox.helpers import only_on, relaying, until
 
 PAST = datetime(1960, 1, 1, tzinfo=UTC)
@@ -87,6 +89,21 @@ def test_an_executor_of_the_apps_gets_its_options_as_they_were(engine, outbox, r
     assert sorted((each.dispatch_options for each in ran), key=len) == [{"replace": "k"}, its_own]
 
 
+@only_on("sqlite")
+def test_a_queues_own_call_keeps_its_options_and_its_task_can_be_cancelled(engine, outbox, sql):
+    celery = Celery(broker="memory://", task_cls=AirlockTask, set_as_current=False)
+    task = celery.task(lambda: None, name="keys.task", shared=False)
+    box = Outbox(engine, executor=celery_executor)
+    with scope(executor=box):
+        task.apply_async(order="x", replace="k")
+        enqueue(task, _dispatch_options={"replace": "k"})
+    [(payload,)] = sql("SELECT payload FROM airlock_outbox WHERE version = 2")
+    assert '"order":"x","replace":"k"' in payload and box.status().pending == 2
+    with scope(executor=celery_executor):
+        box.cancel(task, "k")
+    assert box.status().pending == 1
+
+
 @pytest.mark.parametrize(
     "hour",
     [lambda: 3600, lambda: timedelta(hours=1), lambda: datetime.now(UTC) + timedelta(hours=1)],
@@ -127,6 +144,17 @@ def test_no_retry_is_planned_for_after_not_after(outbox, store, act):
     outbox.relay(once=True, backoff=500)
     [letter] = outbox.dead_letters()
     assert "not_after" in letter.error and "boom" in letter.error
+
+
+@only_on("sqlite")
+def test_an_effect_cannot_ask_for_a_time_after_its_not_after(outbox, store, caplog):
+    @outbox.task
+    def busy():
+        raise RetryAfter(200)
+
+    store((busy,), not_after=100)
+    outbox.relay(once=True)
+    assert "not_after" in outbox.dead_letters()[0].error and "ERROR" in caplog.text
 
 
 @pytest.mark.parametrize("skew", [-7200, 7200])

@@ -5,8 +5,10 @@ from sqlalchemy.orm import Session
 
 from airlock_green import enqueue, scope
 from airlock_green.db import transaction
+from airlock_green.outbox import Outbox
 from airlock_green.outbox._sql import keys
 from tests.outbox.helpers import only_on, relaying, until
+from tests.support.servers import PgBouncer
 
 
 def test_a_failure_holds_up_its_key_across_tasks_and_nothing_else(
@@ -150,3 +152,19 @@ def test_an_open_transaction_with_a_key_holds_up_no_writer_and_no_relay(
             enqueue(note, "slow", _dispatch_options={option: "k"})
     outbox.relay(once=True)
     assert ran == ["quick", "slow"]
+
+
+@pytest.mark.slow
+def test_keys_and_pauses_work_behind_pgbouncer(postgres, ran):
+    with PgBouncer(postgres) as pooler:
+        outbox = Outbox(pooler.in_front_of(postgres.new_database()))
+        outbox.create_table(), outbox.pause("other")
+        note = outbox.task(lambda value: ran.append(value), name="note")
+        with relaying(outbox), relaying(outbox):
+            for n in range(20):
+                with scope(executor=outbox):
+                    enqueue(note, n, _dispatch_options={"order": "k"})
+                gevent.sleep(0)
+            until(lambda: len(ran) == 20)
+        outbox.engine.dispose()
+    assert ran == list(range(20))
