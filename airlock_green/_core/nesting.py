@@ -92,7 +92,7 @@ class Place:
         # Nothing can run here any more, so the slot can be pruned if it has stayed empty.
         if self.slot is not None and self.parent is not None:
             self.slot.close()
-            if self.slot[0] is END:
+            if self.slot and self.slot[0] is END:  # Another thread may be about to append END.
                 self.parent._note_empty_list_()
 
 

@@ -25,6 +25,7 @@ class Shop:
     def __init__(self, folder, commit, with_outbox=False):
         self.app = app = Flask("shop")
         app.config["SQLALCHEMY_DATABASE_URI"] = f"sqlite:///{folder}/shop.db"
+        app.config["SQLALCHEMY_TRACK_MODIFICATIONS"] = False
         self.db = db = SQLAlchemy(app)
         self.orders = db.Table("orders", db.Column("id", db.Integer, primary_key=True))
         self.commit, self.sent = commit, []
