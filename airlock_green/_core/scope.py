@@ -359,6 +359,7 @@ class Scope(Frame):
 
     @property
     def _executor_(self) -> Executor:
+        """Its own executor. The root's is the one that runs what it hands up."""
         return self._settings_.executor
 
     @property
@@ -658,7 +659,7 @@ class Scope(Frame):
         if self._nesting_.is_independent:
             while parent is not None and not parent._nesting_.captures_independent:
                 parent = parent._parent_
-                frame = parent or NOWHERE
+                frame = NOWHERE if parent is None else parent
         if self._nesting_.keeps_place and parent is not None:
             self._place_ = Place(frame, parent, parent._keep_place_(frame._watchers_))
         self._parent_ = parent
