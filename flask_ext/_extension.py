@@ -253,7 +253,9 @@ def _session_source_of(db: Any) -> Any:
             f"{type(db).__name__}. A session goes in session=."
         )
     if isinstance(getattr(type(db), "session", None), property):  # Lite's needs an app context.
-        return lambda: db.session
+        from airlock_green.db._sessions import SessionOfExtension
+
+        return SessionOfExtension(db)
     return db.session
 
 
