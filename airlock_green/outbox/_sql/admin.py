@@ -28,14 +28,13 @@ def retry(database: Database, ids: Collection[str] | None, task: str | None) -> 
     new_chain = sa.literal(uuid4().hex[:8]).concat(sa.func.substr(c.chain, 9))
     revive = database.dialect.update_by_id(database.table).where(c.dead_at.is_not(None))
     revive = revive.values(chain=new_chain, attempts=0, dead_at=None, error=None)
+    revive_as_head = revive.values(due_at=database.dialect.now)
     with scanning(database) as connection:
         rows = _choose(database, connection, ids, "dead", task)
         plain = [row for row in rows if not has_key(row.chain)]
         heads = _first_of_each_chain(plain)
         followers = [row for row in plain if row is not heads[row.chain]]
-        _apply(
-            database, connection, revive.values(due_at=database.dialect.now), list(heads.values())
-        )
+        _apply(database, connection, revive_as_head, list(heads.values()))
         _apply(database, connection, revive, followers)
         Keys(database).revive(connection, [row.id for row in rows if has_key(row.chain)])
     return len(rows)
@@ -51,9 +50,8 @@ def run_now(
     database: Database, ids: Collection[str] | None, state: str | None, task: str | None
 ) -> int:
     c, now = database.table.c, database.dialect.now
-    make_due = database.dialect.update_by_id(database.table).where(
-        c.owner.is_(None), c.due_at > now
-    )
+    make_due = database.dialect.update_by_id(database.table)
+    make_due = make_due.where(c.owner.is_(None), c.due_at > now)
     # A scheduled row has its `not_before` in `created_at`, and its age counts from there.
     created_at = sa.case((c.created_at > now, now), else_=c.created_at)
     with scanning(database) as connection:
@@ -143,13 +141,12 @@ def _give_heads(database: Database, connection: Connection, chains: set[str]) ->
     """Make the first live row of each chain due, where the row before it has been deleted."""
     c = database.table.c
     live = sa.select(c.id, c.chain, c.due_at).where(c.dead_at.is_(None))
-    make_head = database.dialect.update_by_id(database.table).where(
-        c.due_at.is_(None), c.dead_at.is_(None)
-    )
+    make_head = database.dialect.update_by_id(database.table).values(due_at=database.dialect.now)
+    make_head = make_head.where(c.due_at.is_(None), c.dead_at.is_(None))
     for some in batches(sorted(chains)):
         rows = connection.execute(live.where(c.chain.in_(some)).order_by(c.chain, c.position)).all()
         firsts = [row for row in _first_of_each_chain(rows).values() if row.due_at is None]
-        _apply(database, connection, make_head.values(due_at=database.dialect.now), firsts)
+        _apply(database, connection, make_head, firsts)
 
 
 def _first_of_each_chain(rows: Sequence[Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pytest
 from tests.flask_ext.page.test_page import form, press, words
 from tests.outbox.helpers import relaying, until
 
+pytestmark = pytest.mark.slow
 NO_RELAY = "Effects are due, and no relay is alive"
 
 
