@@ -52,6 +52,7 @@ class Requests:
         self._has_middleware = getattr(self._inner, "__self__", None) is not app
         #: Whether the app commits by itself, so that it matters which of its functions does.
         self._follows_commits = host.sessions is not None and not host.commits
+        self._error_wrapper: object = None
         _patches.wrap_request(app, self._dispatch)
         _patches.wrap_500(app, self._answer_500)
         _patches.wrap_each_function(app, self._prepare_call)
@@ -79,7 +80,9 @@ class Requests:
         state = self._state()
         if state is None or state.is_dispatching:  # A view may dispatch requests of its own.
             return dispatch(*args)
-        _patches.wrap_error_handlers(self._app, self._note_error)
+        if self._app.handle_user_exception is not self._error_wrapper:
+            _patches.wrap_error_handlers(self._app, self._note_error)
+            self._error_wrapper = self._app.handle_user_exception
         if state.was_dispatched:  # Middleware may retry.
             watchers = (state.capture, *self._host.followers)
             state.start_again(partial(self._host.scope_factory.open, watchers, "a request", True))
@@ -97,7 +100,9 @@ class Requests:
         try:
             if self._host.commits:
                 transaction = self._begin(state)
-            response = _as_response(self._app, dispatch(*args))
+            answer = dispatch(*args)
+            is_response = isinstance(answer, BaseResponse)
+            response = answer if is_response else _as_response(self._app, answer)
             self._judge(state, response)
             state.streamed = type(response.response) is not list
             if state.streamed or close_functions(response):
@@ -147,7 +152,8 @@ class Requests:
         state = self._state() if has_request_context() else None
         if state is not None and not state.is_dispatching:
             state.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
-            response = _as_response(self._app, response)
+            if not isinstance(response, BaseResponse):
+                response = _as_response(self._app, response)
             self._prepare_for_later(state, response)
         return response
 
@@ -172,8 +178,7 @@ class Requests:
         if self._follows_commits and self._is_before_function(func):
             state = self._state()
             if state is not None and state.is_before_view:
-                for binding in _bindings(state):
-                    binding.start_hook()
+                return partial(_run_before_function, _bindings(state), call)
         return call
 
     def _is_before_function(self, func: Callable[..., Any]) -> bool:
@@ -203,6 +208,23 @@ def _bindings(state: RequestState) -> list[CommitBinding]:
     return bindings_of(state.scope)
 
 
+def _run_before_function(
+    bindings: list[CommitBinding], call: Callable[..., Any], *args: Any
+) -> Any:
+    """One that answers the request, or raises, has taken the view's place."""
+    for binding in bindings:
+        binding.start_hook()
+    goes_on = False
+    try:
+        answer = call(*args)
+        goes_on = answer is None
+        return answer
+    finally:
+        if not goes_on:
+            for binding in bindings:
+                binding.end_view()
+
+
 def _watched(body: Iterable[Any], state: RequestState) -> Iterator[Any]:
     """Middleware such as Werkzeug's debugger ends a body that has failed as if it were whole."""
     try:
@@ -229,9 +251,7 @@ def _is_an_answer(error: BaseException) -> bool:
 
 def _as_response(app: Flask, answer: Any) -> Response:
     """An ``after_request`` function may return any WSGI application, which has no status yet."""
-    if not isinstance(answer, BaseResponse):
-        answer = app.response_class.force_type(answer, current_request().environ)
-    return cast(Response, answer)
+    return cast(Response, app.response_class.force_type(answer, current_request().environ))
 
 
 def _show_request_log() -> None:

@@ -67,7 +67,10 @@ class CommitBinding(Watcher):
     _job: object = None
     #: Those of the code that submitted this job, and of the code that submitted that.
     _submitters: tuple[CommitBinding, ...] = ()
-    _has_left_writes = _has_had_block = False
+    #: Whether a session was closed over writes, which a job or an effect is warned of.
+    _has_left_writes = False
+    #: Whether the library has committed or rolled back, so that teardown code is on its own.
+    _has_had_block = False
     #: When the running piece of code began, and when it last committed writes.
     _began_at = _committed_at = 0
     _rows: Rows | None = None
@@ -128,6 +131,7 @@ class CommitBinding(Watcher):
                     give_up_lock(tracker)
 
     def stop(self, succeeded: bool) -> None:
+        """Stop following, and conclude on each effect whose work is still open."""
         scope, job = self._scope, self._job
         if scope is None:
             return
@@ -141,7 +145,7 @@ class CommitBinding(Watcher):
         self._scope = self._job = self._rows = None
         self._followed.leave()
         if left or committed or self._early or self._unstored or self._inherited:
-            self._forget_entries()
+            self._forget_entries()  # Each entry leads back to a scope, which must be freed.
         if committed:
             self._conclude_committed(committed, succeeded)
         if left:
@@ -207,6 +211,7 @@ class CommitBinding(Watcher):
             self._join(session)
 
     def follows(self, session: Session) -> bool:
+        """Whether it follows `session` by itself."""
         return self._in_charge() is self and session in self._followed
 
     def uses(self, session: Session) -> bool:
@@ -246,7 +251,7 @@ class CommitBinding(Watcher):
     def after_enqueue(self, item: Intent | Slot, scope: Scope) -> None:
         bindings = bindings_of(scope)
         if self._scope is not None and bindings and bindings[0] is self:
-            self._assign(Entry(item, scope))
+            self._assign_all([Entry(item, scope)])
             if isinstance(item, Slot):
                 for binding in (*bindings, *self._submitters):
                     binding._forget_spent_places()
@@ -261,6 +266,15 @@ class CommitBinding(Watcher):
             for entries in lists:
                 entries[:] = [each for each in entries if not each.is_spent]
             self._jobs_until_sweep = max(_SWEEP_AFTER, sum(map(len, lists)))
+
+    def _assign_all(self, entries: list[Entry], finished: WriteTracker | None = None) -> None:
+        for index, entry in enumerate(entries):
+            try:
+                self._assign(entry, finished)
+            except BaseException as error:  # Asking the database yields, so a Timeout can land.
+                reason = f"rollback: {type(error).__name__} while its writes were looked for"
+                self._drop(entries[index:], Undoing(reason, logging.WARNING))
+                raise
 
     @staticmethod
     def _assign(entry: Entry, finished: WriteTracker | None = None) -> None:
@@ -354,8 +368,8 @@ class CommitBinding(Watcher):
         entries = self._tied.pop(work, None)
         if entries and into.wrote:
             self._tied.setdefault(into, []).extend(entries)
-        elif entries:
-            self._assign_anew(entries)
+        elif entries:  # Their savepoint has ended well, and has written nothing.
+            self._assign_all(undecided(entries))
 
     def committing(self, tracker: WriteTracker) -> None:
         """This is the last moment at which the database can be asked whether it wrote."""
@@ -375,13 +389,8 @@ class CommitBinding(Watcher):
         if self._rows is not None and self._rows.work is work and self._scope is not None:
             rows, self._rows, self._unstored = self._rows, None, []
             rows.confirm(self._scope)
-        if not work.wrote:
-            self._assign_anew(entries, None if self.owes else tracker)
-
-    def _assign_anew(self, entries: list[Entry], finished: WriteTracker | None = None) -> None:
-        """Their block has ended well, and has written nothing."""
-        for entry in undecided(entries):
-            self._assign(entry, finished)
+        if entries and not work.wrote:  # Their block has ended well, and has written nothing.
+            self._assign_all(undecided(entries), None if self.owes else tracker)
 
     def _note_commit(self, tracker: WriteTracker) -> None:
         self._committed_at = tracker.committed_at
@@ -430,6 +439,7 @@ class CommitBinding(Watcher):
     # The outbox.
 
     def stores(self, tracker: WriteTracker) -> bool:
+        """Whether the coming commit may have outbox rows. The app's own has none in a block."""
         block = self._blocks.get(tracker)
         return self.owes or (block is not None and block.is_committing)
 

@@ -79,9 +79,15 @@ def ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
     # A prepared statement would fail behind PgBouncer.
     options = {"prepare": False} if connection.dialect.driver == "psycopg" else {}
     arguments = (sql, parameters) if parameters else (sql,)
-    with closing(_driver(connection).cursor()) as cursor:
-        cursor.execute(*arguments, **options)
-        return [row[-1] for row in cursor.fetchall()] if cursor.description else []
+    try:
+        with closing(_driver(connection).cursor()) as cursor:
+            cursor.execute(*arguments, **options)
+            return [row[-1] for row in cursor.fetchall()] if cursor.description else []
+    except BaseException as error:
+        if not isinstance(error, Exception):
+            # After a kill or a Timeout the answer is still on its way. SQLAlchemy does this too.
+            connection.invalidate(error)
+        raise
 
 
 def can_tell_raw_writes(connection: Connection) -> bool:
@@ -118,8 +124,10 @@ def _has_postgresql_written(connection: Connection, had_rollback: bool) -> bool:
     ask(connection, "SAVEPOINT airlock_question")
     try:
         modes = set(ask(connection, _LOCK_MODES))
-    finally:
+    except Exception:
         ask(connection, "ROLLBACK TO airlock_question; RELEASE airlock_question")
+        raise
+    ask(connection, "RELEASE airlock_question")
     if modes - {"AccessShareLock", "RowShareLock"}:
         return True
     return not (had_rollback or "RowShareLock" in modes)

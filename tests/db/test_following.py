@@ -1,6 +1,7 @@
 """`commit=False` and `follow`: the code commits, and effects share the fate of its writes."""
 
 import contextlib
+import gc
 import logging
 
 import flask
@@ -12,6 +13,7 @@ import airlock_green as airlock
 from airlock_green import enqueue, scope
 from airlock_green._core import metadata_of
 from airlock_green.db import follow, transaction
+from airlock_green.db._entries import Entry
 from flask_ext import Airlock
 from tests.support import fail, firsts
 
@@ -322,3 +324,16 @@ def test_writes_in_autocommit_mode_count_as_committed(make_shop, any_database_ur
 def test_commit_false_needs_a_session():
     with pytest.raises(TypeError, match="session="):
         Airlock(commit=False)
+
+
+@pytest.mark.parametrize("story", ["", "w1", "w1 c"])
+def test_jobs_that_enqueue_nothing_leave_no_entries_behind(make_shop, story):
+    shop, counts = make_shop(commit=False), []
+
+    def view():
+        play(shop, story)
+        for _ in range(300):
+            airlock.spawn(int).join()
+        counts.append(sum(type(each) is Entry for each in gc.get_objects()))
+
+    assert shop.get(view).status_code == 200 and counts[0] < 150

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import random
+import sys
 
 import flask
 import gevent
@@ -236,7 +237,9 @@ class Player:
                 self.play(depth)
 
     def hook(self, name):
-        if self.random.random() < 0.3 and (self.commits or name in ("before", "after")):
+        # Where the library commits, a commit after its rollback keeps its data and has no effects.
+        is_in_time = name in ("before", "after") and sys.exception() is None
+        if self.random.random() < 0.3 and (self.commits or is_in_time):
             self.story.append(name)
             self.play(2)
 

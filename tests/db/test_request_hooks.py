@@ -1,5 +1,6 @@
 """The app's hooks and error handlers share the view's session, and are not the view."""
 
+import flask
 import pytest
 
 from tests.db.test_following import both, play
@@ -40,8 +41,19 @@ def test_a_later_commit_concerns_the_view_only_if_it_has_the_views_writes(
     assert (shop.rows(), shop.deliver()) == (rows, sent)
 
 
+@pytest.mark.parametrize("answer", [lambda: ("No", 403), lambda: flask.abort(403)])
+@pytest.mark.parametrize(("before", "sent"), [("e1", []), ("e1 w1", [1])])
+def test_a_before_function_that_answers_takes_the_views_place(make_shop, answer, before, sent):
+    shop = make_shop(commit=False)
+    shop.app.before_request(lambda: play(shop, before) or answer())
+    add_hook(shop, "after_request", "w9 c")
+    assert (shop.get(None).status_code, shop.sent) == (403, sent)
+
+
 @pytest.mark.parametrize(("view", "sent"), [("e1", [1]), ("e1 w1", []), ("e1 w1 f", [])])
-def test_nor_does_a_later_rollback(make_shop, view, sent):
+def test_a_later_rollback_concerns_the_view_only_if_it_undoes_the_views_writes(
+    make_shop, view, sent
+):
     shop = make_shop(commit=False)
     add_hook(shop, "after_request", "w9 r")
     shop.get(lambda: play(shop, view))

@@ -3,6 +3,7 @@
 import contextlib
 
 import flask
+import gevent
 import pytest
 import sqlalchemy as sa
 
@@ -175,6 +176,38 @@ def test_a_question_that_is_refused_fails_nothing(on_postgresql, monkeypatch):
         shop.session.commit()
 
     assert shop.get(view).status_code == 200 and (shop.rows(), shop.sent) == ([1, 2, 3], [3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("question", ["txid", "pg_locks"])
+def test_a_timeout_in_a_question_is_raised_and_drops_the_effect(
+    on_postgresql, monkeypatch, ends, question
+):
+    shop, driver_of = on_postgresql, _questions._driver
+
+    class Interrupted:
+        def __init__(self, real):
+            self.real = real
+
+        def __getattr__(self, name):
+            return getattr(self.real, name)
+
+        def cursor(self):
+            return Interrupted(self.real.cursor())
+
+        def execute(self, sql, **options):
+            if question in sql:
+                raise gevent.Timeout
+            self.real.execute(sql, **options)
+
+    def view():
+        shop.run("SELECT place(3)")
+        with monkeypatch.context() as patch, pytest.raises(gevent.Timeout):
+            patch.setattr(_questions, "_driver", lambda each: Interrupted(driver_of(each)))
+            enqueue(shop.mail, 3)
+
+    assert shop.get(view).status_code == 200 and (shop.rows(), shop.sent) == ([1, 2], [])
+    assert ends.dropped == [(3, "rollback: Timeout while its writes were looked for")]
 
 
 @pytest.mark.slow
