@@ -39,8 +39,8 @@ def dispatch(
                 break
         waiting = iter(due)
         if due and flush.halt is None:
-            if isinstance(settings.executor, BatchExecutor):
-                flush.hand_over(settings.executor, list(waiting), context)
+            if settings.batch_executor is not None:
+                flush.hand_over(settings.batch_executor, list(waiting), context)
             elif context is None or metadata_of(due[0]).host is not None:
                 flush.execute(waiting, context)  # A host enters the context for each effect.
             else:

@@ -22,7 +22,14 @@ class ScopeOptions(TypedDict, total=False):
 class DispatchSettings:
     """How a scope dispatches. It never changes, so scopes can share one."""
 
-    __slots__ = ("executor", "in_context", "is_checking", "max_intents", "on_error")
+    __slots__ = (
+        "batch_executor",
+        "executor",
+        "in_context",
+        "is_checking",
+        "max_intents",
+        "on_error",
+    )
 
     def __init__(
         self,
@@ -38,10 +45,14 @@ class DispatchSettings:
         self.in_context = in_context
         #: Whether the executor is asked about every intent, and not only those with options.
         self.is_checking = False
+        #: The executor again, if it takes a whole flush at once.
+        self.batch_executor: BatchExecutor | None = None
         if type(executor) is not FunctionType:
             check_executor(executor)
-            self.in_context = in_context or isinstance(executor, BatchExecutor)
             self.is_checking = isinstance(executor, CheckingExecutor)
+            if isinstance(executor, BatchExecutor):
+                self.batch_executor = executor
+                self.in_context = True
 
 
 DEFAULT_SETTINGS = DispatchSettings(run_inline)
