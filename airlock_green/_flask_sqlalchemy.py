@@ -32,7 +32,9 @@ def is_extension(value: object) -> bool:
 def extension_of(app: Any) -> Any:
     """The app's ``SQLAlchemy`` object, or None."""
     state = app.extensions.get("sqlalchemy")
-    return getattr(state, "db", state)  # Flask-SQLAlchemy 2 keeps a record there.
+    if is_extension(state):
+        return state
+    return getattr(state, "db", None)  # Flask-SQLAlchemy 2 keeps a record there.
 
 
 def engines_of(db: Any) -> dict[str | None, Engine]:
