@@ -439,11 +439,11 @@ class Claims:
     ) -> Renewal:
         """Renew the leases of the heads among `ids`, in a transaction. It waits for no row."""
         values = {"ids": ids, "tokens": tokens}
-        renewed = {(row[0], row[1]) for row in connection.execute(self._lock_our_heads, values)}
+        renewed = {(row.id, row.owner) for row in connection.execute(self._lock_our_heads, values)}
         if renewed:
             connection.execute(self._lead, {"ids": [id for id, _ in renewed], "tokens": tokens})
         values["ids"] = [*ids, *not_to_renew]  # A stuck relay must still learn what it has lost.
-        ours = {(row[0], row[1]) for row in connection.execute(self._our_heads, values)}
+        ours = {(row.id, row.owner) for row in connection.execute(self._our_heads, values)}
         return Renewal(renewed, ours - renewed)
 
     def leased_under(self, connection: Connection, token: str) -> list[int]:

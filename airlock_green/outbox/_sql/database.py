@@ -98,7 +98,6 @@ class Database:
 
     def __init__(self, engine: Engine, schema: str | None) -> None:
         self.dialect = _dialect_named(engine.dialect.name)
-        self.kind = self.dialect.name
         self.engine = cooperative_sqlite(engine)
         self.identity = identity(engine)
         #: Whether it is a driver of PostgreSQL's whose own API the outbox can use.

@@ -74,10 +74,14 @@ class HeadlessChains:
         # From the end, since the many rows that may wait for a key have negative positions.
         head = head.order_by(other.position.desc()).limit(1)
         self._headless = sa.select(waiting).where(head.scalar_subquery().is_(None))
-        self._first = _LOWEST_ID
+        #: Where the next step begins. None at the end of the table.
+        self._first: int | None = _LOWEST_ID
 
     def step(self, connection: Connection) -> bool:
-        """Mend the next chains, in a transaction. Returns False at the end of the table."""
+        """Mend the next chains, in a transaction. Returns False if none were left."""
+        if self._first is None:
+            self._first = _LOWEST_ID
+            return False
         following = connection.execute(self._start_of_next, {"first": self._first}).scalar()
         last = _HIGHEST_ID if following is None else following - 1
         found = connection.execute(self._headless, {"first": self._first, "last": last})
@@ -91,5 +95,5 @@ class HeadlessChains:
                 plain.append(chain)
         self._claims.give_heads(connection, plain)
         self._claims.turns.mend(connection, keyed)
-        self._first = _LOWEST_ID if following is None else following
-        return following is not None
+        self._first = following
+        return True

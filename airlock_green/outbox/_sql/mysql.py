@@ -110,7 +110,7 @@ class MySQL(Dialect):
 
     def delete_by_id(self, table: sa.Table) -> sa.Delete:
         # Only the DELETE for several tables takes an index.
-        quoted = mysql.dialect().identifier_preparer.format_table(table)  # type: ignore[no-untyped-call]
+        quoted = mysql.dialect().identifier_preparer.format_table(table)
         hint = f"USING {quoted} FORCE INDEX (PRIMARY)".replace("%", "%%")
         statement = sa.delete(table)
         for name in _NAMES:

@@ -144,7 +144,7 @@ class Turns:
         notes = list(map(note, chains))
         for some in batches(chains):  # A row whose note is still there keeps that earlier place.
             found = connection.execute(self._all_placed, {"chains": some})
-            notes += [note_for(*row) for row in found]
+            notes += [note_for(row.chain, row.id, row.delivery_id) for row in found]
         self._keys.leave_notes(connection, notes)
 
     def _look_at(self, connection: Connection, chains: set[str], token: str | None) -> Verdicts:
@@ -191,7 +191,7 @@ class Turns:
         self, connection: Connection, chains: list[str], verdicts: Verdicts
     ) -> set[str]:
         """See that the first numbered row of each key is due. Returns the keys that have none."""
-        found = connection.execute(self._numbered, {"chains": chains}).all()
+        found: Sequence[Any] = connection.execute(self._numbered, {"chains": chains}).all()
         heads = []
         for chain, first, has_head in found:
             if not has_head:

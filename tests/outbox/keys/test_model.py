@@ -50,13 +50,11 @@ def write(engine, outbox, work, path, writer):
     for number in range(TRANSACTIONS):
         name = f"{writer}.{number}"
         level = "SERIALIZABLE" if engine.name == "sqlite" else chance.choice(LEVELS)
-        with (
-            Session(engine.execution_options(isolation_level=level)) as session,
-            suppress(Abandoned),
-        ):
+        with Session(engine) as session, suppress(Abandoned):
+            connection = session.connection(execution_options={"isolation_level": level})
             # The rows are inserted by then, so other writers and the relays meet them uncommitted.
             linger = chance.choice([0, 0, 0.02])
-            sa.event.listen(session.connection(), "commit", lambda _, s=linger: time.sleep(s))
+            sa.event.listen(connection, "commit", lambda _, s=linger: time.sleep(s))
             with transaction(session, executor=outbox):
                 session.execute(sa.text("INSERT INTO orders VALUES (1)"))
                 if engine.name != "sqlite":

@@ -92,7 +92,11 @@ def test_an_executor_of_the_apps_gets_its_options_as_they_were(engine, outbox, r
 @only_on("sqlite")
 def test_a_queues_own_call_keeps_its_options_and_its_task_can_be_cancelled(engine, outbox, sql):
     celery = Celery(broker="memory://", task_cls=AirlockTask, set_as_current=False)
-    task = celery.task(lambda: None, name="keys.task", shared=False)
+
+    @celery.task(name="keys.task", shared=False)
+    def task():
+        pass
+
     box = Outbox(engine, executor=celery_executor)
     with scope(executor=box):
         task.apply_async(order="x", replace="k")

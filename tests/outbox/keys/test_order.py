@@ -142,9 +142,10 @@ def test_an_open_transaction_with_a_key_holds_up_no_writer_and_no_relay(
         store((note, "quick"), **{option: "k"})
         assert outbox.relay(once=True) == 1
 
-    with Session(engine.execution_options(isolation_level=level)) as session:
+    with Session(engine) as session:
+        connection = session.connection(execution_options={"isolation_level": level})
 
-        @sa.event.listens_for(session.connection(), "commit")
+        @sa.event.listens_for(connection, "commit")
         def just_before_the_commit(connection):
             gevent.spawn(meanwhile).get(timeout=30)
 
