@@ -8,7 +8,7 @@ import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import FrameType
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 _OURS = ("airlock_green", "flask_ext")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
@@ -26,9 +26,16 @@ _HOUSEKEEPING = ("platform", "uuid", "ctypes", "importlib")
 #: A request may start a relay, whose greenlets then do nothing on that request's behalf.
 _RELAY = "airlock_green.outbox."
 
-# Each of these names frames by their module and their function.
-_REQUEST_STARTS = {("flask.app", "full_dispatch_request"), ("flask.app", "wsgi_app")}
-_MIDDLEWARE_STARTS = ("flask.app", "__call__")
+_Start: TypeAlias = Literal["request", "middleware", "effect", "test"]
+#: These two tables name frames by their module and their function.
+_STARTS: dict[tuple[str, str], _Start] = {
+    ("flask.app", "full_dispatch_request"): "request",
+    ("flask.app", "wsgi_app"): "request",
+    ("flask.app", "__call__"): "middleware",
+    ("airlock_green._core.dispatch", "*"): "effect",
+    ("airlock_green._core.executor", "run_effect"): "effect",
+    ("_pytest.runner", "*"): "test",
+}
 _TASK_STARTS = {
     ("celery.app.trace", "trace_task_ret"),
     ("celery.app.trace", "fast_trace_task"),
@@ -77,46 +84,91 @@ class Stack:
     in_middleware: bool = False
 
 
+class _Role(NamedTuple):
+    """What a function's frames mean to `read_stack`. It is worked out once for each function."""
+
+    package: str
+    #: What the function starts, if the reading of the stack ends there.
+    starts: _Start | None
+    starts_a_task: bool
+    is_app: bool
+    is_third_party: bool
+    is_housekeeping: bool
+
+
 def read_stack() -> Stack:
     """Read the stack of the calling line."""
-    stack, last_frame = Stack(), None
+    stack, last_frame, library_frame = Stack(), None, None
     app, request = flask_context()
     app_package, view_package = _app_package(app), _view_package(app, request)
     # Not this frame, which would then hold itself.
     frame = cast(FrameType, inspect.currentframe()).f_back
     while frame is not None:
-        module, function = frame.f_globals.get("__name__") or "", frame.f_code.co_name
-        package = module.partition(".")[0]
-        if (module, function) in _REQUEST_STARTS or (module, function) == _MIDDLEWARE_STARTS:
-            stack.in_task, stack.in_middleware = False, function == "__call__"
+        role = _role_of(frame, app_package)
+        if role.starts is not None:
+            stack.in_effect = role.starts == "effect"
+            stack.in_middleware = role.starts == "middleware"
+            stack.in_task &= role.starts != "request"
             break
-        stack.in_effect = _runs_effects(module, function)
-        if stack.in_effect or package == "_pytest":
-            break
-        stack.in_task |= (module, function) in _TASK_STARTS
-        stack.is_housekeeping |= package == "logging"  # An error report, by any handler.
+        stack.in_task |= role.starts_a_task
+        # What any log handler sends is an error report, even if the app has written that handler.
+        stack.is_housekeeping |= role.package == "logging"
 
-        place = SourcePlace(frame.f_code.co_filename, frame.f_lineno)
-        is_app = _is_app(frame.f_globals, place.filename, app_package)
-        if package in _MAIL_EXTENSIONS:
-            stack.mail_extension = package
-        elif is_app or _is_third_party(package):
-            is_view = package == view_package and "__jinja_template__" not in frame.f_globals
-            stack.lines.append(Line(*place, package, is_own=is_app or is_view))
-        if stack.app_line is None and is_app:
-            stack.app_line, stack.call = place, last_frame
+        if role.package in _MAIL_EXTENSIONS:
+            stack.mail_extension = role.package
+        elif role.is_app or role.is_third_party:
+            is_own = role.is_app or role.package == view_package
+            stack.lines.append(Line(frame.f_code.co_filename, frame.f_lineno, role.package, is_own))
+        if stack.app_line is None and role.is_app:
+            stack.app_line, stack.call = _place_of(frame), last_frame
         elif stack.app_line is None:
-            stack.is_housekeeping |= package in _HOUSEKEEPING or module.startswith(_RELAY)
-            if package not in _OURS and not stack.via_third_party:
-                stack.library_line, stack.via_third_party = place, _is_third_party(package)
+            stack.is_housekeeping |= role.is_housekeeping
+            if role.package not in _OURS and not stack.via_third_party:
+                library_frame, stack.via_third_party = frame, role.is_third_party
         last_frame, frame = frame, frame.f_back
+    if library_frame is not None:
+        stack.library_line = _place_of(library_frame)
     return stack
+
+
+def _place_of(frame: FrameType) -> SourcePlace:
+    return SourcePlace(frame.f_code.co_filename, frame.f_lineno)
+
+
+def _role_of(frame: FrameType, app_package: str | None) -> _Role:
+    names, code = frame.f_globals, frame.f_code
+    return _role(
+        _module_of(names), code.co_name, names.get("__file__") or code.co_filename, app_package
+    )
+
+
+@lru_cache(maxsize=4096)
+def _role(module: str, function: str, filename: str, app_package: str | None) -> _Role:
+    package = module.partition(".")[0]
+    is_known = package in _OURS or package in _CLIENTS or package in sys.stdlib_module_names
+    return _Role(
+        package=package,
+        starts=_STARTS.get((module, function)) or _STARTS.get((module, "*")),
+        starts_a_task=(module, function) in _TASK_STARTS,
+        is_app=_is_app(package, filename, app_package),
+        is_third_party=not is_known,
+        is_housekeeping=package in _HOUSEKEEPING or module.startswith(_RELAY),
+    )
+
+
+def _module_of(names: dict[str, Any]) -> str:
+    """A template counts as Jinja's, since its lines are not those of its file."""
+    return "jinja2" if "__jinja_template__" in names else names.get("__name__") or ""
 
 
 def is_apps(function: Any) -> bool:
     """Whether the app, and not a library, defines `function`."""
     names = getattr(function, "__globals__", None)
-    return names is not None and _is_app(names, "", _app_package(flask_context()[0]))
+    if names is None:
+        return False
+    app, _ = flask_context()
+    package = _module_of(names).partition(".")[0]
+    return _is_app(package, names.get("__file__") or "", _app_package(app))
 
 
 @lru_cache(maxsize=4096)
@@ -126,21 +178,9 @@ def is_installed(filename: str) -> bool:
     return filename.startswith(_STANDARD_LIBRARY) or not _PACKAGE_FOLDERS.isdisjoint(folders)
 
 
-def _runs_effects(module: str, function: str) -> bool:
-    return module == "airlock_green._core.dispatch" or (
-        module == "airlock_green._core.executor" and function == "run_effect"
-    )
-
-
-def _is_third_party(package: str) -> bool:
-    return not (package in _OURS or package in _CLIENTS or package in sys.stdlib_module_names)
-
-
-def _is_app(names: dict[str, Any], filename: str, app_package: str | None) -> bool:
-    package = (names.get("__name__") or "").partition(".")[0]
-    if package in _OURS or "__jinja_template__" in names:  # A template's lines are not its file's.
+def _is_app(package: str, filename: str, app_package: str | None) -> bool:
+    if package in _OURS or package == "jinja2":
         return False
-    filename = names.get("__file__") or filename
     if filename.startswith("<"):  # Code that a library has generated, or `python -c`.
         return package == "__main__"
     return package == app_package or not is_installed(filename)

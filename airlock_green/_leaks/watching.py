@@ -47,14 +47,15 @@ class WatchedRequest:
         #: Whether its app has the extension. The request's scope then says what is watched.
         self.has_scope = "airlock" in app.extensions
         self._has_changes = has_changes
-        #: The ids of the connections on which it has writes that are not committed.
-        self.writers: set[int] = set()
+        #: By the id of a connection, the latest transaction in which it has written there.
+        self.transactions: dict[int, Any] = {}
         #: The lines at which it has sent something, or started a thread that may.
         self.moments: list[Moment] = []
 
     def holds_writes(self) -> bool | None:
         """None if it has written nothing, and its app has no session that can be asked."""
-        return bool(self.writers) or self._has_changes()
+        is_open = any(each and each.is_active for each in list(self.transactions.values()))
+        return is_open or self._has_changes()
 
     def raise_risk(self, risk: Risk) -> None:
         """The request writes or commits, after all that it has sent so far."""

@@ -24,22 +24,16 @@ _WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
 _connections: WeakKeyDictionary[Any, set[int]] = WeakKeyDictionary()
 
 
-def _before_statement(
-    connection: Any, cursor: Any, statement: Any, parameters: Any, context: Any, many: Any
-) -> None:
-    request = state_here().request
-    if request is None:
+def _before_statement(cursor: Any, statement: Any, *parameters_and_context: Any) -> None:
+    request, context = state_here().request, parameters_and_context[-1]
+    if request is None or context is None:
         return
-    is_compiled_write = context and (context.isinsert or context.isupdate or context.isdelete)
+    is_compiled_write = context.isinsert or context.isupdate or context.isdelete
     if is_compiled_write or (isinstance(statement, str) and _WRITE.match(statement)):
-        request.writers.add(id(connection))
+        connection = context.root_connection
+        if hasattr(connection, "get_transaction"):  # SQLAlchemy 1.3 lacks it.
+            request.transactions[id(connection)] = connection.get_transaction()
         _note(request, Risk.BEFORE_A_WRITE)
-
-
-def _connection_ended(connection: Any) -> None:
-    request = state_here().request
-    if request is not None:
-        request.writers.discard(id(connection))
 
 
 def _session_committed(session: Any) -> None:
@@ -59,7 +53,8 @@ def _session_ended(session: Any, transaction: Any) -> None:
     connections, request = _connections.pop(session, None), state_here().request
     if request is not None:
         # A transaction that began before the watch may have used any connection.
-        request.writers -= connections or request.writers
+        for connection in connections or list(request.transactions):
+            request.transactions.pop(connection, None)
 
 
 def _note(request: WatchedRequest, risk: Risk) -> None:
@@ -86,9 +81,10 @@ PATCHES = [
         "sqlalchemy",
         _listening(
             "engine.base.Engine",
-            before_cursor_execute=_before_statement,
-            commit=_connection_ended,
-            rollback=_connection_ended,
+            # The dialect's events. One listener to a connection's would slow every statement.
+            do_execute=_before_statement,
+            do_executemany=_before_statement,
+            do_execute_no_params=_before_statement,
         ),
     ),
     Patch(

@@ -77,6 +77,8 @@ class Risks(LeakListener):
         ("add commit send", Risk.LOW),
         ("insert rollback send", Risk.LOW),
         ("send read", Risk.LOW),
+        ("commit insert_apart send", Risk.LOW),
+        ("commit send insert_apart", Risk.BEFORE_A_WRITE),
         ("add commit enqueue_a_write send", Risk.LOW),
         ("send commit", Risk.BEFORE_A_COMMIT),
         ("add send", Risk.BEFORE_A_WRITE),
@@ -99,10 +101,15 @@ def test_a_send_ranks_by_its_own_requests_writes(steps, risk, adopted):
     def insert():
         db.session.execute(sa.text('INSERT INTO "order" DEFAULT VALUES'))
 
+    def insert_apart():
+        with db.engine.begin() as connection:
+            connection.execute(Order.__table__.insert(), [{"id": 8}, {"id": 9}])
+
     actions = {
         "send": send,
         "add": lambda: db.session.add(Order()),
         "insert": insert,
+        "insert_apart": insert_apart,
         "read": lambda: db.session.query(Order).all(),
         "commit": db.session.commit,
         "rollback": db.session.rollback,

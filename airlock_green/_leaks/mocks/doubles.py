@@ -5,9 +5,6 @@ from __future__ import annotations
 import builtins
 import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -27,13 +24,16 @@ _replaced: WeakKeyDictionary[type, dict[str, Original]] = WeakKeyDictionary()
 _returned: WeakKeyDictionary[type, Original] = WeakKeyDictionary()
 
 
-@contextmanager
-def harmlessly() -> Iterator[None]:
-    """Tests patch objects of any kind, and none of them may fail because it was looked at."""
-    try:
-        yield
-    except Exception:
-        logger.debug("A test double could not be checked for leaks", exc_info=True)
+class Harmless:
+    """Tests patch objects of any kind, and no test may fail because this block looked at one."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, Exception):
+            logger.debug("A test double could not be checked for leaks", exc_info=error)
+        return isinstance(error, Exception)
 
 
 def adopt(double: Any, original: Original) -> Any:
@@ -124,7 +124,7 @@ def watching_mocks(call_mock: Function) -> Function:
 
     def call(mock: Any, /, *args: Any, **kwargs: Any) -> Any:
         original = Original("a mock")
-        with harmlessly():
+        with Harmless():
             original = original_behind(mock) or _original_by_spec(mock)
         return _call(original, lambda: call_mock(mock, *args, **kwargs), args, kwargs)
 
@@ -151,7 +151,7 @@ class _WatchedCallable:
         if not hasattr(type(double), "__get__") or inspect.ismethod(double):
             return self
         if _is_instance_of_subject(instance, original):
-            original = replace(original, subject=instance)
+            original = original._replace(subject=instance)
         return _WatchedCallable(double.__get__(instance, owner), original)
 
     def __getattribute__(self, name: str) -> Any:
@@ -193,7 +193,7 @@ def _call(
     finally:
         if target and state.reports == reports:
             _report(original, target, has_failed)
-    with harmlessly():
+    with Harmless():
         _adopt_result(result, original.result(target))
     return result
 
@@ -213,7 +213,7 @@ def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         arguments = Arguments(original.subject, args, kwargs)
         if args and _is_instance_of_subject(args[0], original):  # Autospec passes `self`.
             arguments = Arguments(args[0], args[1:], kwargs)
-        with harmlessly():
+        with Harmless():
             return original.call.describe(arguments)
     elif original.is_understood:
         return None

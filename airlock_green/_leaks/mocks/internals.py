@@ -6,7 +6,6 @@ The ``mock`` package on PyPI has the same parts as ``unittest.mock``.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -79,11 +78,7 @@ def mock_in(value: Any) -> Any:
     """`value` if it is a mock, the mock behind it if autospec has made it, and otherwise None."""
     if type(value) is FunctionType:
         value = vars(value).get("mock")
-    for name in _MOCK_MODULES:
-        base = getattr(sys.modules.get(name), "NonCallableMock", None)
-        if base is not None and issubclass(type(value), base):
-            return value
-    return None
+    return value if hasattr(type(value), "_mock_add_spec") else None
 
 
 def key_of(mock: Any) -> type:

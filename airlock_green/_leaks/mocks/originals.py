@@ -5,9 +5,8 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from .calls import CALLS, ClientCall
 from .internals import mock_in
@@ -20,8 +19,7 @@ _UNDERSTOOD = frozenset(
 ) - {"threading", "concurrent", "gevent", "socket", "functools"}  # These may run or send anything.
 
 
-@dataclass(frozen=True, eq=False)
-class Original:
+class Original(NamedTuple):
     """The real thing behind a double, behind one of its attributes, or behind what it returns."""
 
     #: What the test replaced, such as ``shop.send_mail``.
@@ -70,7 +68,7 @@ class Original:
         if owner is None:
             return Original(self.label, is_understood=self.is_understood)
         if name in ("__enter__", "__aenter__"):
-            return replace(self, call=_ENTER)
+            return self._replace(call=_ENTER)
         is_class = issubclass(type(owner), type)
         client, call = _find_method(owner if is_class else type(owner), name)
         if call is not None:
@@ -87,7 +85,7 @@ class Original:
     def result(self, target: str | None = None) -> Original:
         """The original of what a call returns. `target` is where that call went, if anywhere."""
         if self.call is _ENTER:
-            return replace(self, call=None, is_instance=True)
+            return self._replace(call=None, is_instance=True)
         if self.call is not None and self.call.returns:
             module, _, name = self.call.returns.partition(":")
             made = getattr(sys.modules.get(module), name, None)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
 from . import internals
-from .doubles import adopt, harmlessly, original_behind, watching_mocks
+from .doubles import Harmless, adopt, original_behind, watching_mocks
 from .internals import Patcher, Replacement
 from .originals import Original, unproxied
 
@@ -110,10 +110,10 @@ def _noticing(patcher: Patcher, original: Function) -> Function:
 
 
 def _notice_those_of(patcher: Patcher, patch: Any, only_the_last: bool = False) -> None:
-    with harmlessly():
+    with Harmless():
         replacements = patcher.replacements(patch)
         for each in replacements[-1:] if only_the_last else replacements:
-            with harmlessly():
+            with Harmless():
                 _notice(each)
 
 

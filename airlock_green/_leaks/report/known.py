@@ -69,9 +69,7 @@ class KnownLeaks:
 
     def write(self, file: Path, sightings: Iterable[Sighting]) -> None:
         routes = {route for each in sightings for route in self.routes_of(each)}
-        entries = sorted(
-            map(self._entry, routes), key=lambda e: [m[::-1] for m in e.marks] + [e[:1]]
-        )
+        entries = sorted(map(self._entry, routes), key=_by_file_and_function)
         lines = [f"{kind} {_ARROW.join(map(' '.join, marks))}\n" for kind, marks in entries]
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(_HEADER + "".join(lines), "utf-8")
@@ -127,6 +125,11 @@ class KnownLeaks:
             return False
         source = self._project.source(place.filename)
         return old == new or not source.has(old.fingerprint, old.function)
+
+
+def _by_file_and_function(entry: KnownEntry) -> tuple[object, ...]:
+    sender, *callers = (mark[::-1] for mark in entry.marks)
+    return sender, entry.kind, callers
 
 
 def _parse(line: str, number: int, version: int) -> KnownEntry:
