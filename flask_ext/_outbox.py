@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -87,28 +87,36 @@ def relay_in_each_worker(
     """
     tried_in = None
 
+    def embed() -> None:
+        if not (any_server and app.testing):
+            with nullcontext() if current_app() is app else app.app_context():
+                outbox._relays.embed(options, may_use_thread=any_server)  # noqa: SLF001
+
     def start(*_: object, **__: object) -> None:
         nonlocal tried_in
         if tried_in == os.getpid() or (any_server and app.testing):
             return
         tried_in = os.getpid()
         try:
-            with nullcontext() if current_app() is app else app.app_context():
-                outbox._relays.embed(options, may_use_thread=any_server)  # noqa: SLF001
+            embed()
         except UsageError as error:
             log(app.extensions[HOST], logging.WARNING, "AIRLOCK_RELAY is not in use. %s", error)
+
+    def start_if_ready() -> None:
+        with suppress(UsageError):  # The app may still be loading. Its first request tries again.
+            embed()
 
     request_started.connect(start, app, weak=False)
     # A backlog should not wait for the first request, where the server can be recognised.
     gunicorn.call_in_each_worker(start, even_without_hub=any_server)
     if any_server and _is_flask_run():
-        call_later_in_thread(1, start)
+        call_later_in_thread(1, start_if_ready)
 
 
 def _is_flask_run() -> bool:
     """Whether `flask run` is loading the app in order to serve it, and not just to watch files."""
     context = click.get_current_context(silent=True)
-    if context is None or context.command.name != run_command.name:
+    if context is None or context.command is not run_command:
         return False
     reloads = context.params.get("reload")
     if reloads is None:

@@ -38,10 +38,10 @@ class Attempt:
         "task",
     )
 
-    def __init__(self, claim: Claim, options: TaskOptions, relay: RelayOptions) -> None:
+    def __init__(self, claim: Claim, task: str, options: TaskOptions, relay: RelayOptions) -> None:
         self.claim = claim
-        self.row = row = claim.next_row
-        self.task = as_text(row.task)
+        self.row = row = claim.rows[claim.next]
+        self.task = task
         self._options, self._relay = options, relay
         self._setbacks = Setbacks.read(as_text(row.error)) if row.error else _NO_SETBACKS
         # A try that was cut short uses up no attempt, but the effect must know that it began.

@@ -21,15 +21,17 @@ from .._sql.claiming import FailedAttempt, Progress, Row
 
 
 class Claim:
+    """Others read its attributes. Only `lease_until` is theirs to set."""
+
     __slots__ = (
-        "_delivered",
+        "_done",
         "_failed",
-        "_has_ended",
         "_keyed",
-        "_recorded",
         "is_lost",
+        "is_over",
         "lease_until",
         "made",
+        "next",
         "rows",
         "token",
     )
@@ -40,23 +42,16 @@ class Claim:
         #: Both are by `time.monotonic()`. The lease in the database ends no earlier than this one.
         self.made = made
         self.lease_until = lease_until
+        #: The index of the first row that has not run.
+        self.next = 0
+        #: Whether no more of its effects will run. Its greenlet may still be logging.
+        self.is_over = False
         self.is_lost = False
-        #: How many of the rows have run, and how many of those the database knows of.
-        self._delivered = self._recorded = 0
+        #: The rows that have run since the last write, and those that hold a `once` key.
+        self._done: tuple[int, ...] = ()
         self._keyed: tuple[int, ...] = ()
         self._failed: FailedAttempt | None = None
-        self._has_ended = False
 
-    @property
-    def next_row(self) -> Row:
-        return self.rows[self._delivered]
-
-    @property
-    def is_over(self) -> bool:
-        """Whether no more of its effects will run. Its greenlet may still be logging."""
-        return self._has_ended or self._delivered == len(self.rows)
-
-    @property
     def unloaded(self) -> list[int]:
         """The rows whose payloads are still in the database."""
         return [row.id for row in self.rows if row.payload is None]
@@ -66,18 +61,22 @@ class Claim:
 
     def deliver(self, keeps_key: bool) -> None:
         """The next row has run. With `keeps_key` it stays in the table, to hold its `once` key."""
+        row = self.rows[self.next]
+        self._done += (row.id,)
         if keeps_key:
-            self._keyed += (self.next_row.id,)
-        self._delivered += 1
+            self._keyed += (row.id,)
+        self.next += 1
+        self.is_over = row is self.rows[-1]
 
     def fail(self, failed: FailedAttempt) -> None:
         """The next row has failed, so those behind it must wait."""
         self._failed = failed
-        self._has_ended = True
+        self.next += 1
+        self.is_over = True
 
     def end(self) -> None:
         """The rows that have not run are to be given back."""
-        self._has_ended = True
+        self.is_over = True
 
     def lose(self) -> None:
         """Another relay has the rows. An effect that is running goes on to its end."""
@@ -86,20 +85,19 @@ class Claim:
 
     def progress(self) -> Progress:
         """What the database has yet to be told."""
-        rows, delivered = self.rows, self._delivered
+        rows, done = self.rows, self._done
         head = rows[0]
-        done = [row.id for row in rows[self._recorded : delivered]]
         keyed = self._keyed and [id for id in done if id in self._keyed]
         if not self.is_over:
-            return Progress(head.chain, self.token, done, keyed, running=rows[delivered].id)
-        if delivered == len(rows) and rows[-1].position == head.last:
+            return Progress(head.chain, self.token, done, keyed, running=rows[self.next].id)
+        untried = rows[self.next :]
+        if not (untried or self._failed) and rows[-1].position == head.last:
             return Progress(head.chain, self.token, done, keyed)
-        first_untried = delivered if self._failed is None else delivered + 1
-        untried = [row.id for row in rows[first_untried:]]
+        ids = [row.id for row in untried]
         return Progress(
-            head.chain, self.token, done, keyed, None, self._failed, untried, needs_head=True
+            head.chain, self.token, done, keyed, failed=self._failed, untried=ids, needs_head=True
         )
 
     def record(self, progress: Progress) -> None:
-        """The database has been told of `progress`."""
-        self._recorded += len(progress.done)
+        """The database has been told of `progress`, and the claim goes on."""
+        self._done = self._done[len(progress.done) :]

@@ -67,21 +67,23 @@ class Deliverer:
         self, claim: Claim, limits: ConcurrencyLimits, progressed: Callable[[Claim], None]
     ) -> None:
         """Deliver the claim's rows, until one fails or may not start."""
-        while not (claim.is_over or self.stopping):
-            row = claim.next_row
-            task, options = self.effects.options_of(as_text(row.task))
+        while not self.stopping:
+            row = claim.rows[claim.next]
+            name = as_text(row.task)
+            task, options = self.effects.options_of(name)
             if not limits.enter(claim, task, options.concurrency):
                 return
             try:
-                attempt = Attempt(claim, options, self._options)
+                attempt = Attempt(claim, name, options, self._options)
                 has_lease = attempt.started < claim.lease_until
-                if self.stopping or not has_lease or attempt.task in self.paused:
+                if self.stopping or not has_lease or name in self.paused:
                     return
                 self._deliver(attempt)
             finally:
                 limits.leave(claim)
-            if row.attempts > 1:
-                return  # It has had trouble: record it before the next can kill the relay.
+            # A row that has had trouble is recorded before the next can kill the relay.
+            if claim.is_over or row.attempts > 1:
+                return
             progressed(claim)
 
     def _deliver(self, attempt: Attempt) -> None:
@@ -92,7 +94,7 @@ class Deliverer:
         try:
             call = self._read(attempt)
             attempt.not_after = call.not_after
-            if attempt.is_too_late():
+            if call.not_after is not None and attempt.is_too_late():
                 raise _Expired
             self._run(call, self._options.job_context)
         except BaseException as error:

@@ -109,10 +109,11 @@ class HeldClaims:
         finally:
             self.leases.on_its_way = None
         self.found_nothing, self.claim_took = not claims, made - sent
-        ready: list[Claim] = []
-        for claim in claims:
-            (self._budget.waiting if claim.unloaded else ready).append(claim)
-        return ready, has_more or len(claims) == wanted.room
+        has_more |= len(claims) == wanted.room
+        if None in [row.payload for rows in chains for row in rows]:
+            self._budget.waiting += [claim for claim in claims if claim.unloaded()]
+            claims = [claim for claim in claims if not claim.unloaded()]
+        return claims, has_more
 
     def _claim(self, wanted: Wanted) -> tuple[list[list[Row]], bool]:
         """Also returns whether other rows may have become due."""
@@ -160,7 +161,7 @@ class HeldClaims:
         claims = self._budget.admissible()
         if not claims:
             return False
-        ids = [id for claim in claims for id in claim.unloaded]
+        ids = [id for claim in claims for id in claim.unloaded()]
         tokens = list({claim.token for claim in claims})
         payloads = self._connection.run(self._statements.load, ids, tokens)
         for claim in claims:
@@ -168,7 +169,7 @@ class HeldClaims:
                 continue
             self._budget.admit(claim)
             claim.load(payloads)
-            if claim.unloaded:  # A row was taken by another relay, or deleted.
+            if claim.unloaded():  # A row was taken by another relay, or deleted.
                 self._ended(claim)
             else:
                 self._workers.start([claim])
@@ -195,9 +196,7 @@ class HeldClaims:
         claims, self._unwritten = self._unwritten & self._held, set()
         # The relay may have claimed a lost claim's rows anew, so its writes could do harm.
         lost = {claim for claim in claims if claim.is_lost}
-        for claim in lost:
-            if claim.is_over:
-                self._forget(claim)
+        self._forget([claim for claim in lost if claim.is_over])
         claims -= lost
         if not claims:
             return bool(lost)
@@ -208,25 +207,26 @@ class HeldClaims:
         except BaseException:
             self._unwritten |= claims
             raise
-        has_more = False
+        has_more, recorded = False, []
         for claim, report in reports.items():
             if report.chain in locked:
                 self._unwritten.add(claim)
                 continue
             has_more |= self._was_limited or report.needs_head
-            claim.record(report)
             if report.running is None:
-                self._forget(claim)
+                recorded.append(claim)
+            else:
+                claim.record(report)
+        self._forget(recorded)
         return has_more
 
-    def _forget(self, claim: Claim) -> None:
-        self._held.remove(claim)
-        self._budget.release(claim)
+    def _forget(self, claims: list[Claim]) -> None:
+        self._held.difference_update(claims)
+        self._budget.release(claims)
 
     def _progressed(self, claim: Claim) -> None:
-        if not claim.is_over:  # Else it is about to end.
-            self._unwritten.add(claim)
-            self._wake.set()
+        self._unwritten.add(claim)
+        self._wake.set()
 
     def _ended(self, claim: Claim) -> None:
         claim.end()

@@ -114,8 +114,8 @@ class PayloadBudget:
         if claim.rows[0].size > CLAIM_BYTES:
             self._large.add(claim)
 
-    def release(self, claim: Claim) -> None:
-        self._large.discard(claim)
+    def release(self, claims: list[Claim]) -> None:
+        self._large.difference_update(claims)
 
     def crowded_tasks(self) -> set[str]:
         if len(self.waiting) < _MOST_WAITING:

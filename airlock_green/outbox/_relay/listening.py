@@ -11,6 +11,7 @@ import gevent
 import sqlalchemy as sa
 from gevent.socket import wait_read
 
+from ..._greenlets.forks import not_in_forks
 from .._sql.table import NAME
 from .connection import Link, RelayConnection
 from .logs import Outage, RelayLog
@@ -48,6 +49,7 @@ class Listener:
         finally:
             greenlet.kill(timeout=0.5)
 
+    @not_in_forks()
     def _keep_listening(self) -> None:
         with closing(self._connection):
             while True:

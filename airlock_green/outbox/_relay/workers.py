@@ -10,6 +10,7 @@ from contextvars import Context
 import gevent
 from gevent.hub import Waiter
 
+from ..._greenlets.forks import not_in_forks
 from .claim import Claim
 
 
@@ -37,6 +38,7 @@ class ClaimWorkers:
                 worker.rawlink(self._workers.discard)
                 self._workers.add(worker)
 
+    @not_in_forks()
     def _take_claims(self, claim: Claim) -> None:
         this = gevent.getcurrent()
         while True:
