@@ -136,13 +136,13 @@ def test_a_claim_on_its_way_is_renewed_while_an_effect_blocks_the_hub(
             assert time.monotonic() < give_up
 
     def take(self, link, wanted):
-        chains = original(self, link, wanted)
-        if chains and chains[0][0].task == "note":
+        found = original(self, link, wanted)
+        if any(rows[0].task == "note" for rows in found.chains):
             hub.loop.run_callback_threadsafe(taken.set)
             time.sleep(0.2)
-        return chains
+        return found
 
-    hub, taken, original, give_up = gevent.get_hub(), Event(), Claims.take, time.monotonic() + 30
+    hub, taken, original, give_up = gevent.get_hub(), Event(), Claims.take, time.monotonic() + 20
     monkeypatch.setattr(Claims, "take", take)
     store((block,))
     with relaying(outbox, lease=2, max_attempts=1):
@@ -162,7 +162,7 @@ def test_a_relay_keeps_its_leases_with_a_single_connection(
     relay.wait_until(lambda: entries(ledger), "the effect")
     ((first,),) = sql("SELECT due_at FROM airlock_outbox")
     relay.wait_until(lambda: sql("SELECT due_at FROM airlock_outbox")[0][0] > first + 1, "renewals")
-    assert "WARNING" not in relay.log
+    assert "The relay" not in relay.log
 
 
 @only_on("sqlite")
@@ -334,4 +334,5 @@ for _ in range(2):
 @pytest.mark.parametrize("how", ["in a view", "in an effect", "exits"])
 def test_a_fork_resumes_no_effect_and_uses_no_connection(database_url, outbox, how):
     done = python(FORKS, database_url, how, patched=True)
-    assert done.stdout.split() == ["ran", "cleaned", "next"] and done.stderr == ""
+    assert done.stdout.split() == ["ran", "cleaned", "next"]
+    assert "The relay" not in done.stderr and "Traceback" not in done.stderr

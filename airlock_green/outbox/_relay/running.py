@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -81,7 +80,10 @@ class EffectRunner:
             raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
         else:
             with self._scope_factory.open_fallback((), intent):
-                _deliver_without_an_app(execute, intent, context)
+                if context is None:
+                    execute(intent)
+                else:
+                    _execute_within(context, execute, intent)
 
     def call_here(self, call: Call) -> None:
         """Run the call with no timeout, for a caller that is in the effect's context already."""
@@ -92,14 +94,14 @@ class EffectRunner:
     def _intent_of(self, call: Call, host: Host | None) -> tuple[Intent, TaskOptions]:
         """An intent whose arguments may still hold References."""
         fn, task_options = self._find_task(call)
-        options = resolve(call.options, self._make)
+        options = call.options and resolve(call.options, self._make)
         executor = task_options.executor or self._executor
         runner = queue_tasks.resume(fn, call.extras.held, options, executor)
         intent = Intent(fn, call.args, call.kwargs, call.origin, options)
         metadata = metadata_of(intent)
         metadata.name, metadata.runner = call.name, runner
         metadata.host, metadata.hints = host, call.extras.hints
-        metadata.carried = {
+        metadata.carried = call.extras.carried and {
             name: resolve(value, self._make)
             for name, value in call.extras.carried.items()
             if not holds_a_model(value)
@@ -127,22 +129,30 @@ class EffectRunner:
         """Inside the effect's context: load what needs its session, and call the executor."""
         executor = executor or self._executor
         if call.version == 1:  # It holds no References.
-            with _time_limit(timeout):
-                _call(executor, intent)
+            _within(timeout, _call, executor, intent)
             return
-        with self._loader_for(host) as loader, _time_limit(timeout):
+        with self._loader_for(host) as loader:
+            _within(timeout, self._load_and_call, call, host, loader, executor, intent)
 
-            def make(reference: Reference) -> object:
-                if reference.tag == "model":
-                    return models.load(loader, host, self._engine, reference)
-                return self._make(reference)
+    def _load_and_call(
+        self,
+        call: Call,
+        host: OutboxHost | None,
+        loader: ModelLoader,
+        executor: Executor,
+        intent: Intent,
+    ) -> None:
+        def make(reference: Reference) -> object:
+            if reference.tag == "model":
+                return models.load(loader, host, self._engine, reference)
+            return self._make(reference)
 
-            for name, value in call.extras.carried.items():
-                if host is not None and holds_a_model(value):
-                    host.restore_carried(name, resolve(value, make))
-            intent = intent._copy_()
-            intent._set_call_(*resolve((intent.args, intent.kwargs), make))
-            _call(executor, intent)
+        for name, value in call.extras.carried.items():
+            if host is not None and holds_a_model(value):
+                host.restore_carried(name, resolve(value, make))
+        intent = intent._copy_()
+        intent._set_call_(*resolve((intent.args, intent.kwargs), make))
+        _call(executor, intent)
 
     def _loader_for(self, host: OutboxHost | None) -> ModelLoader:
         if host is None:
@@ -161,9 +171,11 @@ class EffectRunner:
 
 def _call(executor: Executor, intent: Intent) -> None:
     queue = queue_of(intent.task)
-    only_publishes = queue is not None and queue.calling_publishes(intent.task)
     try:
-        with noting_outages() if only_publishes else nullcontext():
+        if queue is not None and queue.calling_publishes(intent.task):
+            with noting_outages():
+                result = executor(intent)
+        else:
             result = executor(intent)
     except Exception as error:
         if is_broker_unreachable(error):
@@ -174,7 +186,7 @@ def _call(executor: Executor, intent: Intent) -> None:
         refuse_unstarted(executor, result)
 
 
-def _deliver_without_an_app(execute: Executor, intent: Intent, context: JobContext | None) -> None:
+def _execute_within(context: JobContext, execute: Executor, intent: Intent) -> None:
     has_returned = False
 
     def execute_and_note() -> None:
@@ -191,15 +203,14 @@ def _deliver_without_an_app(execute: Executor, intent: Intent, context: JobConte
         log(None, logging.ERROR, message, intent.name, error=error)
 
 
-@contextmanager
-def _time_limit(seconds: float | None) -> Iterator[None]:
+def _within(seconds: float | None, function: Callable[..., None], *args: object) -> None:
     if seconds is None:
-        yield
+        function(*args)
         return
     # Not a TimeoutError at once, which the effect's own `except OSError` would take for a socket's.
     with gevent.Timeout(seconds) as timeout:
         try:
-            yield
+            function(*args)
         except gevent.Timeout as error:
             if error is not timeout:
                 raise
