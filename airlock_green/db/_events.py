@@ -14,15 +14,17 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from ._drivers import warn_if_blocking
 from ._following import bindings_here
-from ._sqlalchemy import keep_listeners_in_subclasses
+from ._sqlalchemy import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
 from ._storing import store_last
-from ._write_tracker import tracker_of, user_of
+from ._write_tracker import listen_for_commits, tracker_of, user_of
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
     *("after_commit", "after_rollback", "after_transaction_end", "persistent_to_detached"),
 )
+if LISTENS_TO_EVERY_CONNECTION:
+    listen_for_commits(Engine)
 
 
 @event.listens_for(Session, "after_transaction_create", insert=True)

@@ -17,6 +17,7 @@ from ._statements import MYSQL
 
 # libpq's states of a transaction.
 _IDLE, _ABORTED = 0, 3
+_PSYCOPG2_BEGUN = 2
 # MySQL's flag for an open transaction, and its errors.
 _IN_TRANSACTION = 1
 _DEADLOCK, _LOCK_TABLE_FULL, _SNAPSHOT_CONFLICT = 1213, 1206, 1020
@@ -59,12 +60,15 @@ def is_in_transaction(connection: Connection) -> bool | None:
 
 
 def is_autocommit(connection: Connection) -> bool:
-    """Whether the driver begins no transaction by itself."""
+    """Whether the driver will begin no transaction for the next statement."""
     driver = _driver(connection)
     if connection.dialect.name in MYSQL:
         return hasattr(driver, "get_autocommit") and bool(driver.get_autocommit())
     if connection.dialect.name == "sqlite" and getattr(driver, "isolation_level", "") is None:
         return True
+    if connection.dialect.driver == "psycopg2" and getattr(driver, "status", 0) == _PSYCOPG2_BEGUN:
+        # After a COMMIT in SQL text it believes that its transaction goes on, and sends no BEGIN.
+        return _postgresql_state(connection) == _IDLE
     return getattr(driver, "autocommit", False) is True
 
 

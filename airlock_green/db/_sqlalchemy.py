@@ -15,6 +15,10 @@ from sqlalchemy.engine import Compiled, Connection, Transaction
 from sqlalchemy.orm import Mapper, Session, mapperlib
 from sqlalchemy.sql import visitors
 
+#: In 1.4 the `handle_error` listener has made every connection pay for events already, and some
+#: connections cannot take a listener of their own.
+LISTENS_TO_EVERY_CONNECTION = sqlalchemy.__version__.startswith("1.")
+
 
 def driver_of(connection: Connection) -> Any:
     """The DBAPI connection."""

@@ -10,12 +10,17 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from sqlalchemy import event
-from sqlalchemy.engine import Connection
+from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import Session, SessionTransaction
 
 from . import _questions
 from ._endings import PossibleEnding
-from ._sqlalchemy import can_start_listening, has_changes, notice_raw_use
+from ._sqlalchemy import (
+    LISTENS_TO_EVERY_CONNECTION,
+    can_start_listening,
+    has_changes,
+    notice_raw_use,
+)
 from ._statements import READ, Statement, classify
 
 # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
@@ -445,10 +450,14 @@ def user_of(connection: Connection) -> tuple[WriteTracker, Connection] | None:
 
 def _listen_for_the_end(connection: Connection) -> None:
     """Only where it is needed, because any listener slows all that a connection does."""
-    if _HAS_LISTENERS not in vars(connection):
+    if not LISTENS_TO_EVERY_CONNECTION and _HAS_LISTENERS not in vars(connection):
         vars(connection)[_HAS_LISTENERS] = True
-        event.listen(connection, "commit", _sending_commit)
-        event.listen(connection, "rollback", _sending_rollback)
+        listen_for_commits(connection)
+
+
+def listen_for_commits(target: Connection | type[Engine]) -> None:
+    event.listen(target, "commit", _sending_commit)
+    event.listen(target, "rollback", _sending_rollback)
 
 
 def _sending_commit(connection: Connection) -> None:

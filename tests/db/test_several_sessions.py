@@ -200,3 +200,37 @@ def test_an_async_session_is_warned_of_at_start_up(caplog):
     source = asyncio.async_scoped_session(asyncio.AsyncSession, scopefunc=object)
     Airlock(flask.Flask("shop"), session=source, commit=False)
     assert "An async session is not followed" in caplog.text
+
+
+@pytest.mark.newest
+def test_flask_sqlalchemy_lite_is_followed_from_its_first_statement(tmp_path, ran):
+    from flask_sqlalchemy_lite import SQLAlchemy
+
+    app = flask.Flask("shop")
+    app.config["SQLALCHEMY_ENGINES"] = {"default": f"sqlite:///{tmp_path}/shop.db"}
+    db = SQLAlchemy(app)
+    Airlock(app, db=db)
+
+    @app.get("/")
+    def view():
+        db.session.execute(sa.text("CREATE TABLE a (n int)"))
+        with db.session.begin_nested():
+            db.session.execute(sa.text("INSERT INTO a VALUES (1)"))
+        with app.app_context():
+            enqueue(ran.append, 1)
+        db.session.rollback()
+        return str(db.session.scalar(sa.text("SELECT count(*) FROM a")))
+
+    assert (app.test_client().get("/").text, ran) == ("0", [])
+
+
+def test_an_engine_with_options_is_followed_through_errors_and_sql_text(make_shop):
+    shop = make_shop()
+    with orm.Session(shop.engine.execution_options(a=1)) as session, follow(session):
+        with pytest.raises(sa.exc.OperationalError, match="missing"):
+            session.execute(sa.text("SELECT * FROM missing"))
+        session.execute(sa.text("INSERT INTO orders (id) VALUES (1)"))
+        enqueue(shop.mail, 1)
+        session.execute(sa.text("COMMIT"))
+        session.rollback()
+    assert shop.rows() == shop.sent == [1]

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from airlock_green import enqueue
 from airlock_green.db import _questions
 from airlock_green.db._statements import classify_text
+from tests.db.test_following import play
 from tests.db.test_random_views import ROUTINES
 
 
@@ -263,6 +264,14 @@ def test_a_transaction_that_sql_text_ends_is_followed(shop):
     place_and_then(shop, 3, "COMMIT", "rollback")
     place_and_then(shop, 4, "rollback", "commit")
     assert shop.rows()[2:] == shop.sent == [3]
+
+
+@pytest.mark.slow
+def test_psycopg2_commits_each_write_that_follows_a_commit_in_sql_text(make_shop, postgres):
+    url = postgres.new_database().replace("+psycopg:", "+psycopg2:")
+    shop = prepared(make_shop(url, commit=False))
+    shop.get(lambda: shop.run("COMMIT").close() or play(shop, "w3 f e3 r"))
+    assert shop.rows()[2:] == shop.sent
 
 
 @pytest.mark.slow
