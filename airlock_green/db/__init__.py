@@ -3,7 +3,7 @@
 from .._validation import needs_extra
 
 with needs_extra("sqlalchemy"):
-    from . import _events  # noqa: F401 - It listens to every session from here on.
+    from . import _events, _origins  # noqa: F401 - They listen to every session from here on.
     from ._following import follow
     from ._sqlite import cooperative_sqlite
     from ._transaction import Transaction, transaction

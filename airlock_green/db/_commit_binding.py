@@ -287,12 +287,12 @@ class CommitBinding(Watcher):
                 bindings.append(binding)
 
         # It follows the innermost session that holds uncommitted writes, and no other.
-        committed_at = max((each._committed_at for each in bindings), default=0)
         for binding in bindings:
             for tracker in binding._followed:
                 if tracker.holds_writes():
                     return binding._tie(entry, binding._block_on(tracker) or tracker.current_work())
-                if tracker.lost_at > max(binding._began_at, committed_at):
+                is_lost = tracker.lost_at > binding._began_at
+                if is_lost and all(tracker.lost_at > each._committed_at for each in bindings):
                     return binding._drop([entry], LOST)
 
         for binding in bindings:

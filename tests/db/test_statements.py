@@ -275,6 +275,21 @@ def test_psycopg2_commits_each_write_that_follows_a_commit_in_sql_text(make_shop
 
 
 @pytest.mark.slow
+def test_a_write_that_commits_by_itself_ends_the_drops_that_follow_a_loss(on_postgresql):
+    shop = on_postgresql
+
+    def view():
+        play(shop, "w3 f")
+        with contextlib.suppress(sa.exc.DBAPIError):
+            shop.run("SELECT 1 / 0")
+        play(shop, "c e3")
+        shop.run("SELECT place(4); COMMIT")
+        play(shop, "e4")
+
+    assert shop.get(view).status_code == 200 and shop.rows()[2:] == shop.sent == [4]
+
+
+@pytest.mark.slow
 def test_only_the_driver_says_that_one_of_several_statements_has_committed(on_postgresql):
     shop = on_postgresql
     place_and_then(shop, 3, "SELECT 1; COMMIT", "rollback")
