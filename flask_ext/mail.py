@@ -113,20 +113,20 @@ class _WaitingConnection(Connection):
         super().__init__(state)
         self.host, self.num_emails = None, 0
         self._app = app
-        self._is_put_off = False
+        self._has_yet_to_connect = False
 
     def __enter__(self) -> Self:
-        self._is_put_off = must_wait()
-        return self if self._is_put_off else super().__enter__()
+        self._has_yet_to_connect = must_wait()
+        return self if self._has_yet_to_connect else super().__enter__()
 
     def send(self, message: Message, envelope_from: Any = None) -> None:
         if must_wait():
             for mail in _render(self.mail, message, envelope_from):
                 _task.enqueue(self._app, mail)
             return
-        if self._is_put_off:
+        if self._has_yet_to_connect:
             super().__enter__()
-            self._is_put_off = False
+            self._has_yet_to_connect = False
         super().send(message, envelope_from)
 
 
@@ -202,9 +202,8 @@ def _restore_message(mail: RenderedMail) -> Message:
 
 
 def _restore(kind: type, attributes: dict[str, Any]) -> Any:
-    instance: Any = object.__new__(
-        kind
-    )  # The constructor of Message would look up the host's name.
+    """Make an object without its constructor, since that of Message looks up the host's name."""
+    instance: Any = object.__new__(kind)
     vars(instance).update(attributes)
     return instance
 

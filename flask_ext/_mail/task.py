@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -11,8 +12,8 @@ from weakref import WeakValueDictionary
 
 from flask import Flask, has_request_context, request
 
-from airlock_green import Intent, UsageError, enqueue
-from airlock_green._core import Surroundings, metadata_of
+from airlock_green import Intent, UsageError
+from airlock_green._core import Surroundings, enqueue_intent, metadata_of
 from airlock_green._leaks.allowing import is_direct_allowed
 from airlock_green._reporting import log
 from airlock_green.outbox import GiveUp, current_delivery
@@ -27,7 +28,12 @@ from .rendering import RenderedMail
 
 #: Ends an attempt that the socket's timeout does not, as with a server that answers byte by byte.
 _LONGEST_ATTEMPT = 900
+#: How a scope's reasons for dropping an effect start.
+_DROPPED_WITH_SCOPE = "discarded: "
 _DROPPED_FOR_STATUS = "discarded: status "
+
+#: The mails that were sent while an exception was being handled, by the id of their intent.
+_sent_after_an_error: WeakValueDictionary[int, Intent] = WeakValueDictionary()
 
 
 def must_wait() -> bool:
@@ -57,7 +63,7 @@ class MailTask:
     def add_app(self, app: Flask) -> None:
         """Let effects that run outside the context of `app` find its mail settings."""
         self._apps[app.name] = app
-        intent_dropped.connect(_warn_if_dropped_for_status)
+        intent_dropped.connect(_warn_if_meant_to_be_sent)
 
     def enqueue(self, app: Flask, mail: RenderedMail) -> None:
         """Send `mail` with the settings of `app`, if the work around this line succeeds."""
@@ -69,7 +75,10 @@ class MailTask:
                 f"once in `with allow_direct():`."
             )
         view = request.endpoint if has_request_context() else None
-        enqueue(self, _origin=view, app=app.name, **vars(mail))
+        intent = Intent(self, (), {"app": app.name, **vars(mail)}, origin=view)
+        if sys.exception() is not None:
+            _sent_after_an_error[id(intent)] = intent
+        enqueue_intent(intent)
 
     def __call__(self, app: str, **fields: Any) -> None:
         mail = RenderedMail(**fields)
@@ -117,17 +126,22 @@ def log_error(app: Flask, message: str, *args: object, error: Exception | None =
     log(app.extensions.get(HOST), logging.ERROR, message, *args, error=error)
 
 
-def _warn_if_dropped_for_status(scope: object, intent: Intent, reason: str) -> None:
-    """A login that answers 401 and mails an alert meant to send it, and would never find out."""
-    if not (isinstance(intent.task, MailTask) and reason.startswith(_DROPPED_FOR_STATUS)):
+def _warn_if_meant_to_be_sent(scope: object, intent: Intent, reason: str) -> None:
+    """An alert from a login that answers 401, or from an error handler, must not vanish unseen."""
+    if not isinstance(intent.task, MailTask):
         return
     metadata = metadata_of(intent)
-    if not metadata.is_undone:  # Otherwise the writes before it were not committed either.
-        log(
-            metadata.host,
-            logging.WARNING,
-            "A mail from the view %s was not sent, because the response had the status %s. To "
-            "send it whatever the status, put the call in `with allow_direct():`.",
-            intent.origin,
-            reason.removeprefix(_DROPPED_FOR_STATUS),
-        )
+    if id(intent) in _sent_after_an_error and reason.startswith(_DROPPED_WITH_SCOPE):
+        cause = f"the work around it failed ({reason.removeprefix(_DROPPED_WITH_SCOPE)})"
+    elif reason.startswith(_DROPPED_FOR_STATUS) and not metadata.is_undone:
+        cause = f"the response had the status {reason.removeprefix(_DROPPED_FOR_STATUS)}"
+    else:
+        return  # It was rightly dropped, with the work that it tells of.
+    log(
+        metadata.host,
+        logging.WARNING,
+        "A mail%s was not sent, because %s. To send it even so, put the call in "
+        "`with allow_direct():`.",
+        "" if intent.origin is None else f" from the view {intent.origin}",
+        cause,
+    )

@@ -152,6 +152,28 @@ def test_a_mail_that_is_dropped_only_for_the_status_is_a_warning(new_shop, caplo
     assert all("checkout" in each and "401" in each for each in warnings)
 
 
+@pytest.mark.parametrize("handled", [500, ZeroDivisionError])
+@pytest.mark.parametrize("status", [302, 500])
+def test_an_alert_that_is_dropped_with_a_failed_request_is_a_warning(
+    new_shop, caplog, handled, status
+):
+    shop = new_shop(PROPAGATE_EXCEPTIONS=False)
+
+    @shop.app.errorhandler(handled)
+    def alert_the_admin(error):
+        shop.send(shop.message("Alert"))
+        return "Sorry", status
+
+    def view():
+        shop.place_order()
+        shop.send(shop.message("Receipt"))
+        return 1 / 0
+
+    shop.post(view)
+    warnings = [each for each in caplog.messages if "allow_direct()" in each]
+    assert shop.rows() == [] and len(warnings) == 1 and "checkout" in warnings[0]
+
+
 def test_without_an_outbox_a_mail_goes_when_the_request_has_succeeded(new_shop, server, caplog):
     shop = new_shop(outbox=False)
 
