@@ -11,7 +11,7 @@ from wsgiref.types import WSGIApplication
 import click
 from flask import Flask
 
-from airlock_green import Executor, UsageError
+from airlock_green import UsageError
 from airlock_green._core import no_scope_advice
 from airlock_green._flask_sqlalchemy import is_extension
 
@@ -124,7 +124,9 @@ class Airlock:
         apply_outbox_keys(settings)
         host = AppHost(app, settings, self._carriers, self._commit)
         if self.outbox is not None and not names_an_executor(app.config):
-            host.scope_factory.override_executor = _unstored_while_testing(app, self.outbox)
+            from ._testing import adapt_to_tests  # It needs the SQLAlchemy extra.
+
+            adapt_to_tests(host, self.outbox)
         if settings.leaks is not None:
             from airlock_green._leaks.finder import guard
 
@@ -297,17 +299,6 @@ def _outbox_from(argument: object, db: Any) -> Outbox | None:
     if outbox is None:
         raise TypeError(f"outbox must be True, False or an Outbox, not a {type(argument).__name__}")
     return outbox
-
-
-def _unstored_while_testing(app: Flask, outbox: Outbox) -> Callable[[], Executor | None]:
-    """The choice is made for each scope, since many tests change the config after ``init_app``."""
-    unstored = outbox._unstored()  # noqa: SLF001
-
-    def choose_executor() -> Executor | None:
-        wants_real_outbox = app.config.get("AIRLOCK_EXECUTOR") is outbox
-        return unstored if app.testing and not wants_real_outbox else None
-
-    return choose_executor
 
 
 def _advise_a_unit() -> str:

@@ -249,3 +249,45 @@ def test_under_testing_on_error_can_make_a_failing_effect_fail_the_test(new_shop
     fail = shop.outbox.task(lambda: 1 / 0, name="fail")
     with pytest.raises(ZeroDivisionError):
         shop.get(lambda: enqueue(fail))
+
+
+@pytest.mark.parametrize("then", ["nothing", "flush", "begin_nested"])
+def test_under_testing_a_fixtures_uncommitted_rows_cost_no_effect(new_shop, ran, then):
+    shop = new_shop(TESTING=True)
+    session = shop.db.session
+
+    def reads():
+        assert shop.Order.query.count() == 1
+        enqueue(shop.note, "read")
+
+    def fails():
+        enqueue(shop.note, "failed")
+        flask.abort(409)
+
+    def rolls_back():
+        enqueue(shop.note, "rolled back")
+        session.rollback()
+
+    with shop.app.app_context():
+        session.add(shop.Order())
+        if then != "nothing":
+            getattr(session, then)()
+        for view in (reads, fails, reads, rolls_back):
+            shop.get(view)
+    assert ran == [("read",), ("read",)]
+
+
+@pytest.mark.parametrize("has_fixture", [False, True])
+def test_under_testing_a_views_own_uncommitted_rows_cost_its_effect(new_shop, ran, has_fixture):
+    shop = new_shop(TESTING=True)
+
+    def view():
+        shop.db.session.commit()
+        shop.db.session.add(shop.Order())
+        enqueue(shop.note, "not committed")
+
+    with shop.app.app_context():
+        if has_fixture:
+            shop.db.session.add(shop.Order())
+        shop.get(view)
+    assert ran == []
