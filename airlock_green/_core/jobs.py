@@ -32,7 +32,7 @@ def reserve(frame: Frame | None = None, keep: bool = True) -> Place:
     """
     if frame is None:
         frame = here()
-    parent = scope_of(frame)
+    parent = frame if type(frame) is Scope and not frame._is_left_ else scope_of(frame)
     watchers = frame._watchers_
     slot = parent._keep_place_(watchers) if keep and parent is not None else None
     if watchers:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from .._errors import UsageError
-from .buffer import END, Buffer, Slot, intents_in, mark_committed
+from .buffer import Buffer, Slot, intents_in, mark_committed
 from .frames import DetachedFrame, Frame
-from .intent import OWED, IntentStatus, metadata_of
+from .intent import OWED, Intent, IntentStatus, metadata_of
 from .outcome import OutcomeReporter, report_dropped
 from .verdict import OUTLIVED, split_off_owed
 from .watcher import Watcher
@@ -89,11 +89,14 @@ class Place:
             self.slot = empty
 
     def __del__(self) -> None:
-        # Nothing can run here any more, so the slot can be pruned if it has stayed empty.
-        if self.slot is not None and self.parent is not None:
-            self.slot.close()
-            if self.slot and self.slot[0] is END:  # Another thread may be about to append END.
-                self.parent._note_empty_list_()
+        # Nothing can run here any more, so the slot can be pruned, unless it holds an intent.
+        slot = self.slot
+        if slot is None or self.parent is None or (slot and type(slot[0]) is Intent):
+            return
+        is_empty = not slot
+        slot.close()
+        if is_empty:
+            self.parent._note_empty_list_()
 
 
 def is_redundant(scope: Scope) -> bool:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from gevent import getcurrent
 from gevent.hub import Hub
+from gevent.lock import Semaphore
 
-from .._core import Nesting, Place, frames, reserve, run_job
+from .._core import Nesting, Place, frames, run_job
 from .._naming import short_name
 
 #: A connection may serve many requests, each of which must run its effects when it ends.
@@ -21,37 +23,43 @@ def check_job(fn: object) -> None:
         raise TypeError(f"A job must be callable, not {type(fn).__name__}")
 
 
-class Job:
-    """The app's function, to be called once in a scope that is nested at a place.
-
-    It holds the keyword arguments, since gevent would take one that is named ``run`` for its own.
-    """
-
-    __slots__ = ("_fn", "_kwargs", "_nesting", "place")
-
-    def __init__(
-        self, fn: Callable[..., Any], kwargs: dict[str, Any], place: Place | None = None
-    ) -> None:
-        """With no `place`, the job is submitted at the caller's line."""
-        self._fn = fn
-        self._kwargs = kwargs
-        self._nesting = None
-        self.place = reserve() if place is None else place
-        if place is None and self.place.parent is None and _is_accepting_a_connection():
-            self.place = Place(frames.NOWHERE, None)
-            self._nesting = _CONNECTION
+class Job(partial[Any]):
+    """What a greenlet calls with the app's positional arguments. Make one with `job_at`."""
 
     @property
     def __name__(self) -> str:
         """gevent shows this in the greenlet's ``repr``, and in the report of its failure."""
-        return short_name(self._fn)
+        return short_name(self.args[0])
 
-    def __call__(self, *args: Any) -> Any:
-        try:
-            return run_job(self.place, self._fn, args, self._kwargs, self._nesting)
-        finally:
-            # A failed greenlet keeps its traceback, which must not keep the submitter's scope.
-            del self.place
+
+def job_at(
+    place: Place, fn: Callable[..., Any], kwargs: dict[str, Any], turns: Semaphore | None = None
+) -> Job:
+    """A call of `fn` in a scope that is nested at `place`. It first waits for one of `turns`.
+
+    The job holds the keyword arguments, since gevent would take one named ``run`` for its own.
+    """
+    if place.parent is None and _is_accepting_a_connection():
+        return Job(_run, fn, kwargs, Place(frames.NOWHERE, None), _CONNECTION, turns)
+    return Job(_run, fn, kwargs, place, None, turns)
+
+
+def _run(
+    fn: Callable[..., Any],
+    kwargs: dict[str, Any],
+    place: Place,
+    nesting: Nesting | None,
+    turns: Semaphore | None,
+    *args: Any,
+) -> Any:
+    try:
+        if turns is None:
+            return run_job(place, fn, args, kwargs, nesting)
+        with turns:
+            return run_job(place, fn, args, kwargs, nesting)
+    finally:
+        # A failed greenlet keeps its traceback, which must not keep the submitter's scope alive.
+        del place
 
 
 def _is_accepting_a_connection() -> bool:

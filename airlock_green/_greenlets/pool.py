@@ -13,7 +13,7 @@ from gevent.hub import Hub
 
 from .._core import reserve
 from .inputs import ScopedInputs
-from .job import Job, check_job
+from .job import Job, check_job, job_at
 from .stranded import warn_if_stranded, warn_once_without_a_hub
 
 P = ParamSpec("P")
@@ -53,14 +53,13 @@ def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[
         order taken
     """
     check_job(fn)
-    job = Job(fn, kwargs)
-    greenlet: Greenlet[..., R] = Greenlet.spawn(job, *args)
+    place = reserve()
+    greenlet: Greenlet[..., R] = Greenlet.spawn(job_at(place, fn, kwargs), *args)
     if type(getcurrent().parent) is not Hub:  # Otherwise a hub is at work already.
-        parent = job.place.parent
-        if parent is None:
+        if place.parent is None:
             warn_once_without_a_hub()
         else:
-            parent._root_._before_dispatch_(partial(warn_if_stranded, ref(greenlet), fn))
+            place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(greenlet), fn))
     return greenlet
 
 
@@ -86,7 +85,7 @@ class _Submission:
 
     def job(self, kwargs: dict[str, Any]) -> Job:
         """One call of the function, which stands after those made so far."""
-        return Job(self.fn, kwargs, self.place.divide())
+        return job_at(self.place.divide(), self.fn, kwargs)
 
     def inputs(self, iterable: Iterable[Any]) -> Iterable[Any]:
         """`iterable`, such that it can enqueue if it runs the app's code."""
@@ -131,10 +130,10 @@ class Pool(gevent.pool.Pool):
             job = fn.job(kwargs)
         else:
             check_job(fn)
-            job = Job(fn, kwargs)
-            parent = job.place.parent
-            if not self.greenlets and parent is not None:  # The first covers those that follow.
-                parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
+            place = reserve()
+            job = job_at(place, fn, kwargs)
+            if not self.greenlets and place.parent is not None:  # The first covers the others.
+                place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
         greenlet: Greenlet[..., Any] = self.greenlet_class(job, *args)
         self.start(greenlet)
         return greenlet

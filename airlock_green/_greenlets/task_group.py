@@ -14,26 +14,10 @@ from .._core import Place, Scope, get_current_scope, open_job, reserve
 from .._errors import ScopeStateError
 from .._reporting import logger
 from .._validation import check_count
-from .job import Job, check_job
+from .job import check_job, job_at
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-
-class _JobInTurn(Job):
-    """A job that waits for its turn once it has started."""
-
-    __slots__ = ("_turns",)
-
-    def __init__(
-        self, fn: Callable[..., Any], kwargs: dict[str, Any], place: Place, turns: Semaphore
-    ) -> None:
-        super().__init__(fn, kwargs, place)
-        self._turns = turns
-
-    def __call__(self, *args: Any) -> Any:
-        with self._turns:
-            return super().__call__(*args)
 
 
 class TaskGroup:
@@ -100,16 +84,16 @@ class TaskGroup:
         place, turns = self._reserve(), self._turns
         job: Greenlet[..., R]
         if turns is None:
-            job = Greenlet(Job(fn, kwargs, place), *args)
+            job = Greenlet(job_at(place, fn, kwargs), *args)
         elif getcurrent() in self._jobs:
             # A job holds a turn, so it must not wait for another: all of them might.
-            job = Greenlet(_JobInTurn(fn, kwargs, place, turns), *args)
+            job = Greenlet(job_at(place, fn, kwargs, turns), *args)
         else:
             turns.acquire()
             if self._state == "closed":
                 turns.release()
                 self._check_open()
-            job = Greenlet(Job(fn, kwargs, place), *args)
+            job = Greenlet(job_at(place, fn, kwargs), *args)
             job.rawlink(lambda _: turns.release())
         self._jobs.add(job)
         job.rawlink(self._ended)
