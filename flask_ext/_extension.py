@@ -254,11 +254,9 @@ def _session_source_of(db: Any) -> Any:
             f"db must be a Flask-SQLAlchemy or Flask-SQLAlchemy-Lite object, not a "
             f"{type(db).__name__}. A session goes in session=."
         )
-    if isinstance(getattr(type(db), "session", None), property):  # Lite's needs an app context.
-        from airlock_green.db._sessions import SessionOfExtension
+    from airlock_green.db._sessions import SessionOfExtension
 
-        return SessionOfExtension(db)
-    return db.session
+    return SessionOfExtension(db)
 
 
 def _check_session(source: Any, commit: object) -> None:

@@ -17,13 +17,24 @@ from ._write_tracker import WorkListener, WriteTracker, tracker_of
 
 
 class SessionOfExtension:
-    """Returns ``db.session`` of Flask-SQLAlchemy-Lite. Unlike an app's function, it is harmless."""
+    """Returns the session of ``db``. Unlike an app's function, it is harmless to call."""
 
     def __init__(self, db: Any) -> None:
         self._db = db
+        # Flask-SQLAlchemy-Lite has a property in its place, which works only in an app context.
+        self._original = vars(db).get("session")
 
     def __call__(self) -> Any:
-        return self._db.session
+        return self._db.session if self._original is None else self.scoped()()
+
+    def scoped(self) -> Any:
+        """The scoped session, or None for Flask-SQLAlchemy-Lite.
+
+        Tests often assign another one to ``db.session``, so it is looked up each time. A mock is
+        passed over, even one that claims the class.
+        """
+        current = vars(self._db).get("session")
+        return current if issubclass(type(current), scoped_session) else self._original
 
 
 class Sessions:
@@ -33,7 +44,7 @@ class Sessions:
         is_usable = isinstance(source, Session) or callable(source)
         if isinstance(source, sessionmaker) or not is_usable:
             raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {source!r}")
-        self._source = source
+        self._given = source
         #: The app that they belong to.
         self.host = host
         #: Whether finding the session means calling the app's code, which may do anything.
@@ -43,6 +54,11 @@ class Sessions:
         self._has_warned = False
         if host is not None:
             self._warn_if_async(source)
+
+    @property
+    def _source(self) -> Any:
+        given = self._given
+        return (given.scoped() or given) if isinstance(given, SessionOfExtension) else given
 
     def _warn_if_async(self, found: object) -> None:
         modules = (each.__module__ for each in type(found).__mro__)
@@ -56,14 +72,15 @@ class Sessions:
             )
 
     def _here(self) -> Any:
-        if isinstance(self._source, (Session, scoped_session)):
-            return self._source
+        source = self._source
+        if isinstance(source, (Session, scoped_session)):
+            return source
         caller = getcurrent()
         if caller in self._callers:  # The function has enqueued something.
             return None
         self._callers.add(caller)
         try:
-            return self._source()
+            return source()
         finally:
             self._callers.remove(caller)
 

@@ -3,12 +3,14 @@
 import enum
 import threading
 from types import SimpleNamespace
+from unittest import mock
 
 import flask
 import pytest
 import sqlalchemy as sa
 from cryptography.fernet import Fernet
 from flask_sqlalchemy import SQLAlchemy
+from sqlalchemy.orm import scoped_session, sessionmaker
 
 from airlock_green import UsageError, enqueue
 from airlock_green.outbox import Outbox, current_delivery
@@ -291,3 +293,28 @@ def test_under_testing_a_views_own_uncommitted_rows_cost_its_effect(new_shop, ra
             shop.db.session.add(shop.Order())
         shop.get(view)
     assert ran == []
+
+
+def test_a_session_that_a_test_puts_in_the_place_of_db_session_is_followed(new_shop, ran):
+    shop = new_shop(TESTING=True)
+
+    def view():
+        for end in (shop.db.session.rollback, shop.db.session.commit):
+            shop.db.session.add(shop.Order())
+            enqueue(shop.note, end.__name__)
+            end()
+
+    with shop.app.app_context():
+        shop.db.session = scoped_session(sessionmaker(shop.db.engine))
+        shop.db.session.add(fixture := shop.Order())
+        shop.db.session.commit()
+        shop.get(view)
+        assert fixture in shop.db.session  # The effect's teardown has closed only its own session.
+    assert ran == [("commit",)]
+
+
+def test_a_mock_in_the_place_of_db_session_is_left_alone(new_shop, ran):
+    shop = new_shop(TESTING=True)
+    shop.db.session = session = mock.Mock(spec=scoped_session)
+    shop.get(lambda: enqueue(shop.note, "sent"))
+    assert ran == [("sent",)] and not session.called
