@@ -156,19 +156,19 @@ class Claims:
     def __init__(
         self, database: Database, table: sa.Table, lease: float, once_window: float
     ) -> None:
-        self._dialect, self._table = database.dialect, table
-        c, now = table.c, self._dialect.now
+        self.dialect, self._table = database.dialect, table
+        c, now = table.c, self.dialect.now
         self.now = sa.select(now)
-        self._these = self._dialect.among(c.id, "ids")
-        self._has_token = self._dialect.among(c.owner, "tokens")
-        self._by_id = self._dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
+        self._these = self.dialect.among(c.id, "ids")
+        self._has_token = self.dialect.among(c.owner, "tokens")
+        self._by_id = self.dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
         self.turns = Turns(database, table)
         self._prepare_taking(lease)
         self._prepare_writing(lease, once_window)
         self._prepare_renewing(lease)
 
     def _prepare_taking(self, lease: float) -> None:
-        dialect, table = self._dialect, self._table
+        dialect, table = self.dialect, self._table
         c = table.c
         is_head = c.due_at.is_not(None)
         # In this order, since MySQL's assignments see those before them.
@@ -186,7 +186,7 @@ class Claims:
         self._payloads = self._by_id.add_columns(dialect.raw(c.payload)).where(self._has_token)
 
     def _build_search(self, has_pauses: bool) -> _Search:
-        dialect, table = self._dialect, self._table
+        dialect, table = self.dialect, self._table
         c, other = table.c, table.alias("other").c
         by, started, has_no_error = _seconds("by"), _seconds("started"), c.error.is_(None)
         due = (
@@ -221,7 +221,7 @@ class Claims:
 
     def _columns(self, is_stamped: bool) -> list[Any]:
         """The fields of a `Row` up to `last`, read before or after the claim has stamped it."""
-        dialect, c = self._dialect, self._table.c
+        dialect, c = self.dialect, self._table.c
         tries = [c.attempts, c.lapsed] if is_stamped else [c.attempts + 1, c.owner.is_not(None)]
         size = dialect.size_of(c.payload)
         small_payload = sa.case((size <= SMALL_PAYLOAD, c.payload)).label("payload")
@@ -243,7 +243,7 @@ class Claims:
                     taken.undecided.append(head)
                 else:
                     taken.chains.append([head])
-            unstamped = [] if self._dialect.can_update_and_return else [head.id for head in heads]
+            unstamped = [] if self.dialect.can_update_and_return else [head.id for head in heads]
             self._complete(connection, taken.chains, wanted, unstamped)
         return taken
 
@@ -263,7 +263,20 @@ class Claims:
                 if row.id in verdicts.may_run
             ]
             self._complete(connection, chains, wanted, [])
+        # One that may not run first may have been claimed again, behind the one that may.
+        locked = set(verdicts.not_let_go).difference(row.id for rows in chains for row in rows)
+        if locked:
+            self._give_back_locked(link, list(locked), wanted.token)
         return chains, not verdicts.busy.issuperset(claimed.values())
+
+    def _give_back_locked(self, link: Transactions, ids: list[int], token: str) -> None:
+        """Wait a moment for the relay that has locked them, now that this one holds no lock."""
+        try:
+            with link.transaction() as connection:
+                self.turns.give_back(connection, ids, token)
+        except sa.exc.DBAPIError as error:
+            if not is_lock_conflict(error):  # If that relay is stuck, their leases will lapse.
+                raise
 
     def _complete(
         self, connection: Connection, chains: list[list[Row]], wanted: Wanted, unstamped: list[int]
@@ -272,7 +285,7 @@ class Claims:
         ids = unstamped + self._add_followers(connection, chains, wanted)
         if ids:
             result = connection.execute(self._take, {"ids": ids, "token": wanted.token})
-            if self._dialect.can_update_and_return:
+            if self.dialect.can_update_and_return:
                 # There may be no transaction, so an operator may have removed one meanwhile.
                 gone = set(ids).difference(result.scalars())
                 for rows in chains if gone else ():
@@ -315,11 +328,11 @@ class Claims:
 
     def _prepare_writing(self, lease: float, once_window: float) -> None:
         table = self._table
-        c, now, update = table.c, self._dialect.now, self._dialect.update_by_id(table)
+        c, now, update = table.c, self.dialect.now, self.dialect.update_by_id(table)
         ours = self._these & self._has_token
         self._lock = unlocked(self._by_id)
         self._still_ours = self._by_id.where(self._has_token)
-        self._delete = self._dialect.delete_by_id(table).where(ours)
+        self._delete = self.dialect.delete_by_id(table).where(ours)
         self._keep = update.where(ours).values(
             chain=c.delivery_id,
             position=DELIVERED,
@@ -424,11 +437,11 @@ class Claims:
 
     def _prepare_renewing(self, lease: float) -> None:
         table = self._table
-        c, now = table.c, self._dialect.now
+        c, now = table.c, self.dialect.now
         heads = self._by_id.add_columns(c.owner).where(self._has_token, c.due_at.is_not(None))
         self._our_heads, self._lock_our_heads = heads, unlocked(heads)
         leased = sa.select(c.id).where(c.due_at > now, c.due_at <= now + lease)
-        self._leased = self._dialect.by_index(leased, table, DUE_INDEX).where(self._has_token)
+        self._leased = self.dialect.by_index(leased, table, DUE_INDEX).where(self._has_token)
 
     def renew(
         self,

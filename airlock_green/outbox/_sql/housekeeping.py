@@ -63,12 +63,12 @@ class HeadlessChains:
             sa.select(c.id).where(is_ahead).order_by(c.id).offset(ROWS_IN_A_STEP).limit(1)
         )
         is_in_step = is_ahead & (c.id <= sa.bindparam("last", type_=sa.BigInteger))
-        waiting = (
+        without_due_time = (
             sa.select(c.chain, sa.func.min(c.position).label("position"))
             .where(is_in_step, c.due_at.is_(None), c.dead_at.is_(None))
             .group_by(c.chain)
-            .subquery()
         )
+        waiting = claims.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
         has_due_time = (other.due_at + 0).is_not(None)  # So that no planner reads all due rows.
         head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
         # From the end, since the many rows that may wait for a key have negative positions.

@@ -47,6 +47,14 @@ class _Turn(NamedTuple):
     owner: str | None
 
 
+class _Replacement(NamedTuple):
+    """What to do with the rows of one `replace` key, as lists of ids."""
+
+    obsolete: list[int]
+    due: list[int]
+    may_run: list[int]
+
+
 @dataclass
 class Verdicts:
     """What one look at some keys has found."""
@@ -55,6 +63,8 @@ class Verdicts:
     may_run: dict[int, int] = field(default_factory=dict)
     #: The keys that must be looked at again.
     busy: set[str] = field(default_factory=set)
+    #: Claimed rows that may not run, and that were locked or had lost the relay's token.
+    not_let_go: list[int] = field(default_factory=list)
 
 
 class Turns:
@@ -105,7 +115,9 @@ class Turns:
         self._number = self._set_aside.values(position=sa.bindparam("at"))
         self._number_as_head = self._set_aside.values(position=0, due_at=now)
         self._start = update.values(position=0, owner=sa.bindparam("token"))
-        self._give_back = update.values(owner=None, due_at=now, attempts=c.attempts - 1)
+        self._give_back = update.where(c.owner == sa.bindparam("token")).values(
+            owner=None, due_at=now, attempts=c.attempts - 1
+        )
         not_before = sa.case((c.created_at > now, c.created_at), else_=now)
         self._make_due = update.where(c.due_at.is_(None)).values(due_at=not_before)
         self._unnumber = update.where(~is_live).values(position=PLACED)
@@ -117,16 +129,20 @@ class Turns:
     def ask(self, connection: Connection, claimed: Mapping[int, str], token: str) -> Verdicts:
         """Decide on the rows that were `claimed`, given as their chains by their ids.
 
-        Those that may not run are no longer the relay's.
+        It lets go of those that may not run, unless they are locked.
         """
         verdicts = self._look_at(connection, set(claimed.values()), token)
         refused = [id for id in claimed if id not in verdicts.may_run]
-        # One that is locked is being numbered or deleted by the relay that has its key.
-        refused = [row.id for row in _read(connection, self._lock_ours, refused, token=token)]
-        later = {id for id in refused if claimed[id] in verdicts.busy}
-        _change(connection, self._give_back, list(later))
-        _change(connection, self._set_aside, [id for id in refused if id not in later])
+        ours = [row.id for row in _read(connection, self._lock_ours, refused, token=token)]
+        later = {id for id in ours if claimed[id] in verdicts.busy}
+        self.give_back(connection, list(later), token)
+        _change(connection, self._set_aside, [id for id in ours if id not in later])
+        verdicts.not_let_go = list(set(refused).difference(ours))
         return verdicts
+
+    def give_back(self, connection: Connection, ids: list[int], token: str) -> None:
+        """Make rows due that were claimed and have not run. This waits for rows that are locked."""
+        _change(connection, self._give_back, ids, token=token)
 
     def pass_on(
         self, connection: Connection, chains: Collection[str], died: Mapping[int, str]
@@ -165,25 +181,17 @@ class Turns:
         self, connection: Connection, chains: list[str], token: str | None, verdicts: Verdicts
     ) -> None:
         found = connection.execute(self._all_rows, {"chains": chains}).all()
-        others = [row.id for row in found if not _is_ours(row, token)]
-        locked = self._locked_among(connection, others)
+        plans = {chain: _plan_for(rows, token) for chain, rows in _by_chain(found).items()}
+        changed = [id for plan in plans.values() for id in (*plan.obsolete, *plan.due)]
+        locked = self._locked_among(connection, changed)
         obsolete, due = [], []
-        for chain, rows in _by_chain(found).items():
-            if any(row.id in locked for row in rows):
+        for chain, plan in plans.items():
+            if not locked.isdisjoint([*plan.obsolete, *plan.due]):
                 verdicts.busy.add(chain)
                 continue
-            running = [row for row in rows if row.position == 0 and row.owner not in (None, token)]
-            versions = [row for row in rows if row.position != NOTE]
-            newest = max(versions, key=lambda row: row.id, default=None)
-            obsolete += [row.id for row in rows if row is not newest and row not in running]
-            if newest is None or running:
-                continue  # The relay that runs the older one looks at the key when that ends.
-            if newest.position == CANCELLATION:
-                obsolete.append(newest.id)
-            elif _is_ours(newest, token):
-                verdicts.may_run[newest.id] = 0
-            elif newest.due_at is None and newest.dead_at is None:
-                due.append(newest.id)
+            obsolete += plan.obsolete
+            due += plan.due
+            verdicts.may_run.update(dict.fromkeys(plan.may_run, 0))
         _change(connection, self._delete, obsolete)
         _change(connection, self._make_due, due)
 
@@ -278,6 +286,23 @@ class Turns:
         _change(connection, self._number_as_head, heads)
         for position, rows in enumerate(zip_longest(*(run[1:] for run in runs)), start=1):
             _change(connection, self._number, [row.id for row in rows if row], at=position)
+
+
+def _plan_for(rows: list[Any], token: str | None) -> _Replacement:
+    running = [row for row in rows if row.position == 0 and row.owner not in (None, token)]
+    versions = [row for row in rows if row.position != NOTE]
+    newest = max(versions, key=lambda row: row.id, default=None)
+    obsolete = [row.id for row in rows if row is not newest and row not in running]
+    plan = _Replacement(obsolete, [], [])
+    if newest is None or running:
+        return plan  # The relay that runs one of them looks at the key again when that ends.
+    if newest.position == CANCELLATION:
+        plan.obsolete.append(newest.id)
+    elif _is_ours(newest, token):
+        plan.may_run.append(newest.id)
+    elif newest.due_at is None and newest.dead_at is None:
+        plan.due.append(newest.id)
+    return plan
 
 
 def _is_ours(row: Any, token: str | None) -> bool:

@@ -66,11 +66,11 @@ def write(engine, outbox, work, path, writer):
                     if effect.is_cancellation:
                         outbox.cancel(work, effect.options["replace"])
                         continue
-                    plan = (
-                        chance.random() / 200,
-                        chance.choice([0, 0, 0, 1, 2]),
-                        chance.random() < 0.1,
+                    # A slow one is still running when the next of its key arrives.
+                    seconds = chance.choice(
+                        [0, 0.003, 0.2 if "replace" in effect.options else 0.02]
                     )
+                    plan = seconds, chance.choice([0, 0, 0, 1, 2]), chance.random() < 0.1
                     enqueue(work, effect.name, *plan, _dispatch_options=effect.options)
                 if chance.random() < 0.1:
                     raise Abandoned

@@ -7,6 +7,7 @@ from airlock_green import enqueue, scope
 from airlock_green.db import transaction
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._sql import keys
+from airlock_green.outbox._sql.turns import Turns
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support.servers import PgBouncer
 
@@ -169,3 +170,25 @@ def test_keys_and_pauses_work_behind_pgbouncer(postgres, ran):
             until(lambda: len(ran) == 20)
         outbox.engine.dispose()
     assert ran == list(range(20))
+
+
+@only_on("postgresql", "mariadb")
+def test_a_refused_row_that_another_relay_has_locked_does_not_stay_leased(
+    engine, outbox, store, note, ran, monkeypatch
+):
+    dialect, ask = outbox._apps.store().database.dialect, Turns.ask
+
+    def ask_while_another_has_the_key_and_the_row(*args):
+        with engine.connect() as other:
+            with other.begin():
+                dialect.try_locks(other, [keys.order_chain("k")])
+                other.execute(sa.text("SELECT id FROM airlock_outbox FOR UPDATE"))
+                verdicts = ask(*args)
+            dialect.release_locks(other)
+        monkeypatch.undo()
+        return verdicts
+
+    store((note, 1), order="k")
+    monkeypatch.setattr(Turns, "ask", ask_while_another_has_the_key_and_the_row)
+    outbox.relay(once=True), outbox.relay(once=True)
+    assert ran == [1]
