@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 from wsgiref.types import WSGIEnvironment
@@ -20,6 +20,7 @@ from ._flask import app_context
 
 #: What the names of `AIRLOCK_CARRY` start with, among those of the carriers.
 OF_G = "g."
+_NOTHING_TO_EXIT = nullcontext()
 
 
 class Carrier(NamedTuple):
@@ -38,22 +39,22 @@ class Carriers:
 
     def __init__(self, app: Flask, names: tuple[str, ...], carriers: Mapping[str, Carrier]) -> None:
         self._app = app
-        self._names = names
+        self.names = names
         #: The extension's own mapping, which may still grow.
-        self._carriers = carriers
+        self.by_name = carriers
         self._bind = lru_cache(64)(self._new_adapter)
 
-    def __bool__(self) -> bool:
-        return bool(self._names or self._carriers)
-
     def save(self) -> dict[str, Any]:
-        values = {OF_G + name: g.get(name) for name in self._names if name in g}
-        return values | {name: carrier.save() for name, carrier in self._carriers.items()}
+        values = {OF_G + name: g.get(name) for name in self.names if name in g}
+        return values | {name: carrier.save() for name, carrier in self.by_name.items()}
 
     def hints_of(self, environ: WSGIEnvironment | None) -> dict[str, Any]:
         """What an effect can do without, so that it needs no newer format of outbox row."""
         link = None if environ is None else self._link_of(environ)
-        return {"app": self._app.name} if link is None else {"app": self._app.name, "link": link}
+        hints = {"app": self._app.name}
+        if link is not None:
+            hints["link"] = link
+        return hints
 
     def _link_of(self, environ: WSGIEnvironment) -> str | None:
         """The base of the request's links. SERVER_NAME wins over the host that a client sent."""
@@ -65,12 +66,14 @@ class Carriers:
         root = environ.get("SCRIPT_NAME", "").encode("latin1", "replace").decode(errors="replace")
         return f"{environ['wsgi.url_scheme']}://{host}{root.rstrip('/')}" if host else None
 
-    def restore(self, values: Mapping[str, Any], hints: Mapping[str, Any]) -> ExitStack | None:
+    def restore(
+        self, values: Mapping[str, Any], hints: Mapping[str, Any]
+    ) -> AbstractContextManager[Any]:
         """In an app context that was pushed for this. Returns what is to be exited afterwards."""
         if hints.get("link"):
             self._restore_link(hints["link"])
         if not (values or "trace" in hints):
-            return None
+            return _NOTHING_TO_EXIT
         with ExitStack() as stack:
             if hints.get("trace"):
                 _restore_trace(stack, hints["trace"])
@@ -90,8 +93,8 @@ class Carriers:
             configured.script_name = of_the_request.script_name
 
     def _restore_one(self, stack: ExitStack, name: str, value: Any) -> None:
-        if name in self._carriers:
-            enter(stack, self._carriers[name].restore(value))
+        if name in self.by_name:
+            enter(stack, self.by_name[name].restore(value))
         elif name.startswith(OF_G):
             restore_on_g(name, value)
         else:
@@ -112,11 +115,12 @@ def restore_on_g(name: str, value: Any) -> None:
 
 def with_trace(hints: Mapping[str, Any]) -> Mapping[str, Any]:
     """Add the W3C headers of the current trace. Its baggage could hold secrets."""
-    headers: dict[str, str] = {}
-    if "opentelemetry.trace" in sys.modules:
-        from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+    if "opentelemetry.trace" not in sys.modules:
+        return hints
+    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-        TraceContextTextMapPropagator().inject(headers)
+    headers: dict[str, str] = {}
+    TraceContextTextMapPropagator().inject(headers)
     return {**hints, "trace": headers} if headers else hints
 
 

@@ -29,8 +29,8 @@ def _app_context_before_2_2() -> Any:
 
 #: Returns the current app context.
 app_context: Callable[[], Any] = _app_context_before_2_2
-if hasattr(flask.globals, "app_ctx"):
-    app_context = flask.globals.app_ctx._get_current_object  # type: ignore[attr-defined]
+if hasattr(flask.globals, "_cv_app"):
+    app_context = flask.globals._cv_app.get
 
 
 def without_request() -> Context:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Literal
 from wsgiref.types import WSGIEnvironment
 
 from flask import Flask, has_app_context, has_request_context
@@ -57,19 +57,26 @@ class AppHost:
         self.sessions: Sessions | None = None
         #: Whether the library commits at the end of a request or a unit.
         self.commits = commit and settings.session is not None
-        #: For code whose end the library does not commit.
-        self.followers: tuple[Watcher, ...] = ()
         if settings.session is not None:  # These need the SQLAlchemy extra.
             from airlock_green.db import _commit_binding, _sessions
 
             self.sessions = _sessions.Sessions(settings.session, self)
-            self.followers = (_commit_binding.CommitBinding(self.sessions, owes=not commit),)
+            binding = _commit_binding.CommitBinding(self.sessions, owes=not commit)
+            self.scope_factory.watchers += (binding,)
         self._session_factory = getattr(settings.session, "session_factory", None)
         self._last_binds: Mapping[str | None, Engine] = {}
 
     @property
     def name(self) -> str:
         return self.app.name
+
+    @property
+    def followers(self) -> tuple[Watcher, ...]:
+        return ()
+
+    @followers.setter
+    def followers(self, watchers: tuple[Watcher, ...]) -> None:
+        self.scope_factory.watchers = (*watchers, *self.scope_factory.watchers)
 
     # Contexts and scopes.
 
@@ -87,8 +94,10 @@ class AppHost:
 
     def capture_here(self) -> ContextCapture:
         """This app's capture in the current scope, or else a new one."""
-        fallback = Surroundings().fallback
-        for watcher in Surroundings().watchers if fallback is None else fallback.watchers:
+        here = Surroundings()
+        fallback = here.fallback
+        watchers = here.watchers if fallback is None else fallback.watchers
+        for watcher in watchers:
             if isinstance(watcher, ContextCapture) and watcher.host is self:
                 return watcher
         return ContextCapture(self)
@@ -97,18 +106,18 @@ class AppHost:
         self, work: object, *watchers: Watcher, effect: Intent | None = None
     ) -> FallbackScope:
         """A scope for code that has none, such as a command, an effect or a teardown function."""
-        return self.scope_factory.open_fallback((*watchers, *self.followers), work, effect)
+        return self.scope_factory.open_fallback(watchers, work, effect)
 
     # Running effects.
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
-        _EffectRun(self, executor, intent, context, logs=Exception).run()
+        _EffectRun(self, executor, intent).run(context, Exception)
 
     def deliver(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Do as `run` does, for a relay, which would repeat the effect after any error at all."""
         try:
-            _EffectRun(self, executor, intent, context, logs=BaseException).run()
+            _EffectRun(self, executor, intent).run(context, BaseException)
         except NotStarted as error:
             raise error.__cause__ or error from None
 
@@ -192,7 +201,8 @@ class ContextCapture(Watcher):
         metadata = metadata_of(intent)
         metadata.host = self.host
         metadata.carried, metadata.hints = self._save()
-        if metadata.carried or not is_plain_call(intent.task, intent.args, intent.kwargs):
+        is_plain = is_plain_call(intent._task_, intent._args_, intent._kwargs_ or {})
+        if metadata.carried or not is_plain:
             ArgumentReader(self.host.sessions, self.host.binds).read(intent)
 
     def remember(self) -> None:
@@ -202,7 +212,7 @@ class ContextCapture(Watcher):
     def for_jobs(self) -> ContextCapture:
         return ContextCapture(self.host, None, *self._save())
 
-    def around(self) -> ExitStack | None:
+    def around(self) -> AbstractContextManager[Any] | None:
         if not has_app_context():  # A job context of the app's own may push none.
             return None
         return self.host.carriers.restore(self._values or {}, self._hints or {})
@@ -216,67 +226,66 @@ class ContextCapture(Watcher):
         elif "link" not in hints:
             environ = current_request().environ if has_request_context() else None
             hints = {**hints, **carriers.hints_of(environ)}
-        values = carriers.save() if carriers and has_app_context() else self._values
+        values = self._values
+        if (carriers.names or carriers.by_name) and has_app_context():
+            values = carriers.save()
         return values, with_trace(hints)
 
 
 class _EffectRun:
-    """Enters the effect's contexts, restores what it carries, loads its models, and calls it.
+    """Enters the effect's contexts, restores what it carries, loads its models, and calls it."""
 
-    An effect that has returned has succeeded. If its teardown then raises an error of the class
-    `logs`, that error is only logged.
-    """
+    __slots__ = ("_carried", "_executor", "_hints", "_host", "_intent", "_models", "_stage")
 
-    def __init__(
-        self,
-        host: AppHost,
-        executor: Executor,
-        intent: Intent,
-        context: JobContext | None,
-        logs: type[BaseException],
-    ) -> None:
+    def __init__(self, host: AppHost, executor: Executor, intent: Intent) -> None:
+        metadata = metadata_of(intent)
         self._host = host
         self._executor = executor
         self._intent = intent
-        # The effect gets an app context anyway, so the default job context would be a second one.
-        self._context = None if context == host.app.app_context else context
-        self._logs = logs
-        self._has_started = self._has_returned = False
-        metadata = metadata_of(intent)
-        self._models = PassedModels(intent) if metadata.borrowed else None
-        carried = self._models.carried_without_models() if self._models else metadata.carried
-        self._capture = ContextCapture(host, None, carried, metadata.hints)
+        self._hints = metadata.hints
+        self._carried = metadata.carried
+        self._models: PassedModels | None = None
+        if metadata.borrowed:
+            self._models = PassedModels(intent)
+            self._carried = self._models.carried_without_models()
+        self._stage: Literal["entering", "started", "returned"] = "entering"
 
-    def run(self) -> None:
+    def run(self, context: JobContext | None, logged: type[BaseException]) -> None:
+        """Run the effect inside `context`.
+
+        An effect that has returned has succeeded. If its teardown then raises an error of the class
+        `logged`, that error is only logged.
+        """
         if has_request_context():  # A unit's effects run while its request goes on.
-            without_request().run(self._run_outside_a_request)
-        else:
-            self._run_outside_a_request()
-
-    def _run_outside_a_request(self) -> None:
-        fallback = self._host.open_fallback(self._intent, self._capture, effect=self._intent)
+            without_request().run(self.run, context, logged)
+            return
+        host, intent = self._host, self._intent
+        if context == host.app.app_context:  # The effect gets an app context anyway.
+            context = None
+        capture = ContextCapture(host, None, self._carried, self._hints)
+        fallback = host.scope_factory.open_fallback((capture,), intent, intent)
         interrupt = None
         # The fallback scope is outside the context, whose teardown may still commit or enqueue.
         with fallback:
             try:
-                with self._host.own_context():
-                    call_within(self._context, self._run_in_context, fallback)
+                with host.own_context():
+                    call_within(context, self._restore_and_call, fallback)
             except BaseException as error:
-                if not self._has_started:
+                if self._stage == "entering":
                     raise NotStarted from error
-                if not self._has_returned:
+                if self._stage == "started":
                     raise
-                if isinstance(error, self._logs) and not isinstance(error, KeyboardInterrupt):
+                if isinstance(error, logged) and not isinstance(error, KeyboardInterrupt):
                     message = "Effect %s has run, and its job context or teardown failed afterwards"
-                    log(self._host, logging.ERROR, message, self._intent.name, error=error)
+                    log(host, logging.ERROR, message, intent.name, error=error)
                 else:
                     interrupt = error  # What the effect has enqueued is due, so that goes first.
         if interrupt is not None:
             raise interrupt
 
-    def _run_in_context(self, fallback: FallbackScope) -> None:
-        self._has_started = True
-        with self._capture.around() or nullcontext():
+    def _restore_and_call(self, fallback: FallbackScope) -> None:
+        self._stage = "started"
+        with self._host.carriers.restore(self._carried or {}, self._hints or {}):
             if self._models is None:
                 self._call(self._intent)
             else:
@@ -288,4 +297,4 @@ class _EffectRun:
         result = self._executor(intent)
         if result is not None:
             refuse_unstarted(self._executor, result)
-        self._has_returned = True
+        self._stage = "returned"

@@ -65,8 +65,7 @@ class Requests:
         debug = self._app.config["DEBUG"]  # `app.run(debug=True)` sets it after init_app.
         if debug:
             _show_request_log()
-        watchers = (state.capture, *host.followers)
-        return serve(self._inner, state, host.scope_factory, watchers, debug)
+        return serve(self._inner, state, host.scope_factory, (state.capture,), debug)
 
     def _state(self) -> _FlaskRequestState | None:
         state = current_request().environ.get(KEY)
@@ -84,8 +83,7 @@ class Requests:
             _patches.wrap_error_handlers(self._app, self._note_error)
             self._error_wrapper = self._app.handle_user_exception
         if state.was_dispatched:  # Middleware may retry.
-            watchers = (state.capture, *self._host.followers)
-            state.start_again(partial(self._host.scope_factory.open, watchers, "a request", True))
+            state.start_again(self._host.scope_factory, (state.capture,))
             state.handled = None
         if state.suspended is None:
             return self._respond(state, dispatch, args)

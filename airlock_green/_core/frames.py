@@ -87,6 +87,9 @@ def unwind(frame: Frame, then: Frame) -> None:
 
     Does nothing where `frame` is not open in this context: this context's own frames must stay.
     """
+    if current() is frame:  # Nothing was left open.
+        set_current(then)
+        return
     left_open = frames_inside(frame)
     if left_open is None:
         return

@@ -12,7 +12,7 @@ from .intent import Intent, metadata_of
 from .outcome import SignalSender, report_dropped
 
 
-class UnsettledWarning:
+class ForgottenScopeWarning:
     """Reports the intents of a scope that was entered by hand, and then forgotten.
 
     It is an object of its own, because a ``__del__`` on Scope would slow every ``with`` block.

@@ -28,7 +28,7 @@ from .frames import (
 )
 from .intent import Executor, Intent, IntentStatus, JobContext, Policy, metadata_of
 from .judging import AskAtEnqueue, with_policy
-from .misuse import UnsettledWarning, warn_of_closed_generator
+from .misuse import ForgottenScopeWarning, warn_of_closed_generator
 from .nesting import PLAIN, Nesting, Place, hand_up, is_redundant
 from .outcome import OutcomeReporter, report_dropped
 from .policy import watches_enqueue
@@ -108,7 +108,7 @@ class Scope(Frame):
     _lists_until_prune = _PRUNE_AFTER
     _dispatch_callback: Callable[[], None] | None = None
     #: This is set where the scope was entered by hand.
-    _unsettled_warning: UnsettledWarning | None = None
+    _forgotten_warning: ForgottenScopeWarning | None = None
     _failures: list[tuple[Intent, BaseException]] | None = None
     _undispatched: list[Intent] | None = None
 
@@ -231,7 +231,7 @@ class Scope(Frame):
         self._check_new()
         hook = type(self).before_descendant_flushes
         self._has_hook_ = hook is not Scope.before_descendant_flushes
-        self._unsettled_warning = UnsettledWarning(self._buffer, Scope)
+        self._forgotten_warning = ForgottenScopeWarning(self._buffer, Scope)
         self._become_active()
         return self
 
@@ -374,7 +374,7 @@ class Scope(Frame):
         """Whether it could still keep an intent that is owed from going out."""
         if self._state is FLUSHED:
             return False
-        app_decides = self._unsettled_warning is not None or self._overrides_should_flush()
+        app_decides = self._forgotten_warning is not None or self._overrides_should_flush()
         return app_decides or self._has_hook_ or not self._spares_owed_
 
     @property
@@ -621,7 +621,7 @@ class Scope(Frame):
         emptied._buffer = [END]
         emptied._previous_ = NOWHERE
         emptied._end_callbacks = ()
-        emptied._unsettled_warning = None
+        emptied._forgotten_warning = None
         if self._parent_ is not None:
             emptied._parent_ = self._parent_._copy_without_intents_()
         return emptied
@@ -673,9 +673,9 @@ class Scope(Frame):
         except BaseException as error:  # The scope may have become current before this.
             self._abort_(error)
             raise
-        if self._unsettled_warning is not None:  # The `with` statement is sure to end the scope.
-            self._unsettled_warning.cancel()
-            self._unsettled_warning = None
+        if self._forgotten_warning is not None:  # The `with` statement is sure to end the scope.
+            self._forgotten_warning.cancel()
+            self._forgotten_warning = None
 
     def _leave_closed_generator(self, error: GeneratorExit) -> None:
         """Stop applying without setting the variable, since the collector may be the caller."""
@@ -690,7 +690,7 @@ class Scope(Frame):
 
     def _prepare_to(self, action: str) -> None:
         if self._state is not EXITED and self._state is not NEW:
-            raise self._wrong_state(action, "A scope settles once, and not while it is active.")
+            raise self._wrong_state(action, "A scope ends once, after its exit().")
         try:
             for call in self._end_callbacks:
                 call(self, action == "flush")

@@ -16,8 +16,8 @@ from .scope import Scope, parent_at
 from .settings import DispatchSettings, OnError, check_on_error
 from .watcher import Watcher
 
-_BOUNDARY = Nesting(captures="unless independent", keeps_place=True)
-_INDEPENDENT = replace(_BOUNDARY, is_independent=True)
+_APP_SCOPE = Nesting(captures="unless independent", keeps_place=True)
+_INDEPENDENT = replace(_APP_SCOPE, is_independent=True)
 _HIDDEN = replace(_INDEPENDENT, is_hidden=True)
 
 
@@ -57,17 +57,18 @@ class AppScopeFactory:
         self,
         watchers: tuple[Watcher, ...],
         work: object,
-        through: bool = False,
+        independent: bool = False,
         hidden_in: Frame | None = None,
+        through: bool = False,
     ) -> Scope:
         """Enter a new scope for `work`, and start `watchers` in it.
 
-        With `through` it is independent: another app's scope around it does not capture it. With
+        If it is `independent`, another of an app's scopes around it does not capture it. With
         `hidden_in` it is independent too, nests in that frame, and does not become current.
         """
-        if hidden_in is None:
-            nesting, place = _INDEPENDENT if through else _BOUNDARY, None
-        else:
+        nesting = _INDEPENDENT if independent or through else _APP_SCOPE
+        place = None
+        if hidden_in is not None:
             nesting, place = _HIDDEN, Place(hidden_in, parent_at(hidden_in))
         settings = self._settings_now()
         if self._is_plain or nesting.is_hidden:

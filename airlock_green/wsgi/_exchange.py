@@ -1,4 +1,4 @@
-"""One request: what is known of its response, and the verdict that follows from that."""
+"""One request: what is known of its response, and whether its effects are to run."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from .._core import Scope, SuspendedScope
+from .._core import AppScopeFactory, Scope, SuspendedScope, Watcher
 from ._request_log import RequestLog
 
 KEY = "airlock.exchange"
@@ -135,12 +135,12 @@ class RequestState(Exchange):
         is_file = isinstance(body, wrapper) if isinstance(wrapper, type) else body is self._file
         return not (is_file or type(body) in (list, tuple))
 
-    def settle(self, error: BaseException | None = None, objection: str | None = None) -> None:
+    def end_scope(self, error: BaseException | None = None, objection: str | None = None) -> None:
         """End the request's scope, unless it has ended."""
         if self.suspended is not None:
             suspended, self.suspended = self.suspended, None
             with suspended:
-                self.settle(error, objection)
+                self.end_scope(error, objection)
         elif self.scope._is_open_:
             try:
                 if error is None:
@@ -150,13 +150,13 @@ class RequestState(Exchange):
                 raise
             self.scope._end_(error, objection)
 
-    def start_again(self, open_scope: Callable[[], Scope]) -> None:
-        """Settle one call of the app, before middleware calls it again for the same request."""
+    def start_again(self, scope_factory: AppScopeFactory, watchers: tuple[Watcher, ...]) -> None:
+        """End one call of the app, before middleware calls it again for the same request."""
         was_waiting = self.suspended is not None
-        self.settle()
+        self.end_scope()
         self._accepted = False
         self._objection = self.body_failure = None
-        self.scope = open_scope()
+        self.scope = scope_factory.open(watchers, "a request", independent=True)
         if self.request_log is not None:
             self.scope._watch_(self.request_log)
         if was_waiting:

@@ -85,8 +85,8 @@ def serve(
     """Call `app` in a new scope, and end that scope as soon as the outcome is known."""
     environ = request.environ
     outer, wrapper = environ.get(KEY), environ.get("wsgi.file_wrapper")
-    # An app that is mounted in another has its own verdict, executor and context.
-    request.scope = scope_factory.open(watchers, "a request", through=outer is not None)
+    # An app that is mounted in another has its own outcome, executor and context.
+    request.scope = scope_factory.open(watchers, "a request", independent=outer is not None)
     if debug:
         request.request_log = RequestLog(environ)
         request.scope._watch_(request.request_log)
@@ -103,18 +103,18 @@ def serve(
             if wrapper is not None:
                 environ["wsgi.file_wrapper"] = wrapper
         if not (request.streamed and request.runs_code(body, wrapper)):
-            request.settle()
+            request.end_scope()
             if debug:
                 request.log()
             return body
         if request.has_answered:
-            request.settle()
+            request.end_scope()
         else:
             request.suspended = SuspendedScope(request.scope)
         return ScopedBody(body, request)
     except BaseException as error:
         try:
-            request.settle(request.failure_in(error))
+            request.end_scope(request.failure_in(error))
         finally:
             request.log()
             close(body)

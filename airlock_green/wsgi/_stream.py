@@ -23,8 +23,8 @@ def close(body: object) -> None:
 class ScopedBody:
     """A body with a scope that is current only while a chunk is being made.
 
-    The scope is a job that outlives the request's scope, so it follows that one's verdict, policies
-    and executor.
+    The scope is a job that outlives the request's scope, so it has that one's policies and
+    executor, and is dropped if that one is.
     """
 
     def __init__(self, body: Iterable[bytes], request: RequestState) -> None:
@@ -67,7 +67,7 @@ class ScopedBody:
             request.environ[KEY] = outer
         # The status may change until the first bytes are sent.
         if request.is_judged or (chunk and request.has_answered):
-            request.settle()
+            request.end_scope()
         return chunk
 
     def close(self) -> None:
@@ -91,7 +91,7 @@ class ScopedBody:
     def _end(self, error: BaseException | None, objection: str | None) -> None:
         self._finalizer.detach()
         try:
-            self._request.settle(error, objection)
+            self._request.end_scope(error, objection)
             if error is None:
                 objection = objection or self._request.body_failure or self._request.objection()
             self._scope._end_(error, objection)

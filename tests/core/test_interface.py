@@ -42,7 +42,7 @@ def app(executor):
 
 
 def run_unit(app, name, commits, **keywords):
-    unit = app.open((), "a unit", through=True)
+    unit = app.open((), "a unit", independent=True)
     enqueue(str, name, **keywords)
     if commits:
         unit._bypass_jobs_()
