@@ -39,7 +39,8 @@ def _thread_start(original: Function) -> Function:
         if found is None:
             return original(thread)  # type: ignore[no-any-return]
         origin, stack = found
-        work = getattr(thread, "_target", None) or thread.run
+        target = getattr(thread, "_target", None)
+        work = thread.run if target is None else target  # A mock would record a test of its truth.
         # A daemon that a library starts for its own code, as Sentry does, serves every request.
         if not (thread.daemon and stack.via_third_party and not is_apps(work)):
             carried = _carrying(origin, thread.run)

@@ -16,7 +16,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
-from .._reporting import logger
 from .findings import Kind
 from .holding import would_wait
 from .patches import Function, Patch, wrapping
@@ -73,7 +72,6 @@ class _Sender(NamedTuple):
         try:
             target = self.describe(*args, **kwargs)
         except Exception:  # Arguments that the client is about to refuse, in its own words.
-            logger.debug("A call could not be checked for a leak", exc_info=True)
             return False
         if target is None:
             return False

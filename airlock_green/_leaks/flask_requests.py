@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Generator
 from typing import Any
 
@@ -75,13 +76,11 @@ class _WatchedBody:
 
 def _has_changes() -> bool | None:
     """Whether the current app's sessions have changes to flush. None if it has no sessions."""
-    from flask.globals import g
-
     app, _ = flask_context()
     db = None if app is None else extension_of(app)
     if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
         return None  # A mock would record the questions.
-    sessions = sessions_in_use(db, g)
+    sessions = sessions_in_use(db, sys.modules["flask.globals"].g)
     if sessions is None:
         return None
     return any(each.new or each.deleted or each.dirty for each in sessions)

@@ -70,12 +70,17 @@ class Moment:
 
     def __init__(self, risk: Risk) -> None:
         self.risk = risk
-        self.told: list[tuple[LeakListener, Send]] = []
+        self._told: list[tuple[LeakListener, Send]] = []
+
+    def tell(self, listener: LeakListener, send: Send) -> None:
+        """Tell `listener` of a send now, and again whenever its risk rises."""
+        self._told.append((listener, send))
+        listener.found(send)
 
     def raise_risk(self, risk: Risk) -> None:
         if risk > self.risk:
             self.risk = risk
-            for listener, send in self.told:
+            for listener, send in self._told:
                 listener.found_riskier(send._replace(risk=risk))
 
 
@@ -103,6 +108,8 @@ class State:
     quiet: bool = False
     #: That call runs the body of a task, whose jobs are no more watched than it is.
     in_task: bool = False
+    #: In a mock of a queue's call. A test may have that mock run the task's body.
+    in_mocked_task: bool = False
     #: In a thread or a greenlet: the line that started it.
     origin: LeakOrigin | None = None
     request: WatchedRequest | None = None
@@ -119,12 +126,15 @@ _KEY = "_airlock_leaks"
 
 
 def state_here() -> State:
-    names = vars(getcurrent())
-    return names.get(_KEY) or names.setdefault(_KEY, State())  # type: ignore[no-any-return]
+    names = getcurrent().__dict__
+    if _KEY not in names:
+        names[_KEY] = State()
+    state: State = names[_KEY]
+    return state
 
 
 def set_state(owner: greenlet, state: State) -> None:
-    vars(owner)[_KEY] = state
+    owner.__dict__[_KEY] = state
 
 
 class InState:
@@ -167,19 +177,24 @@ def watched() -> tuple[LeakOrigin, Stack] | None:
         return None
     if stack.in_middleware and not in_scope:
         return None
-    return _origin_here(state, stack, guard, in_scope), stack
+    origin = _origin_here(state, stack, guard, in_scope)
+    if state.in_mocked_task:  # Those who count mocks hear of the mock's call instead.
+        others = tuple(each for each in origin.listeners if not each.counts_mocks)
+        origin = origin._replace(listeners=others)
+    return origin, stack
 
 
 def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool) -> LeakOrigin:
     parent = state.origin
     request = parent.request if parent else state.request
     own_writes = request.holds_writes() if request else None
-    answers = [_followed_writes(), None if request and request.has_scope else own_writes]
-    if parent and parent.app_line:
-        uncommitted = _any_known([*answers, parent.uncommitted])
+    uncommitted = _followed_writes()
+    if request and not request.has_scope:
+        uncommitted = _either(uncommitted, own_writes)
+    if parent and parent.app_line:  # The line that started this thread takes the blame.
+        uncommitted = _either(uncommitted, parent.uncommitted)
         return parent._replace(guard=guard or parent.guard, uncommitted=uncommitted)
 
-    uncommitted = _any_known(answers)
     # A followed session also holds what a fixture has flushed, so a request speaks for itself.
     is_early = own_writes if request else uncommitted
     has_database = uncommitted is not None or own_writes is not None
@@ -188,15 +203,23 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
         moment.raise_risk(Risk.BEFORE_A_WRITE)
     if request:
         request.moments.append(moment)
+    if parent:  # A library started this thread, as for an async view, so this line takes the blame.
+        return parent._replace(
+            guard=guard or parent.guard,
+            app_line=stack.app_line,
+            lines=(*stack.lines, *parent.lines),
+            uncommitted=uncommitted,
+            moment=moment,
+        )
     return LeakOrigin(
-        listeners=parent.listeners if parent else tuple(x.at_this_moment() for x in listeners),
-        guard=guard or (parent.guard if parent else None),
+        listeners=tuple(each.at_this_moment() for each in listeners),
+        guard=guard,
         request=request,
         app_line=stack.app_line,
-        lines=(*stack.lines, *(parent.lines if parent else ())),
+        lines=tuple(stack.lines),
         uncommitted=uncommitted,
         moment=moment,
-        is_in_format_1=parent.is_in_format_1 if parent else in_scope or state.is_dispatching,
+        is_in_format_1=in_scope or state.is_dispatching,
     )
 
 
@@ -217,10 +240,10 @@ def report(
         is_from_child=state.origin is not None and state.origin.app_line is not None,
         is_in_format_1=origin.is_in_format_1 and evidence == "call",
     )
-    for listener in () if is_repeat else origin.listeners:
-        if listener.counts_mocks or evidence != "mock":
-            origin.moment.told.append((listener, send))
-            listener.found(send)
+    if not is_repeat:
+        for listener in origin.listeners:
+            if listener.counts_mocks or evidence != "mock":
+                origin.moment.tell(listener, send)
     if origin.guard is None or evidence == "mock":
         return
     message = (
@@ -251,9 +274,9 @@ def _in_scope_of_a_task() -> bool:
     return scope is not None and any(each._nesting_.is_implicit for each in scope._lineage_())
 
 
-def _any_known(answers: list[bool | None]) -> bool | None:
-    known = [each for each in answers if each is not None]
-    return any(known) if known else None
+def _either(first: bool | None, second: bool | None) -> bool | None:
+    """Whether either answer is yes. None if neither is known."""
+    return first if second is None else first or second
 
 
 def _followed_writes() -> bool | None:

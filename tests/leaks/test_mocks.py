@@ -2,11 +2,14 @@
 
 import asyncio
 import contextlib
+import copy
 import inspect
+import logging
 import os
 import smtplib
 import subprocess
 import sys
+import threading
 import urllib.request
 from types import SimpleNamespace
 from unittest import mock
@@ -229,6 +232,62 @@ def test_a_spy_and_a_mock_below_a_real_client_count_once(shop, web, mocker):
     ]
 
 
+def test_a_double_that_runs_its_task_counts_as_the_publish_and_the_body_has_no_leaks(shop, web):
+    def body():
+        requests.post(shop.url)
+
+    for double in (body, mock.Mock(side_effect=body)):
+        with mock.patch.object(shop.invoice, "delay", double), find_leaks() as without_mocks:
+            assert sends(lambda: shop.invoice.delay()) == ["queue celery invoice"]
+        assert [leak.kind for leak in without_mocks] == ["http"]
+    held = AirlockCelery(broker="memory://", set_as_current=False).task(job, shared=False)
+    with mock.patch.object(held, "delay", side_effect=body):
+        assert sends(lambda: held.delay()) == []
+    assert web.seen == ["POST"] * 3
+
+
+def test_a_spy_on_a_task_counts_once(shop, mocker):
+    mocker.spy(shop.label, "send")
+    assert sends(lambda: shop.label.send()) == ["queue dramatiq label"]
+
+
+def test_the_objects_that_flask_extensions_give_in_the_place_of_tasks(shop):
+    class LazyActor:
+        __module__ = "flask_dramatiq"
+
+        def send(self):
+            pass
+
+    class JobFunctions:
+        __module__ = "flask_rq2.functions"
+
+        def queue(self):
+            pass
+
+    def queued():
+        pass
+
+    shop.label, functions = LazyActor(), JobFunctions()
+    shop.label.fn, functions.wrapped = job, queued
+    shop.queued, queued.queue = queued, functions.queue
+    with mock.patch.object(shop, "label"), mock.patch.object(shop, "queued"):
+        found = sends(lambda: (shop.label.send(), shop.queued.queue()))
+    assert found == ["queue dramatiq job", "queue rq queued"]
+
+
+def test_a_mock_that_is_the_target_of_a_thread_records_only_its_call(shop):
+    with mock.patch("requests.post") as post:
+        found = sends(lambda: threading.Thread(target=post, args=[shop.url]).start())
+    assert (found, post.mock_calls) == ([POST.format(url=shop.url)], [mock.call(shop.url)])
+
+
+def test_a_call_that_cannot_be_classified_adds_nothing_to_the_log(caplog):
+    caplog.set_level(logging.DEBUG)
+    with mock.patch("requests.request"):
+        assert sends(lambda: requests.request(mock.ANY)) == []
+    assert caplog.records == []
+
+
 def test_one_mock_for_a_read_and_a_write_counts_as_neither(shop):
     both = mock.Mock()
     with mock.patch("requests.get", both), mock.patch("requests.post", both):
@@ -272,6 +331,7 @@ def test_a_function_in_the_place_of_a_sender(shop, monkeypatch, ran):
     assert ran == ["answer", "message", shop.label]
     assert requests.post == post and requests.post.calls == 1 and inspect.isfunction(requests.post)
     assert inspect.signature(requests.post) == inspect.signature(post)
+    assert copy.deepcopy({"send": requests.post}) == {"send": post}
     monkeypatch.undo()
     assert requests.post.__module__ == "requests.api"
 

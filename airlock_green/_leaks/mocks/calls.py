@@ -183,8 +183,9 @@ def _rq_function(position: int) -> Callable[[Arguments], str]:
     return name
 
 
-def _huey_task(call: Arguments) -> str:
-    return str(getattr(vars(call.subject).get("task_class"), "__name__", ""))
+def _name_in(attribute: str) -> Callable[[Arguments], str]:
+    """For an object that keeps its task's function, or its task's class, in `attribute`."""
+    return lambda call: str(getattr(vars(call.subject).get(attribute), "__name__", ""))
 
 
 _add(
@@ -201,11 +202,14 @@ _add(
     _publish("dramatiq", lambda call: call.of_subject("actor_name")),
 )
 _add("dramatiq:Broker", "enqueue", _publish("dramatiq", lambda call: ""))
-_add("huey:TaskWrapper", "__call__ schedule map", _publish("huey", _huey_task))
+_add("huey:TaskWrapper", "__call__ schedule map", _publish("huey", _name_in("task_class")))
 _add("huey:Huey", "enqueue", _publish("huey", lambda call: ""))
 _add("rq:Queue", "enqueue enqueue_call enqueue_job enqueue_many", _publish("rq", _rq_function(0)))
 _add("rq:Queue", "enqueue_at enqueue_in", _publish("rq", _rq_function(1)))
 _add("rq:job", "delay", _publish("rq", lambda call: ""))
+# These extensions give the app objects of their own, which do not inherit from the queue's.
+_add("flask_dramatiq:LazyActor", "send send_with_options", _publish("dramatiq", _name_in("fn")))
+_add("flask_rq2:JobFunctions", "queue schedule", _publish("rq", _name_in("wrapped")))
 
 
 # Processes

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import builtins
+import dataclasses
 import inspect
+import operator
 import sys
+from contextlib import suppress
 from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from ..._reporting import logger
 from ..findings import listeners
 from ..patches import Function
 from ..stack import is_installed
-from ..watching import may_be_watched, report, state_here, watched
+from ..watching import InState, may_be_watched, report, state_here, watched
 from . import internals
 from .calls import Arguments
 from .originals import Original
@@ -22,18 +24,9 @@ from .originals import Original
 _replaced: WeakKeyDictionary[type, dict[str, Original]] = WeakKeyDictionary()
 #: Likewise, what a mock stands for because another double has returned it.
 _returned: WeakKeyDictionary[type, Original] = WeakKeyDictionary()
-
-
-class Harmless:
-    """Tests patch objects of any kind, and no test may fail because this block looked at one."""
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if isinstance(error, Exception):
-            logger.debug("A test double could not be checked for leaks", exc_info=error)
-        return isinstance(error, Exception)
+#: Tests patch objects of any kind, and no test may fail because the watch looked at one. Nothing is
+#: logged either, since a test may count the log's records.
+ignoring_errors = suppress(Exception)
 
 
 def adopt(double: Any, original: Original) -> Any:
@@ -53,6 +46,7 @@ def adopt(double: Any, original: Original) -> Any:
 
 
 def _adopt_member(double: Any, name: str, original: Original) -> None:
+    """Watch a sending method of a hand-written class or object, such as its ``sendmail``."""
     is_class = issubclass(type(double), type)
     classes = double.__mro__ if is_class else type(double).__mro__
     holders = [each for each in (double, *classes) if name in getattr(each, "__dict__", ())]
@@ -124,7 +118,7 @@ def watching_mocks(call_mock: Function) -> Function:
 
     def call(mock: Any, /, *args: Any, **kwargs: Any) -> Any:
         original = Original("a mock")
-        with Harmless():
+        with ignoring_errors:
             original = original_behind(mock) or _original_by_spec(mock)
         return _call(original, lambda: call_mock(mock, *args, **kwargs), args, kwargs)
 
@@ -155,7 +149,7 @@ class _WatchedCallable:
         return _WatchedCallable(double.__get__(instance, owner), original)
 
     def __getattribute__(self, name: str) -> Any:
-        if name in ("airlock_double", "airlock_original"):
+        if name in ("airlock_double", "airlock_original", "__reduce_ex__"):
             return object.__getattribute__(self, name)
         return getattr(self.airlock_double, name)  # With `__class__`, which `isinstance` reads.
 
@@ -174,6 +168,10 @@ class _WatchedCallable:
     def __repr__(self) -> str:
         return repr(self.airlock_double)
 
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        """To copy or to pickle it is to copy or to pickle the double."""
+        return operator.getitem, ([self.airlock_double], 0)
+
 
 def _is_instance_of_subject(value: Any, original: Original) -> bool:
     return issubclass(type(original.subject), type) and issubclass(type(value), original.subject)
@@ -182,18 +180,26 @@ def _is_instance_of_subject(value: Any, original: Original) -> bool:
 def _call(
     original: Original, call_double: Function, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
-    """Call a double, and report the call afterwards unless it has led to a real one that leaks."""
+    """Call a double, and report the call afterwards.
+
+    A spy leads to a real call, which is reported in its place. But what a double of a queue's call
+    leads to is the work of the task, so that double is always reported itself.
+    """
     __tracebackhide__ = True
     target = _target(original, args, kwargs)
     state, has_failed = state_here(), True
     reports = state.reports
     try:
-        result = call_double()
+        if original.call is not None and original.call.kind == "queue":
+            with InState(dataclasses.replace(state, in_mocked_task=True)):
+                result = call_double()
+        else:
+            result = call_double()
         has_failed = False
     finally:
         if target and state.reports == reports:
             _report(original, target, has_failed)
-    with Harmless():
+    with ignoring_errors:
         _adopt_result(result, original.result(target))
     return result
 
@@ -213,7 +219,7 @@ def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         arguments = Arguments(original.subject, args, kwargs)
         if args and _is_instance_of_subject(args[0], original):  # Autospec passes `self`.
             arguments = Arguments(args[0], args[1:], kwargs)
-        with Harmless():
+        with ignoring_errors:
             return original.call.describe(arguments)
     elif original.is_understood:
         return None
@@ -224,6 +230,7 @@ def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -
 
 
 def _adopt_result(result: Any, original: Original) -> None:
+    """Watch what a double has returned, such as the connection from a mocked ``SMTP``."""
     mock = internals.mock_in(result)
     if mock is None:
         for name in original.sending_names():

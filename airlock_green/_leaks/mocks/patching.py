@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
 from . import internals
-from .doubles import Harmless, adopt, original_behind, watching_mocks
+from .doubles import adopt, ignoring_errors, original_behind, watching_mocks
 from .internals import Patcher, Replacement
 from .originals import Original, unproxied
 
@@ -42,6 +42,7 @@ def _current(replacement: Replacement) -> Any:
 
 
 def _notice(replacement: Replacement) -> None:
+    """Watch the double that a test has just put in place, or note that it cannot be watched."""
     if replacement.is_item and not isinstance(replacement.owner, dict):  # Such as os.environ.
         return
     replacement = replacement._replace(owner=unproxied(replacement.owner))
@@ -110,10 +111,10 @@ def _noticing(patcher: Patcher, original: Function) -> Function:
 
 
 def _notice_those_of(patcher: Patcher, patch: Any, only_the_last: bool = False) -> None:
-    with Harmless():
+    with ignoring_errors:
         replacements = patcher.replacements(patch)
         for each in replacements[-1:] if only_the_last else replacements:
-            with Harmless():
+            with ignoring_errors:
                 _notice(each)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import shutil
 import textwrap
 from collections.abc import Iterator
@@ -64,15 +63,15 @@ class LeakRun:
 
     @pytest.hookimpl(optionalhook=True)
     def pytest_testnodedown(self, node: Any) -> None:
-        self._findings.add(json.loads(getattr(node, "workeroutput", {}).pop("airlock_leaks", "[]")))
+        worker_output = getattr(node, "workeroutput", {})
+        self._recorder.add_those_of_a_worker(worker_output.pop("airlock_leaks", "[]"))
 
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
-        own_findings = self._recorder.finish().as_json()
+        self._findings = self._recorder.finish()
         worker_output = getattr(self._config, "workeroutput", None)
         if worker_output is not None:
-            worker_output["airlock_leaks"] = own_findings
+            worker_output["airlock_leaks"] = self._findings.as_json()
             return
-        self._findings.add(json.loads(own_findings))
         if self._known is None:
             summary = self._list()
             if self._file is not None:

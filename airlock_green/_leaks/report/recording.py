@@ -7,9 +7,8 @@ import mmap
 import tempfile
 import threading
 from collections import Counter
-from collections.abc import Iterable
 from os import getpid
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from ..finder import PatientListener
 from ..findings import Leak, LeakListener, Risk, Send
@@ -26,8 +25,13 @@ class Sighting(NamedTuple):
     test: str
 
 
+#: What a listener has heard: ``("requests", number)``, ``("mock", name)`` or
+#: ``("send", send, test, calls)``. It is a tuple so that it can cross to another process as JSON.
+Event: TypeAlias = tuple[Any, ...]
+
+
 class Findings:
-    """All that a run has found. Other processes hand theirs over as events, which are JSON."""
+    """All that a run has found."""
 
     def __init__(self) -> None:
         self.requests = 0
@@ -36,22 +40,35 @@ class Findings:
         self.sightings: Counter[Sighting] = Counter()
         self._lock = threading.RLock()
 
-    def add(self, events: Iterable[Any]) -> None:
+    def add(self, event: Event) -> None:
         with self._lock:
-            for kind, *fields in events:
-                if kind == "requests":
-                    self.requests += fields[0]
-                elif kind == "mock":
-                    self.unknown_mocks.add(fields[0])
-                else:
-                    send, test, calls = fields
-                    self.sightings[Sighting(_as_send(*send), test)] += calls
+            match event:
+                case "requests", number:
+                    self.requests += number
+                case "mock", name:
+                    self.unknown_mocks.add(name)
+                case "send", send, test, calls:
+                    self.sightings[Sighting(send, test)] += calls
+
+    def add_json(self, text: str | bytes) -> None:
+        """Add a list of events that another process has written."""
+        for kind, subject, *rest in json.loads(text):
+            self.add((kind, _as_send(*subject) if kind == "send" else subject, *rest))
 
     def as_json(self) -> str:
         with self._lock:
             sends = [("send", *sighting, calls) for sighting, calls in self.sightings.items()]
             mocks = [("mock", name) for name in self.unknown_mocks]
             return json.dumps([("requests", self.requests), *mocks, *sends])
+
+    def copy(self) -> Findings:
+        """The findings so far, to which a thread that is still running cannot add."""
+        copy = Findings()
+        with self._lock:
+            copy.requests = self.requests
+            copy.unknown_mocks.update(self.unknown_mocks)
+            copy.sightings.update(self.sightings)
+        return copy
 
 
 def _as_send(leak: Any, lines: Any, risk: int, *rest: Any) -> Send:
@@ -89,19 +106,23 @@ class Recorder(PatientListener):
     def met_unknown_mock(self, name: str) -> None:
         self.record(("mock", name))
 
-    def record(self, event: tuple[Any, ...]) -> None:
+    def record(self, event: Event) -> None:
         if getpid() == self._pid:
-            self._findings.add([event])
+            self._findings.add(event)
         else:
-            self._from_forks.write(json.dumps(event).encode() + b"\n")
+            self._from_forks.write(json.dumps([event]).encode() + b"\n")
+
+    def add_those_of_a_worker(self, findings_as_json: str) -> None:
+        self._findings.add_json(findings_as_json)
 
     def finish(self) -> Findings:
-        """Wait for stragglers, and return all that this process and its forks have found."""
+        """Wait for stragglers, and return what this process, its forks and its workers found."""
         self.wait_for_children()
         self._from_forks.seek(0)
         *whole_lines, _ = self._from_forks.read().split(b"\n")
-        self._findings.add(map(json.loads, whole_lines))
-        return self._findings
+        for line in whole_lines:
+            self._findings.add_json(line)
+        return self._findings.copy()
 
     def close(self) -> None:
         self._from_forks.close()
