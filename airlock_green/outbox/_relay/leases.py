@@ -65,7 +65,7 @@ class Leases:
         return self._renewed_by_loop + self.lease * _LOOP_RENEWS
 
     def _is_stuck(self) -> bool:
-        """Whether a whole lease has passed in which the relay could have made progress."""
+        """Whether a lease has passed without progress, and not because an effect blocks the hub."""
         if self._watchdog.hub_time - self._progressed_at > self.lease:
             return True
         hub_is_blocked = time.monotonic() - self._watchdog.ticked_at > self.lease

@@ -42,7 +42,9 @@ class Outage:
 
     def __init__(self, log: RelayLog, failure: str, recovery: str) -> None:
         self._log, self._failure, self._recovery = log, failure, recovery
+        #: When it began, if it lasts, and the level at which that was logged.
         self._since: float | None = None
+        self._level = logging.WARNING
 
     def failed(self, error: Exception, level: int = logging.WARNING) -> None:
         if self._since is None:
