@@ -15,8 +15,8 @@ from ._carriers import OF_G, restore_on_g
 from ._flask import unproxied
 
 if TYPE_CHECKING:  # These need the SQLAlchemy extra.
-    from airlock_green.db._models import ModelLoader, PassedModel
-    from airlock_green.db._origins import Binds, OriginFinder
+    from airlock_green.db._models import ModelLoader
+    from airlock_green.db._origins import Binds, OriginFinder, PassedModel
     from airlock_green.db._sessions import Sessions
 
 
@@ -64,19 +64,19 @@ class ArgumentReader:
         return value
 
     def _note_if_model(self, value: Any) -> None:
-        from airlock_green.db._models import PassedModel, state_of
+        from airlock_green.db._models import state_of
         from airlock_green.db._origins import OriginFinder
 
         state = state_of(value)
         if state is None:
             return
         self._finder = self._finder or OriginFinder(self._get_binds())
-        origin = self._finder.origin_of(state)
+        passed = self._finder.note(state)
         here = None if self._sessions is None else self._sessions.peek()
         is_foreign = None not in (state.session, here) and type(state.session) is not type(here)
         # One that is still in a session on some other database is left to that session.
-        if origin.bind is not None or not is_foreign:
-            self._passed[id(value)] = PassedModel(value, origin)
+        if passed.origin.bind is not None or not is_foreign:
+            self._passed[id(value)] = passed
 
 
 class PassedModels:

@@ -6,32 +6,31 @@ An effect gets the row that was passed, or it fails with an error that says why.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import InstanceState, Mapper, ORMExecuteState, Session
 
 from .._core import Host
 from .._errors import UsageError
 from .._reporting import log
+from ._accesses import access_on
 from ._origins import (
     Binds,
     Origin,
-    OriginFinder,
-    bind_for_writes,
+    PassedModel,
     connection_to,
     fingerprint,
-    is_in_several_schemas,
     leaving_no_transaction,
-    schema_on,
-    translations_of,
+    named_schema,
 )
+from ._routing import Bind, always_on, bind_for_writes, last_listener, reads_from
+from ._schemas import current_schema, has_current_schema, is_in_several_schemas, may_have_tenants
 from ._sqlalchemy import is_relationship_collection
+from ._statements import MYSQL
 
 _ADVICE = (
     "Carry the tenant to the effect, with AIRLOCK_CARRY or airlock.carry(), or pass the row's key "
@@ -41,23 +40,6 @@ _ADVICE = (
 
 class OutOfReach(UsageError):
     """The effect cannot be sure that it would load the row that was passed."""
-
-
-@dataclass
-class PassedModel:
-    """A model instance that was passed to ``enqueue``, and where its row was at that line."""
-
-    instance: Any
-    origin: Origin
-    #: Whether the outbox has said that the row is being deleted.
-    was_warned_of: bool = False
-
-    def final_origin(self, binds: Binds) -> Origin:
-        """The origin once the row is stored, since a sharded session places it only then."""
-        state = sa.inspect(self.instance)
-        if state.identity_token == self.origin.shard:
-            return self.origin
-        return OriginFinder(binds).origin_of(state)
 
 
 def state_of(value: object) -> InstanceState[Any] | None:
@@ -77,19 +59,24 @@ def as_plain_collection(value: Any) -> Any:
     return set(value) if isinstance(value, set) else list(value)
 
 
-def reaches(session: Session, mapper: Mapper[Any], origin: Origin) -> bool:
-    """Whether `session` keeps such rows in the database of `origin`."""
-    bind = _bind_if_any(session, mapper, origin)
-    return bind is not None and origin.database in (None, fingerprint(bind.engine))
+def bind_at(
+    origin: Origin, session: Session, mapper: Mapper[Any], engine: Engine | None = None
+) -> Bind | None:
+    """Where `session` writes such rows, if `origin` is that database or a replica of it.
 
+    `engine` is the one that has the origin's bind key. It counts for more than the origin's
+    fingerprint, since a relay may reach the database by another URL.
+    """
 
-def _bind_if_any(
-    session: Session, mapper: Mapper[Any], origin: Origin
-) -> Engine | Connection | None:
-    try:
-        return bind_for_writes(session, mapper, origin.shard)
-    except (sa.exc.UnboundExecutionError, KeyError):  # It lacks the bind, or the shard.
-        return None
+    def is_origin(other: Engine) -> bool:
+        if engine is not None:
+            return other.pool is engine.engine.pool
+        return origin.database in (None, fingerprint(other))
+
+    # Reads come first, since a session that is asked about a write may stop using its replicas.
+    is_read_there = reads_from(session, mapper, is_origin)
+    bind = bind_for_writes(session, mapper, origin.shard)
+    return bind if bind is not None and (is_read_there or is_origin(bind.engine)) else None
 
 
 class ModelLoader:
@@ -161,9 +148,7 @@ class ModelLoader:
             self._loaded[row] = _RowQuery(session, bind, mapper, key, origin).run()
         return self._loaded[row]
 
-    def _session_for(
-        self, mapper: Mapper[Any], origin: Origin
-    ) -> tuple[Session, Engine | Connection]:
+    def _session_for(self, mapper: Mapper[Any], origin: Origin) -> tuple[Session, Bind]:
         """The effect's own session if it keeps the model in that database, or else another one.
 
         Forcing the effect's session would not do. It would refresh the instance from its usual
@@ -172,12 +157,9 @@ class ModelLoader:
         engine = None if origin.bind is None else self._binds.get(origin.bind or None)
         if self._get_session is not None:
             session = self._get_session()
-            bind = _bind_if_any(session, mapper, origin)
+            bind = bind_at(origin, session, mapper, engine)
             if bind is not None:
-                if engine is not None and engine.pool is bind.engine.pool:
-                    return session, bind
-                if engine is None and origin.database in (None, fingerprint(bind.engine)):
-                    return session, bind
+                return session, bind
         engine = engine or self._engine_of(origin.database)
         if engine is None:
             raise OutOfReach(
@@ -201,7 +183,7 @@ class _RowQuery:
     def __init__(
         self,
         session: Session,
-        bind: Engine | Connection,
+        bind: Bind,
         mapper: Mapper[Any],
         key: tuple[Any, ...],
         origin: Origin | None,
@@ -214,11 +196,15 @@ class _RowQuery:
         self._statement: Any = sa.select(mapper.class_).where(*has_the_key)
         self._origin = origin
         self._shard = None if origin is None else origin.shard
-        self._usual_get_bind = session.get_bind
         self._is_unfiltered = False
 
     def run(self) -> Any:
-        with leaving_no_transaction(self._session), self._in_control():
+        session = self._session
+        with (
+            leaving_no_transaction(session),
+            always_on(self._bind, session, self._mapper, self._shard),
+            last_listener(session, self._before_statement),
+        ):
             instance = self._get()
             # The app's filters get the first try, since they also apply to the relationships.
             if instance is None:
@@ -233,62 +219,57 @@ class _RowQuery:
         )
         return result.scalars().unique().one_or_none()
 
-    @contextmanager
-    def _in_control(self) -> Iterator[None]:
-        """Have the last word on the statement and on its bind.
-
-        The bind cannot be passed as an argument, which a session's own ``get_bind`` may ignore.
-        """
-        session, listener = self._session, self._before_statement
-        with ExitStack() as stack:
-            own_method = vars(session).get("get_bind")
-            vars(session)["get_bind"] = self._get_bind
-            if own_method is None:
-                stack.callback(vars(session).pop, "get_bind")
-            else:
-                stack.callback(vars(session).update, get_bind=own_method)
-            event.listen(session, "do_orm_execute", listener)
-            stack.callback(event.remove, session, "do_orm_execute", listener)
-            yield
-
-    def _get_bind(self, mapper: Any = None, *args: Any, **kwargs: Any) -> Engine | Connection:
-        if mapper is None or sa.inspect(mapper) is self._mapper:
-            return self._bind
-        return bind_for_writes(self._session, sa.inspect(mapper), self._shard, self._usual_get_bind)
-
     def _before_statement(self, state: ORMExecuteState) -> None:
-        """It runs after the app's own listeners."""
-        if state.bind_mapper is not self._mapper or state.is_relationship_load:
+        # Other queries load the row's relationships, and the columns of a subclass.
+        is_for_more = state.is_relationship_load or state.is_column_load
+        if state.bind_mapper is not self._mapper or is_for_more:
             return
-        if state.is_column_load:  # It is for the columns of a subclass.
-            return
-        options = {**state.execution_options, **state.local_execution_options}
-        translations = translations_of(state.statement, options)
+        options = {
+            **state.statement.get_execution_options(),
+            **state.execution_options,
+            **state.local_execution_options,
+        }
+        translations = options.get("schema_translate_map")
         if self._is_unfiltered:
             state.statement = self._statement
             if translations:
                 state.update_execution_options(schema_translate_map=translations)
         elif self._origin is not None:
-            self._check_schema(self._origin.schema, translations)
+            self._check_schema(self._origin, translations)
 
-    def _check_schema(self, expected: str | None, translations: Any) -> None:
+    def _check_schema(self, origin: Origin, translations: Any) -> None:
         connection, table = connection_to(self._session, self._bind), self._mapper.tables[0]
-        name = self._mapper.class_.__name__
-        if expected is None:
-            if table.schema is None and is_in_several_schemas(connection, table):
+        access, name = access_on(connection), self._mapper.class_.__name__
+        actual: str | None = named_schema(table, translations or access.translations)
+        if origin.schema is None:
+            if _is_in_doubt(connection, table, origin):
                 raise OutOfReach(
-                    f"Several schemas have a table {table.name}, and at the enqueue line the "
-                    f"session of the {name} that was passed could not say which it used: it was "
-                    f"closed, committing or another greenlet's. Pass the row's key, carry the "
-                    f"tenant with AIRLOCK_CARRY or airlock.carry(), and load it in the effect."
+                    f"Several schemas have a table {table.name}, and it is not known which of them "
+                    f"has the {name} that was passed. At the enqueue line, its session had ended "
+                    f"the transaction that loaded it, had chosen another schema, or could not be "
+                    f"used. Enqueue it sooner, or pass the row's key, carry the tenant with "
+                    f"AIRLOCK_CARRY or airlock.carry(), and load it in the effect."
                 )
             return
-        actual = schema_on(connection, table, translations)
-        if actual != expected:
+        if not actual and has_current_schema(connection.dialect):
+            # The answer is kept, since the effect may pass this model on to another.
+            actual = access.choice.schemas[table.name] = current_schema(connection, table)
+        if actual != origin.schema:
             raise OutOfReach(
-                f"The {name} that was passed is in {_described(expected)}, but the effect's "
+                f"The {name} that was passed is in {_described(origin.schema)}, but the effect's "
                 f"session looks for {table.name} in {_described(actual)}. {_ADVICE}."
             )
+
+
+def _is_in_doubt(connection: Connection, table: Any, origin: Origin) -> bool:
+    """Whether a row of unknown schema could be in another table than the one that is found."""
+    if table.schema is not None or not has_current_schema(connection.dialect):
+        return False
+    # On MySQL a namesake is most often another app's, so it raises no doubt by itself.
+    is_plain_mysql = connection.dialect.name in MYSQL and not may_have_tenants(connection.engine)
+    if is_plain_mysql and origin.database is None:
+        return False
+    return is_in_several_schemas(connection, table)
 
 
 def _described(schema: str | None) -> str:

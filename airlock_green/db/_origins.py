@@ -1,6 +1,7 @@
 """Where the row of a model instance is: in which database, on which shard and in which schema.
 
 A primary key alone does not name a row, since another tenant or an archive can have the same key.
+A row's origin is where it was last read or written, or where its unflushed changes will go.
 """
 
 from __future__ import annotations
@@ -8,38 +9,25 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import sqlalchemy as sa
-from greenlet import getcurrent
-from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
-from sqlalchemy.orm import InstanceState, Mapper, Session
+from sqlalchemy.orm import InstanceState, Session
 
+from ._accesses import Access, access_of_insert, access_on, is_used_elsewhere, latest_access
 from ._questions import is_busy
-from ._sqlalchemy import as_if_flushing, driver_of
+from ._routing import Bind, bind_for_writes, is_sharded, reads_from
+from ._schemas import SchemaChoice, current_schema, has_current_schema, may_have_tenants
 from ._sqlite import is_in_memory
+from ._statements import MYSQL
 from ._write_tracker import unnoticed
 
 #: An app's engines by bind key, with None for the default.
 Binds = Mapping[str | None, Engine]
-
-# What the listeners at the end of this file note on an instance's state, and on a session.
-_QUERY_BIND = "_airlock_green_query_bind"
-_QUERY_SCHEMAS = "_airlock_green_query_schemas"
-_LAST_SESSION = "_airlock_green_last_session"
-_LAST_GREENLET = "_airlock_green_last_greenlet"
-
-_SCHEMA_OF_TABLE = sa.text(
-    "SELECT nspname FROM pg_catalog.pg_class c "
-    "JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = to_regclass(:name)"
-)
-_TABLES_OF_NAME = sa.text(
-    "SELECT 1 FROM pg_catalog.pg_class "
-    "WHERE relname = :name AND relkind IN ('r', 'p', 'v', 'm', 'f') LIMIT 2"
-)
 
 
 class Origin(NamedTuple):
@@ -55,50 +43,133 @@ class Origin(NamedTuple):
     schema: str | None = None
 
 
+@dataclass
+class PassedModel:
+    """A model instance that was passed to ``enqueue``, and where its row was at that line."""
+
+    instance: Any
+    origin: Origin
+    access: Access | None
+    #: Whether its row was yet to be inserted.
+    was_new: bool
+    #: Whether the outbox has said that the row is being deleted.
+    was_warned_of: bool = False
+
+    def final_origin(self, binds: Binds) -> Origin:
+        """The origin once the row is stored. A new row may not have gone where it was expected."""
+        state = sa.inspect(self.instance)
+        inserted = access_of_insert(state) if self.was_new else None
+        if inserted is None or inserted == self.access:
+            return self.origin
+        return OriginFinder(binds).origin_of(state, inserted)
+
+
 class OriginFinder:
     """Finds the origins of the models of one call. It asks the database once for each table."""
 
     def __init__(self, binds: Binds) -> None:
         self._binds = binds
-        self._schemas: dict[tuple[object, ...], str | None] = {}
+        self._origins: dict[tuple[object, ...], Origin] = {}
 
-    def origin_of(self, state: InstanceState[Any]) -> Origin:
-        notes, shard = vars(state), state.identity_token
-        session = state.session or notes.get(_LAST_SESSION)
-        if session is None or is_waiting_for_a_shard(state):
+    def note(self, state: InstanceState[Any]) -> PassedModel:
+        access = _access_to(state)
+        return PassedModel(state.object, self.origin_of(state, access), access, state.key is None)
+
+    def origin_of(self, state: InstanceState[Any], access: Access | None) -> Origin:
+        shard = state.identity_token
+        if access is None:
             return Origin(shard=shard)
-        try:
-            bind = notes.get(_QUERY_BIND) or bind_for_writes(session, state.mapper, shard)
-        except (sa.exc.SQLAlchemyError, RuntimeError):
-            return Origin(shard=shard)  # Its session has no bind, or needs an app context.
-        translations = notes.get(_QUERY_SCHEMAS)
-        question = (session, bind, state.mapper, id(translations), state.detached)
-        if question not in self._schemas:
-            self._schemas[question] = _schema_if_known(state, bind, translations)
-        engine = bind.engine
-        return Origin(self._key_of(engine), fingerprint(engine), shard, self._schemas[question])
+        named = named_schema(state.mapper.tables[0], access.translations)
+        question = (state.mapper, access.engine, access.choice, shard, named)
+        if question not in self._origins:
+            engine = _primary_of(state, access.engine)
+            schema = named or _chosen_schema(state, access)
+            origin = Origin(self._key_of(engine), fingerprint(engine), shard, schema)
+            self._origins[question] = origin
+        return self._origins[question]
 
     def _key_of(self, engine: Engine) -> str | None:
         # The engines that `execution_options()` makes for each tenant share their pool.
-        sharing = [key for key, each in self._binds.items() if each.pool is engine.pool]
+        sharing = [key for key, each in self._binds.items() if each.engine.pool is engine.pool]
         exact = [key for key in sharing if self._binds[key] is engine]
         for key in exact or sharing:
             return key or ""
         return None
 
 
-def is_waiting_for_a_shard(state: InstanceState[Any]) -> bool:
-    """A sharded session chooses the shard of a new instance when it flushes it."""
-    return state.pending and hasattr(state.session, "shard_chooser")
+def _home_of(state: InstanceState[Any]) -> Bind | None:
+    """Where its session would write it now. A sharded one decides when it flushes a new row."""
+    session = state.session
+    if session is None or (state.pending and is_sharded(session)):
+        return None
+    return bind_for_writes(session, state.mapper, state.identity_token)
 
 
-def bind_for_writes(
-    session: Session, mapper: Mapper[Any], shard: Any, get_bind: Any = None
-) -> Engine | Connection:
-    """Where the session's `get_bind` would flush such a row. That is never a replica."""
-    arguments = {"shard_id": shard} if hasattr(session, "shard_chooser") else {}
-    with as_if_flushing(session):
-        return (get_bind or session.get_bind)(mapper, **arguments)
+def _access_to(state: InstanceState[Any]) -> Access | None:
+    """The latest access to its row, unless the next one is a better guide. None if unknown."""
+    access, home = latest_access(state), _home_of(state)
+    if home is None:
+        return access
+    if access is not None and not state.pending:
+        will_be_written_elsewhere = state.modified and home.engine is not access.engine
+        if not will_be_written_elsewhere:
+            return access
+    with _connection_if_usable(state.session, home) as connection:
+        if connection is not None:
+            return access_on(connection)
+    translations = home.get_execution_options().get("schema_translate_map") or {}
+    return Access(home.engine, translations, SchemaChoice({}))
+
+
+def _primary_of(state: InstanceState[Any], engine: Engine) -> Engine:
+    """The engine of which `engine` is known to be a replica, or else `engine` itself."""
+    session, home = state.session, _home_of(state)
+    if session is None or home is None or home.engine.pool is engine.pool:
+        return engine
+    if is_used_elsewhere(session):
+        return engine
+    is_replica = reads_from(session, state.mapper, lambda each: each.pool is engine.pool)
+    return home.engine if is_replica else engine
+
+
+def _chosen_schema(state: InstanceState[Any], access: Access) -> str | None:
+    """The schema of a row whose statements name none."""
+    name, engine = state.mapper.tables[0].name, access.engine
+    if not has_current_schema(engine.dialect):
+        return ""
+    _ask_if_unchanged(state, access)
+    if name in access.choice.schemas:
+        return access.choice.schemas[name]
+    # On MySQL a namesake is most often another app's, so it raises no doubt by itself.
+    return "" if engine.dialect.name in MYSQL and not may_have_tenants(engine) else None
+
+
+def _ask_if_unchanged(state: InstanceState[Any], access: Access) -> None:
+    """Ask the session for the row's schema, unless it may have chosen another since `access`."""
+    table, home = state.mapper.tables[0], _home_of(state)
+    bind = home if home is not None and home.engine is access.engine else access.engine
+    with _connection_if_usable(state.session, bind) as connection:
+        if connection is None or is_busy(connection):
+            return
+        if access.choice.is_same_as(access_on(connection).choice, access.engine):
+            with suppress(sa.exc.SQLAlchemyError):  # Its transaction has failed.
+                access.choice.schemas[table.name] = current_schema(connection, table)
+
+
+@contextmanager
+def _connection_if_usable(session: Session | None, bind: Bind) -> Iterator[Connection | None]:
+    with ExitStack() as stack:
+        connection = None
+        if session is not None and not is_used_elsewhere(session):
+            with suppress(sa.exc.SQLAlchemyError):  # It is in the middle of a commit or a rollback.
+                stack.enter_context(leaving_no_transaction(session))
+                connection = connection_to(session, bind)
+        yield connection
+
+
+def named_schema(table: Any, translations: Mapping[str | None, str | None]) -> str:
+    """The schema that SQLAlchemy writes into its statements, or "" if it writes none."""
+    return translations.get(table.schema, table.schema) or ""
 
 
 _fingerprints: WeakKeyDictionary[Engine, str] = WeakKeyDictionary()
@@ -132,102 +203,6 @@ def leaving_no_transaction(session: Session) -> Iterator[None]:
                 yield
 
 
-def connection_to(session: Session, bind: Engine | Connection) -> Connection:
+def connection_to(session: Session, bind: Bind) -> Connection:
     """The session's connection to `bind`. The app's listeners have chosen its tenant by then."""
     return session.connection(bind_arguments={"bind": bind})
-
-
-def _schema_if_known(
-    state: InstanceState[Any], bind: Engine | Connection, translations: Any
-) -> str | None:
-    session, table = state.session, state.mapper.tables[0]
-    # Two greenlets must not use one connection, and a job may have been given its parent's model.
-    if session is not None and vars(session).get(_LAST_GREENLET) in (None, id(getcurrent())):
-        try:
-            if session.in_transaction() or _depends_on_the_connection(bind, table, translations):
-                with leaving_no_transaction(session):
-                    return schema_on(connection_to(session, bind), table, translations)
-        except sa.exc.SQLAlchemyError:
-            pass  # The session is in the middle of a commit, or its transaction has failed.
-    if _depends_on_the_connection(bind, table, translations):
-        return None
-    return _named_schema(bind, table, translations) or ""
-
-
-def _named_schema(bind: Engine | Connection, table: Any, translations: Any) -> str | None:
-    """The schema that SQLAlchemy writes into its statements, if it writes one."""
-    if translations is None:
-        translations = bind.get_execution_options().get("schema_translate_map") or {}
-    schema: str | None = translations.get(table.schema, table.schema)
-    return schema
-
-
-def _depends_on_the_connection(bind: Engine | Connection, table: Any, translations: Any) -> bool:
-    has_a_current_schema = bind.dialect.name in ("postgresql", "mysql", "mariadb")
-    return has_a_current_schema and not _named_schema(bind, table, translations)
-
-
-def schema_on(connection: Connection, table: Any, translations: Any) -> str | None:
-    """The schema in which a statement would find `table`. None if there is none, or no telling.
-
-    `translations` is the statement's own ``schema_translate_map``, if it has one.
-    """
-    if not _depends_on_the_connection(connection, table, translations):
-        return _named_schema(connection, table, translations) or ""
-    if connection.dialect.name == "postgresql":
-        name = connection.dialect.identifier_preparer.quote(table.name)
-        return connection.execute(_SCHEMA_OF_TABLE, {"name": name}).scalar()
-    return _current_database_of_mysql(connection)
-
-
-def _current_database_of_mysql(connection: Connection) -> str | None:
-    if is_busy(connection):
-        return None
-    try:
-        # On the driver's cursor, since a function's call would count as a possible write.
-        with closing(driver_of(connection).cursor()) as cursor:
-            cursor.execute("SELECT DATABASE()")
-            name: str = cursor.fetchall()[0][0]
-    except connection.dialect.dbapi.Error:  # type: ignore[union-attr]
-        return None
-    return "" if name == connection.engine.url.database else name
-
-
-def is_in_several_schemas(connection: Connection, table: Any) -> bool:
-    """Whether PostgreSQL has more than one table of this name.
-
-    MySQL's schemas are whole databases, so a namesake there is most often another app's.
-    """
-    if connection.dialect.name != "postgresql":
-        return False
-    return len(connection.execute(_TABLES_OF_NAME, {"name": table.name}).all()) > 1
-
-
-def translations_of(statement: Any, execution_options: Mapping[str, Any]) -> Any:
-    """The ``schema_translate_map`` that one statement is run with, or None."""
-    name = "schema_translate_map"
-    return execution_options.get(name) or statement.get_execution_options().get(name)
-
-
-@event.listens_for(Mapper, "load", raw=True)
-def _note_query(state: InstanceState[Any], context: Any) -> None:
-    """A single query can name a bind or a schema, of which the session knows nothing later."""
-    if context is None:  # It comes from `merge()`.
-        return
-    bind = context.bind_arguments.get("bind")
-    # A bind that a listener has chosen is a replica, and the row's home is where it is written.
-    if bind is not None and not context.session.dispatch.do_orm_execute:
-        vars(state)[_QUERY_BIND] = bind.engine
-    translations = translations_of(context.query, context.execution_options)
-    if translations:
-        vars(state)[_QUERY_SCHEMAS] = translations
-
-
-@event.listens_for(Session, "persistent_to_detached", raw=True)
-def _note_session(session: Session, state: InstanceState[Any]) -> None:
-    vars(state)[_LAST_SESSION] = session
-
-
-@event.listens_for(Session, "after_begin")
-def _note_greenlet(session: Session, transaction: object, connection: object) -> None:
-    vars(session)[_LAST_GREENLET] = id(getcurrent())

@@ -1,8 +1,11 @@
 """An effect gets the row that was passed, or it fails with an error that says why."""
 
+import copy
 import functools
 import ipaddress
 import json
+import pickle
+import random
 
 import flask
 import pytest
@@ -94,7 +97,7 @@ def test_a_model_is_loaded_however_it_reaches_the_effect(make_shop, outbox, how)
 
 
 @both_ways
-@pytest.mark.parametrize("how", ["open session", "closed session", "one query"])
+@pytest.mark.parametrize("how", ["open session", "closed session", "one query", "filtered query"])
 def test_a_row_of_another_bind_is_loaded_from_that_bind(make_shop, archive_url, outbox, how):
     shop = make_shop(outbox=outbox, config={"SQLALCHEMY_BINDS": {"archive": archive_url}})
     database_with_an_order(shop, archive_url, "archived")
@@ -107,7 +110,7 @@ def test_a_row_of_another_bind_is_loaded_from_that_bind(make_shop, archive_url, 
 
     def view():
         engine = shop.app.extensions["airlock.host"].binds()["archive"]
-        if how == "one query":
+        if how.endswith("query"):
             query, where = sa.select(shop.Order), {"bind": engine}
             return enqueue(show, shop.session.execute(query, bind_arguments=where).scalar_one())
         with orm.Session(engine) as session:
@@ -116,7 +119,9 @@ def test_a_row_of_another_bind_is_loaded_from_that_bind(make_shop, archive_url, 
                 return enqueue(show, order)
         return enqueue(show, order)
 
-    if how == "one query" and sa.__version__.startswith("1."):
+    if how == "filtered query":
+        sa.event.listen(shop.session, "do_orm_execute", lambda state: None)
+    if how.endswith("query") and sa.__version__.startswith("1."):
         # Flask-SQLAlchemy 2 takes no bind for a query.
         shop.session.session_factory.class_.get_bind = orm.Session.get_bind
     assert shop.get(view).status_code == 200 and shop.deliver() == ["archived"]
@@ -321,13 +326,31 @@ def tenants(make_shop, any_database_url):
             "INSERT INTO orders VALUES (1, 'of nobody')",
         )
 
+        def choosing(lasting="LOCAL"):
+            tenant = flask.g.get("tenant") if flask.has_app_context() else None
+            if shop.engine.name == "postgresql":
+                return f"SET {lasting} search_path TO {tenant or 'public'}"
+            return f"USE {tenant or shop.engine.url.database}"
+
+        def switch_to(tenant):
+            flask.g.tenant = tenant
+            if selecting == "by hand":
+                shop.session.execute(sa.text(choosing()))
+            else:
+                shop.session.commit()
+
+        shop.switch_to = switch_to
+
         @sa.event.listens_for(shop.session, "after_begin")
         def choose_schema(session, transaction, connection):
-            tenant = flask.g.get("tenant")
-            if selecting == "connection" and shop.engine.name == "postgresql":
-                connection.exec_driver_sql(f"SET LOCAL search_path TO {tenant or 'public'}")
-            elif selecting == "connection":
-                connection.exec_driver_sql(f"USE {tenant or shop.engine.url.database}")
+            if selecting == "connection":
+                connection.exec_driver_sql(choosing())
+
+        def choose_unseen(driver, record, proxy):
+            driver.cursor().execute(choosing("SESSION"))
+
+        if selecting == "checkout":
+            sa.event.listen(shop.engine, "checkout", choose_unseen)
 
         @sa.event.listens_for(shop.session, "do_orm_execute")
         def translate(state):
@@ -342,7 +365,7 @@ def tenants(make_shop, any_database_url):
 @on_servers
 @both_ways
 @pytest.mark.parametrize("carried", [False, True], ids=["plain", "carried"])
-@pytest.mark.parametrize("selecting", ["connection", "statement"])
+@pytest.mark.parametrize("selecting", ["connection", "statement", "checkout"])
 def test_a_tenant_with_a_schema_of_its_own(tenants, outbox, carried, selecting, caplog):
     shop = tenants(selecting, outbox=outbox, config={"AIRLOCK_CARRY": ["tenant"] * carried})
 
@@ -358,8 +381,7 @@ def test_a_tenant_with_a_schema_of_its_own(tenants, outbox, carried, selecting, 
         assert f"is in the schema '{shop.acme}'" in error and "Carry the tenant" in error
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("any_database_url", ["postgresql"], indirect=True)
+@on_servers
 @both_ways
 @pytest.mark.parametrize("where", ["job", "after_commit", "closed"])
 def test_where_the_schema_cannot_be_asked_for_a_namesake_is_not_risked(
@@ -381,12 +403,12 @@ def test_where_the_schema_cannot_be_asked_for_a_namesake_is_not_risked(
 
     assert shop.get(view).status_code == 200
     assert "Several schemas have a table orders" in why_it_failed(shop, caplog)
-    run(
-        shop.engine, "DROP TABLE public.orders", f"ALTER TABLE {shop.acme}.orders SET SCHEMA public"
-    )
+    run(shop.engine, f"ALTER TABLE {shop.acme}.orders RENAME COLUMN note TO other")
+    if shop.engine.name != "postgresql":
+        return  # The databases of other tests have that table too.
     shop.acme = "public"
     shop.get(view)
-    assert shop.deliver() == ["of acme"]  # With one such table there is no doubt.
+    assert shop.deliver() == ["of nobody"]  # A table with other columns raises no doubt.
 
 
 @on_servers
@@ -542,5 +564,156 @@ def test_many_models_cost_one_question_at_the_enqueue_line(make_shop, database_u
         enqueue(count, orders)
 
     assert shop.get(view).status_code == 200
-    assert sum("to_regclass(%" in each for each in statements) == (shop.engine.name != "sqlite")
+    assert sum("c.oid = to_regclass(%s" in each for each in statements) == (
+        shop.engine.name != "sqlite"
+    )
     assert shop.deliver() == [20]
+
+
+@on_servers
+@both_ways
+@pytest.mark.parametrize(
+    ("selecting", "writes"), [("connection", False), ("connection", True), ("checkout", True)]
+)
+def test_a_tenants_model_can_be_passed_after_its_commit(tenants, outbox, selecting, writes):
+    shop = tenants(selecting, outbox=outbox, commit=False, config={"AIRLOCK_CARRY": ["tenant"]})
+
+    def view():
+        flask.g.tenant = shop.acme
+        order = shop.session().get(shop.Order, 1)
+        if writes:
+            shop.add(2)
+        shop.session.commit()
+        enqueue(shop.show, order)
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == ["of acme"]
+
+
+@on_servers
+@both_ways
+@pytest.mark.parametrize("is_new", [False, True], ids=["loaded", "inserted"])
+@pytest.mark.parametrize("selecting", ["by hand", "connection", "checkout"])
+def test_a_change_of_tenant_before_the_enqueue_line_swaps_no_row(
+    tenants, outbox, is_new, selecting, caplog
+):
+    shop = tenants(selecting, outbox=outbox, commit=False, config={"AIRLOCK_CARRY": ["tenant"]})
+    if is_new:
+        run(shop.engine, f"DELETE FROM {shop.acme}.orders")
+
+    def view():
+        shop.switch_to(shop.acme)
+        order = shop.add(1) if is_new else shop.session().get(shop.Order, 1)
+        shop.session.flush()
+        shop.switch_to(None)
+        enqueue(shop.show, order)
+        shop.session.commit()
+
+    assert shop.get(view).status_code == 200
+    expected = f"is in the schema '{shop.acme}'" if is_new else "Several schemas have a table"
+    assert expected in why_it_failed(shop, caplog)
+
+
+@on_servers
+@both_ways
+def test_a_loop_over_tenants_passes_each_its_own_row(tenants, outbox):
+    config = {"AIRLOCK_CARRY": ["tenant"]}
+    shop = tenants("connection", outbox=outbox, commit=False, config=config)
+
+    def view():
+        for tenant in (shop.acme, None):
+            shop.switch_to(tenant)
+            enqueue(shop.show, shop.session().get(shop.Order, 1))  # It is one instance both times.
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == ["of acme", "of nobody"]
+
+
+@on_servers
+@both_ways
+def test_a_namesake_does_not_trouble_an_app_that_chooses_no_schema(tenants, outbox):
+    shop = tenants("never", outbox=outbox, commit=False)
+
+    def view():
+        order = shop.session().get(shop.Order, 1)
+        shop.session.commit()
+        enqueue(shop.show, order)
+
+    for _ in range(2):
+        assert shop.get(view).status_code == 200
+    assert shop.deliver() == ["of nobody"] * 2
+
+
+@on_servers
+@pytest.mark.parametrize("selecting", ["never", "connection"])
+def test_only_a_tenants_write_costs_a_question_when_nothing_is_enqueued(
+    tenants, selecting, monkeypatch
+):
+    shop, questions = tenants(selecting), []
+    monkeypatch.setattr("airlock_green.db._schemas.ask", lambda *args: questions.append(args) or [])
+    shop.get(lambda: shop.session().get(shop.Order, 1).note)
+    assert questions == []
+    shop.get(lambda: shop.add(2).note)
+    assert len(questions) == (selecting == "connection")
+
+
+@both_ways
+def test_a_change_of_database_before_the_enqueue_line_swaps_no_row(make_shop, archive_url, outbox):
+    class Routing(orm.Session):
+        def get_bind(self, mapper=None, clause=None):
+            return acme if mapper is not None and flask.g.get("tenant") else shop.engine
+
+    config = {"SQLALCHEMY_BINDS": {"acme": archive_url}}
+    shop = own_session(functools.partial(make_shop, outbox=outbox, config=config), Routing)
+    database_with_an_order(shop, archive_url, "of acme")
+    run(shop.engine, "INSERT INTO orders VALUES (1, 'of nobody')")
+    acme = shop.app.extensions["airlock.host"].binds()["acme"]
+
+    def view():
+        flask.g.tenant = "acme"
+        order = shop.session().get(shop.Order, 1)
+        flask.g.tenant = None
+        enqueue(shop.show, order)
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == ["of acme"]
+
+
+@both_ways
+@pytest.mark.parametrize("router", ["random", "sticky", "listener"])
+def test_a_row_that_was_read_from_a_replica_is_loaded_from_the_primary(
+    make_shop, tmp_path, outbox, router
+):
+    class Routing(orm.Session):
+        def get_bind(self, mapper=None, clause=None, bind=None):
+            if self._flushing and router == "sticky":
+                self.info["has_written"] = True
+            writes = mapper is None or self._flushing or self.info.get("has_written")
+            return bind or (shop.engine if writes or router == "listener" else choose(replicas))
+
+    shop = own_session(functools.partial(make_shop, outbox=outbox), Routing)
+    replicas = [database_with_an_order(shop, f"sqlite:///{tmp_path}/{n}.db", "stale") for n in "ab"]
+    choose = random.Random(1).choice
+    run(shop.engine, "INSERT INTO orders VALUES (1, 'fresh')")
+    if router == "listener":
+        to_a_replica = lambda state: state.bind_arguments.update(bind=replicas[0])  # noqa: E731
+        sa.event.listen(shop.session, "do_orm_execute", to_a_replica)
+
+    def view():
+        order = shop.session().get(shop.Order, 1)
+        shop.add(2)
+        shop.session.flush()
+        enqueue(shop.show, order)
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == ["fresh"]
+
+
+@orm.registry().mapped
+class Cached:
+    __table__ = sa.Table("orders", sa.MetaData(), sa.Column("id", sa.Integer, primary_key=True))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda row: pickle.loads(pickle.dumps(row))])
+def test_a_model_can_still_be_pickled_and_copied(make_shop, duplicate):
+    shop = make_shop()
+    run(shop.engine, "INSERT INTO orders VALUES (1, 'gift')")
+    show = lambda row: shop.mail((row.id, row in shop.session))  # noqa: E731
+    shop.get(lambda: enqueue(show, duplicate(shop.session().get(Cached, 1))))
+    assert shop.sent == [(1, True)]

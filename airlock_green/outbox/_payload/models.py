@@ -15,8 +15,8 @@ from sqlalchemy.orm import InstanceState, Mapper
 
 from ..._core import Intent, metadata_of
 from ..._reporting import log
-from ...db._models import ModelLoader, OutOfReach, PassedModel, reaches, state_of
-from ...db._origins import Origin, OriginFinder, fingerprint
+from ...db._models import ModelLoader, OutOfReach, bind_at, state_of
+from ...db._origins import Origin, OriginFinder, PassedModel, fingerprint
 from ...db._sqlalchemy import all_mappers
 from ...executors import _publishing
 from .._delivery import GiveUp, Unknown
@@ -99,7 +99,7 @@ class ModelReferences:
         instance = state.object
         if id(instance) not in self._passed:
             self._finder = self._finder or OriginFinder(self._binds())
-            self._passed[id(instance)] = PassedModel(instance, self._finder.origin_of(state))
+            self._passed[id(instance)] = self._finder.note(state)
             metadata = metadata_of(self._intent)
             metadata.borrowed = [*metadata.borrowed, self._passed[id(instance)]]
         passed: PassedModel = self._passed[id(instance)]
@@ -115,7 +115,10 @@ class ModelReferences:
             return True
         if not host.has_session:
             return False
-        return not host.is_current() or reaches(host.session(), mapper, origin)
+        if not host.is_current() or bind_at(origin, host.session(), mapper) is not None:
+            return True
+        with host.own_context():  # A session that has written may have stopped using its replica.
+            return bind_at(origin, host.session(), mapper) is not None
 
     def _warn_if_deleted(self, passed: PassedModel, state: InstanceState[Any]) -> None:
         session = state.session

@@ -1,0 +1,155 @@
+"""Noting on each model instance how its row was last read or written.
+
+By the ``enqueue`` line the app may have moved on to another tenant, so that line is too late to
+find this out. These listeners serve every session. They send no statement for one that only reads,
+or that is not followed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from greenlet import getcurrent
+from sqlalchemy import event
+from sqlalchemy.engine import Connection, Engine
+from sqlalchemy.orm import InstanceState, Mapper, Session
+
+from ._routing import bind_for_writes, is_sharded
+from ._schemas import SchemaChoice, has_current_schema, may_have_tenants
+from ._write_tracker import tracker_of
+
+# The names of the notes on an instance's state, on a session and on a connection.
+_LATEST = "_airlock_green_latest_access"
+_INSERT = "_airlock_green_insert"
+_QUERIES = "_airlock_green_queries"
+_GREENLET = "_airlock_green_greenlet"
+_USE = "_airlock_green_use"
+
+
+class Access(NamedTuple):
+    """What decides which table a statement has reached."""
+
+    engine: Engine
+    #: The statement's ``schema_translate_map``.
+    translations: Mapping[str | None, str | None]
+    choice: SchemaChoice
+
+
+class _ConnectionUse:
+    """One transaction of a session, on one connection."""
+
+    def __init__(self, queries: dict[int, Access]) -> None:
+        self.choice = SchemaChoice({})
+        #: The latest access of each of the session's queries, by the id of its compile state.
+        self.queries = queries
+
+
+def latest_access(state: InstanceState[Any]) -> Access | None:
+    """None for an instance that no session has read or written, such as an unpickled one."""
+    return vars(state).get(_LATEST)
+
+
+def access_of_insert(state: InstanceState[Any]) -> Access | None:
+    return vars(state).get(_INSERT)
+
+
+def access_on(connection: Connection, options: Mapping[str, Any] | None = None) -> Access:
+    """That of a statement which runs now, with these execution options or the connection's."""
+    if options is None:
+        options = connection.get_execution_options()
+    translations = options.get("schema_translate_map") or {}
+    return Access(connection.engine, translations, _use_of(connection).choice)
+
+
+def _use_of(connection: Connection) -> _ConnectionUse:
+    use: _ConnectionUse | None = vars(connection).get(_USE)
+    if use is None:  # No session has begun on it.
+        use = vars(connection)[_USE] = _ConnectionUse({})
+    return use
+
+
+def is_used_elsewhere(session: Session) -> bool:
+    """Whether it is another greenlet's. A job may have been given its parent's model."""
+    return vars(session).get(_GREENLET) not in (None, id(getcurrent()))
+
+
+# This goes before the app's own listeners, which may choose a schema.
+@event.listens_for(Session, "after_begin", insert=True)
+def _began(session: Session, transaction: Any, connection: Connection) -> None:
+    if transaction.parent is None:
+        notes = vars(session)
+        notes[_GREENLET] = id(getcurrent())
+        vars(connection)[_USE] = _ConnectionUse(notes.setdefault(_QUERIES, {}))
+
+
+@event.listens_for(Engine, "do_execute")
+def _executing(cursor: object, sql: object, parameters: object, context: Any) -> None:
+    if context is None:
+        return
+    use = _use_of(context.root_connection)
+    if isinstance(sql, str) and has_current_schema(context.dialect):
+        use.choice = use.choice.after(sql, parameters, context.dialect)
+    query = getattr(context.compiled, "compile_state", None)
+    if query is not None:
+        use.queries[id(query)] = access_on(context.root_connection, context.execution_options)
+
+
+@event.listens_for(Engine, "do_execute_no_params")
+def _executing_bare(cursor: object, sql: object, context: Any) -> None:
+    _executing(cursor, sql, (), context)
+
+
+@event.listens_for(Mapper, "load", raw=True)
+@event.listens_for(Mapper, "refresh", raw=True)
+def _read(state: InstanceState[Any], context: Any, names: object = None) -> None:
+    """This runs for every row, so it does as little as it can."""
+    try:
+        access = context.attributes[_LATEST]
+    except AttributeError:  # No query is behind it, but a merge() or a bulk update.
+        return
+    except KeyError:  # It is the query's first row.
+        access = context.attributes[_LATEST] = _access_of_query(context, state)
+    if access is not None:
+        state.__dict__[_LATEST] = access
+        access.choice.models.add(state.class_)
+
+
+def _access_of_query(context: Any, first_row: InstanceState[Any]) -> Access | None:
+    session = context.session
+    if not is_sharded(session):
+        queries: dict[int, Access] = vars(session).get(_QUERIES, {})
+        return queries.get(id(context.compile_state))
+    # The query has run on all shards before the first row of any is read.
+    bind = bind_for_writes(session, first_row.mapper, first_row.identity_token)
+    for connection in tracker_of(session).connections:
+        if bind in (connection, connection.engine):
+            return access_on(connection)
+    return None
+
+
+@event.listens_for(Mapper, "after_update", raw=True)
+def _written(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
+    access = vars(state)[_LATEST] = access_on(connection)
+    access.choice.models.add(state.class_)
+
+
+@event.listens_for(Mapper, "after_insert", raw=True)
+def _inserted(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
+    _written(mapper, connection, state)
+    vars(state)[_INSERT] = latest_access(state)
+
+
+@event.listens_for(Session, "after_flush")
+@event.listens_for(Session, "before_commit")
+def _ask_in_time(session: Session, flush: object = None) -> None:
+    """A model is often enqueued after its commit, which has ended a ``SET LOCAL search_path``."""
+    tracker = tracker_of(session)
+    if not tracker.is_watched:
+        return
+    for connection in tracker.connections:
+        is_in_doubt = has_current_schema(connection.dialect) and may_have_tenants(connection.engine)
+        if is_in_doubt and tracker.holds_known_writes():
+            with suppress(Exception):  # If the connection is broken, the commit will say so.
+                access_on(connection).choice.ask_in_time(connection)
