@@ -209,8 +209,11 @@ class _RowQuery:
             # The app's filters get the first try, since they also apply to the relationships.
             if instance is None:
                 self._is_unfiltered = True
-                instance = self._get()
-        return instance
+                return self._get()
+            # The columns of a subclass take a second query. Later it could go to a replica.
+            for name in list(sa.inspect(instance).expired_attributes):
+                getattr(instance, name)
+            return instance
 
     def _get(self) -> Any:
         options = {"populate_existing": True, "identity_token": self._shard}

@@ -26,6 +26,9 @@ class OutboxHost(Host, Protocol):
     def new_context(self) -> AbstractContextManager[Any]:
         """A context of this app that has no request and no tenant."""
 
+    def own_context(self) -> AbstractContextManager[Any]:
+        """A new context of this app, whose session nothing else uses."""
+
     def binds(self) -> Mapping[str | None, Engine]:
         """Its engines by their keys, with None for the default. It works outside its context."""
 

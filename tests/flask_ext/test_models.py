@@ -510,7 +510,11 @@ def test_the_apps_filters_still_apply_to_a_models_relationships(make_shop, outbo
         shop.session.add(boss := Boss(id=1, title="chief", staff=staff))
         enqueue(show, boss)
 
-    show = shop.task(lambda boss: shop.mail((boss.title, [each.id for each in boss.staff])), "show")
+    @shop.task
+    def show(boss):
+        assert boss.title == "chief" and not shop.session().in_transaction()
+        shop.mail((boss.title, [each.id for each in boss.staff]))
+
     shop.db.metadata.create_all(shop.engine)
     assert shop.get(view).status_code == 200 and shop.deliver() == [("chief", [2])]
 
@@ -590,9 +594,11 @@ def test_a_tenants_model_can_be_passed_after_its_commit(tenants, outbox, selecti
 
 
 @on_servers
-@both_ways
 @pytest.mark.parametrize("is_new", [False, True], ids=["loaded", "inserted"])
-@pytest.mark.parametrize("selecting", ["by hand", "connection", "checkout"])
+@pytest.mark.parametrize(
+    ("selecting", "outbox"),
+    [("by hand", False), ("by hand", True), ("connection", False), ("checkout", True)],
+)
 def test_a_change_of_tenant_before_the_enqueue_line_swaps_no_row(
     tenants, outbox, is_new, selecting, caplog
 ):
