@@ -40,10 +40,15 @@ class Access(NamedTuple):
 class _ConnectionUse:
     """One transaction of a session, on one connection."""
 
-    def __init__(self, queries: dict[int, Access]) -> None:
-        self.choice = SchemaChoice({})
+    def __init__(self, engine: Engine, queries: dict[int, Access]) -> None:
+        #: That of a statement which runs now, and translates no schema.
+        self.access = Access(engine, {}, SchemaChoice({}))
         #: The latest access of each of the session's queries, by the id of its compile state.
         self.queries = queries
+
+    def access_with(self, options: Mapping[str, Any]) -> Access:
+        translations = options.get("schema_translate_map")
+        return self.access._replace(translations=translations) if translations else self.access
 
 
 def latest_access(state: InstanceState[Any]) -> Access | None:
@@ -55,18 +60,15 @@ def access_of_insert(state: InstanceState[Any]) -> Access | None:
     return vars(state).get(_INSERT)
 
 
-def access_on(connection: Connection, options: Mapping[str, Any] | None = None) -> Access:
-    """That of a statement which runs now, with these execution options or the connection's."""
-    if options is None:
-        options = connection.get_execution_options()
-    translations = options.get("schema_translate_map") or {}
-    return Access(connection.engine, translations, _use_of(connection).choice)
+def access_on(connection: Connection) -> Access:
+    """That of a statement which runs on `connection` now."""
+    return _use_of(connection).access_with(connection.get_execution_options())
 
 
 def _use_of(connection: Connection) -> _ConnectionUse:
     use: _ConnectionUse | None = vars(connection).get(_USE)
     if use is None:  # No session has begun on it.
-        use = vars(connection)[_USE] = _ConnectionUse({})
+        use = vars(connection)[_USE] = _ConnectionUse(connection.engine, {})
     return use
 
 
@@ -81,7 +83,7 @@ def _began(session: Session, transaction: Any, connection: Connection) -> None:
     if transaction.parent is None:
         notes = vars(session)
         notes[_GREENLET] = id(getcurrent())
-        vars(connection)[_USE] = _ConnectionUse(notes.setdefault(_QUERIES, {}))
+        vars(connection)[_USE] = _ConnectionUse(connection.engine, notes.setdefault(_QUERIES, {}))
 
 
 @event.listens_for(Engine, "do_execute")
@@ -90,10 +92,12 @@ def _executing(cursor: object, sql: object, parameters: object, context: Any) ->
         return
     use = _use_of(context.root_connection)
     if isinstance(sql, str) and has_current_schema(context.dialect):
-        use.choice = use.choice.after(sql, parameters, context.dialect)
+        choice = use.access.choice.after(sql, parameters, context.dialect)
+        if choice is not use.access.choice:
+            use.access = use.access._replace(choice=choice)
     query = getattr(context.compiled, "compile_state", None)
     if query is not None:
-        use.queries[id(query)] = access_on(context.root_connection, context.execution_options)
+        use.queries[id(query)] = use.access_with(context.execution_options)
 
 
 @event.listens_for(Engine, "do_execute_no_params")
@@ -103,17 +107,18 @@ def _executing_bare(cursor: object, sql: object, context: Any) -> None:
 
 @event.listens_for(Mapper, "load", raw=True)
 @event.listens_for(Mapper, "refresh", raw=True)
-def _read(state: InstanceState[Any], context: Any, names: object = None) -> None:
-    """This runs for every row, so it does as little as it can."""
+def _read(state: Any, context: Any, names: object = None) -> None:
+    """This runs for every row, so it works the access out once for each query and class."""
     try:
-        access = context.attributes[_LATEST]
+        access = context.attributes.get(state.class_)
     except AttributeError:  # No query is behind it, but a merge() or a bulk update.
         return
-    except KeyError:  # It is the query's first row.
-        access = context.attributes[_LATEST] = _access_of_query(context, state)
-    if access is not None:
-        state.__dict__[_LATEST] = access
+    if access is None:
+        access = context.attributes[state.class_] = _access_of_query(context, state)
+        if access is None:
+            return
         access.choice.models.add(state.class_)
+    state._airlock_green_latest_access = access  # noqa: SLF001 - This is `_LATEST`, and faster.
 
 
 def _access_of_query(context: Any, first_row: InstanceState[Any]) -> Access | None:
