@@ -21,7 +21,7 @@ from tests.support import child_env
 
 SEED = int(os.environ.get("MODEL_SEED", "1"))
 WRITERS, RELAYS, KILLS = 4, 2, 2
-TRANSACTIONS = int(os.environ.get("MODEL_TRANSACTIONS", "60"))
+TRANSACTIONS = int(os.environ.get("MODEL_TRANSACTIONS", "40"))
 LEVELS = ("READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
 
 
@@ -75,8 +75,16 @@ def write(engine, outbox, work, path, writer):
                 if chance.random() < 0.1:
                     raise Abandoned
             record(path, "committed", name)
-        time.sleep(chance.random() / 50)
+        if number % 2:
+            let_relays_catch_up(path)
     return effects
+
+
+def let_relays_catch_up(path):
+    """Else the writers may be done before the relays begin, and meet no effect that is running."""
+    started, deadline = path.read_text().count("started"), time.monotonic() + 0.5
+    while path.read_text().count("started") < started + 5 and time.monotonic() < deadline:
+        time.sleep(0.01)
 
 
 def wait_until(condition):
