@@ -54,6 +54,16 @@ ORDER BY transactions DESC, seconds DESC NULLS LAST LIMIT 1
 """)
 
 
+class _Integers(sa.types.TypeDecorator):  # type: ignore[type-arg]  # Not generic in SQLAlchemy 1.4.
+    """A list of integers as the text of an array. psycopg would convert each one in Python."""
+
+    impl = sa.Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Any, dialect: object) -> str:
+        return "{" + ",".join(map(str, value)) + "}"
+
+
 class PostgreSQL(Dialect):
     name = extra = "postgresql"
     now = sa.literal_column("date_part('epoch', statement_timestamp())", Seconds)
@@ -135,7 +145,9 @@ class PostgreSQL(Dialect):
 
     def among(self, column: Any, parameter: str) -> sa.ColumnElement[bool]:
         # One array is far cheaper than a parameter for each value.
-        array = sa.bindparam(parameter, type_=sa.ARRAY(column.type))
+        array: Any = sa.bindparam(parameter, type_=sa.ARRAY(column.type))
+        if column.name == "id":
+            array = sa.cast(sa.bindparam(parameter, type_=_Integers), sa.ARRAY(sa.BigInteger))
         is_among = column == sa.func.any(array)
         # Without the brackets, its negation would be "differs from any".
         grouped: sa.ColumnElement[bool] = is_among.self_group(against=sa.sql.operators.inv)
