@@ -30,8 +30,12 @@ class Carrier(NamedTuple):
 
 def enter(stack: ExitStack, context: AbstractContextManager[Any]) -> None:
     """Enter a context manager of the app's, which sees a failure but cannot swallow it."""
+
+    def leave(*exc_info: Any) -> None:
+        context.__exit__(*exc_info)
+
     context.__enter__()
-    stack.push(lambda *exc_info: context.__exit__(*exc_info) and None)
+    stack.push(leave)
 
 
 class Carriers:
@@ -82,7 +86,8 @@ class Carriers:
             return stack.pop_all()
 
     def _restore_link(self, link: str) -> None:
-        context, of_the_request = app_context(), self._bind(link)
+        context = app_context()
+        of_the_request = self._bind(link)
         configured = context.url_adapter  # Flask makes one for each context, from SERVER_NAME.
         if configured is None:
             context.url_adapter = of_the_request

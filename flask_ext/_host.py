@@ -183,7 +183,7 @@ class ContextCapture(Watcher):
         hints: The hints that its work came with, such as the base of links.
     """
 
-    sees_into_boundaries = False
+    sees_into_app_scopes = False
 
     def __init__(
         self,
@@ -219,7 +219,8 @@ class ContextCapture(Watcher):
 
     def _save(self) -> tuple[Mapping[str, Any] | None, Mapping[str, Any]]:
         """The carried values and the hints, as they are at this line."""
-        carriers, hints = self.host.carriers, self._hints or {}
+        carriers = self.host.carriers
+        hints = self._hints or {}
         if self._environ is not None:  # Most requests never enqueue, so this is left until now.
             self._hints = hints = carriers.hints_of(self._environ)
             self._environ = None

@@ -60,12 +60,12 @@ class Requests:
             _patches.wrap_view(app, self._run_view)
 
     def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        host, state = self._host, _FlaskRequestState(environ, start_response)
-        state.capture = ContextCapture(host, environ)
+        state = _FlaskRequestState(environ, start_response)
+        state.capture = ContextCapture(self._host, environ)
         debug = self._app.config["DEBUG"]  # `app.run(debug=True)` sets it after init_app.
         if debug:
             _show_request_log()
-        return serve(self._inner, state, host.scope_factory, (state.capture,), debug)
+        return serve(self._inner, state, self._host.scope_factory, (state.capture,), debug)
 
     def _state(self) -> _FlaskRequestState | None:
         state = current_request().environ.get(KEY)
@@ -93,14 +93,15 @@ class Requests:
     def _respond(
         self, state: _FlaskRequestState, dispatch: Callable[..., Response], args: tuple[Any, ...]
     ) -> Response:
-        transaction, response = None, None
+        transaction = response = None
         state.is_dispatching = state.is_before_view = True
         try:
             if self._host.commits:
                 transaction = self._begin(state)
             answer = dispatch(*args)
-            is_response = isinstance(answer, BaseResponse)
-            response = answer if is_response else _as_response(self._app, answer)
+            if not isinstance(answer, BaseResponse):
+                answer = _as_response(self._app, answer)
+            response = answer
             self._judge(state, response)
             state.streamed = type(response.response) is not list
             if state.streamed or close_functions(response):
@@ -140,7 +141,8 @@ class Requests:
             state.accept()
 
     def _note_error(self, handle: Callable[..., Any], *args: Any) -> Any:
-        error, state = args[-1], self._state()
+        error = args[-1]
+        state = self._state()
         if state is not None and not _is_an_answer(error):
             state.handled = type(error).__name__
         return handle(*args)
@@ -190,7 +192,8 @@ class Requests:
         state = self._state()
         if state is None or not state.is_before_view:
             return run(*args)
-        state.is_before_view, bindings = False, _bindings(state)
+        state.is_before_view = False
+        bindings = _bindings(state)
         for binding in bindings:
             binding.start_view()
         try:

@@ -2,6 +2,17 @@
 
 Other packages import the names below from here, and nothing from the files of this package.
 
+The files use these words:
+
+- A *frame* is what surrounds a line of code: a scope, or a block such as that of ``policy()``.
+- A *root* is a scope with no parent. It is the one that dispatches, with its own executor.
+- A scope's *verdict* says whether it flushes or discards, and for what reason.
+- A *place* is where a job was submitted: the frame there, and a *slot*, which is a list that keeps
+  the job's position among the intents of the submitter's scope.
+- An intent is *owed* once the writes before it are committed. A later failure does not drop it.
+- An *app scope* is one that an `AppScopeFactory` opens: a request's, a unit's or a fallback scope.
+- A *fallback scope* takes a bare ``enqueue`` in code that has no scope, such as an effect.
+
 `Scope` and `Intent` are public classes, and `Scope` is subclassed by apps. So their members have
 three kinds of name, as those of `enum.Enum` have:
 

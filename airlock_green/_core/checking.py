@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def check_at_enqueue(intent: Intent, scope: Scope) -> None:
     """Fail the intent, and raise, if the executor that it is sure to reach would refuse it."""
-    root = scope._root_
+    root = scope._root_  # The outermost scope is the one that dispatches.
     if root._has_hook_:
         return
     try:
@@ -30,7 +30,7 @@ def check_at_enqueue(intent: Intent, scope: Scope) -> None:
 
 
 def _has_another_way_out(intent: Intent, scope: Scope) -> bool:
-    """Whether a commit would make another scope the root, whose executor takes the intent."""
+    """Whether a commit would make another scope outermost, whose executor takes the intent."""
     *inner, root = scope._lineage_()
     if root._nesting_.captures == "all":
         return False

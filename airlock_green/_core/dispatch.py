@@ -101,7 +101,10 @@ class _Flush(OutcomeReporter):
     def sift(self, intents: list[Intent]) -> list[Intent]:
         """Report what a policy drops or a commit has stored, and return the rest."""
         remaining = iter(intents)
-        while stopped := judging(next_stopped, remaining):
+        while self.halt is None:
+            stopped = judging(next_stopped, remaining)
+            if stopped is None:
+                break
             self.all_went = False
             intent, error = stopped
             metadata = metadata_of(intent)
@@ -109,8 +112,6 @@ class _Flush(OutcomeReporter):
                 self.fail(intent, error)
             elif metadata.status is not None and not metadata.is_undone:
                 self.dropped([intent], metadata.status.why)
-            if self.halt is not None:
-                break
         if self.all_went:
             return intents
         return [i for i in intents if metadata_of(i).is_waiting or metadata_of(i).is_stored]
@@ -118,10 +119,13 @@ class _Flush(OutcomeReporter):
     def execute(self, waiting: Iterator[Intent], context: JobContext | None) -> None:
         if intent_dispatched.receivers:
             waiting = self._signal_each(waiting)
-        while failure := run_until_failure(self.settings.executor, waiting, context):
+        while self.halt is None:
+            failure = run_until_failure(self.settings.executor, waiting, context)
+            if failure is None:
+                return
             self.fail(*failure)
-            if self.halt is not None or isinstance(self.interrupt, FATAL):
-                break
+            if isinstance(self.interrupt, FATAL):
+                return
 
     def _signal_each(self, waiting: Iterator[Intent]) -> Iterator[Intent]:
         """Signal each success before the next effect starts."""

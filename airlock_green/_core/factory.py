@@ -29,9 +29,10 @@ def configure(
     executor: Executor | None = None,
     scope_kwargs: Mapping[str, Any] | None = None,
 ) -> None:
-    """Set process-wide defaults for ``scope()``, and so for requests, transactions and root jobs.
+    """Set process-wide defaults for ``scope()``.
 
-    Those that are left out keep their values. An argument of ``scope()`` overrules its default.
+    They also apply to requests, to transactions, and to jobs that start outside any scope. Those
+    that are left out keep their values. An argument of ``scope()`` overrules its default.
 
     Args:
         scope_cls: The subclass of ``Scope`` to make.

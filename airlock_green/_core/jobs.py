@@ -19,7 +19,7 @@ from .watcher import Watcher
 R = TypeVar("R")
 
 _NESTED_JOB = Nesting(captures="unless committed", sends_as_parent=True)
-_ROOT_JOB = Nesting(captures="unless committed")
+_OUTERMOST_JOB = Nesting(captures="unless committed")
 
 #: The scopes of the jobs that are running, by their ids.
 _running: dict[int, Scope] = {}
@@ -34,7 +34,9 @@ def reserve(frame: Frame | None = None, keep: bool = True) -> Place:
         frame = here()
     parent = frame if type(frame) is Scope and not frame._is_left_ else scope_of(frame)
     watchers = frame._watchers_
-    slot = parent._keep_place_(watchers) if keep and parent is not None else None
+    slot = None
+    if keep and parent is not None:
+        slot = parent._keep_place_(watchers)
     if watchers:
         watchers = tuple([each.for_jobs() for each in watchers])
     return Place(frame, parent, slot, watchers)
@@ -47,8 +49,9 @@ def open_job(place: Place, work: object = None, nesting: Nesting | None = None) 
     in the scope, and keeps its watchers as they are.
     """
     if place.parent is None:
-        return make_scope()._describe_(nesting or _ROOT_JOB, place).__enter__()
-    job = Scope()._describe_(nesting or _NESTED_JOB, place, place.parent._settings_).__enter__()
+        return make_scope()._describe_(nesting or _OUTERMOST_JOB, place).__enter__()
+    job = Scope()._describe_(nesting or _NESTED_JOB, place, place.parent._settings_)
+    job.__enter__()
     if work is not None and job._watchers_:
         job._start_watchers_(place.watchers, work)
     return job

@@ -92,7 +92,10 @@ def next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | Non
 def allowed(intents: list[Intent]) -> list[Intent]:
     """Judge ahead of the flush, which keeps these answers and reports the drops."""
     remaining = iter(intents)
-    while stopped := judging(next_stopped, remaining):
+    while True:
+        stopped = judging(next_stopped, remaining)
+        if stopped is None:
+            break
         _, error = stopped
         if error is not None:
             raise error

@@ -24,7 +24,7 @@ class Nesting:
 
     #: Which of the scopes inside it hand their intents to it. With "unless committed", an
     #: independent scope passes it by once that has committed writes, and with "unless
-    #: independent" it always does. With "only jobs", a scope that is opened in it is a root.
+    #: independent" it always does. With "only jobs", a scope that is opened in it has no parent.
     captures: Literal["all", "unless committed", "unless independent", "only jobs"] = "all"
     #: Whether it is a piece of work whose effects are meant to go out when it ends.
     is_independent: bool = False
@@ -46,7 +46,7 @@ PLAIN = Nesting()
 
 
 class Place:
-    """Where work was submitted: what surrounds that line, and its place among the intents."""
+    """Where work was submitted: what surrounds that line, and its position among the intents."""
 
     __slots__ = ("__weakref__", "frame", "parent", "slot", "watchers")
 
@@ -65,8 +65,10 @@ class Place:
 
     def divide(self) -> Place:
         """A place at the end of this one."""
-        slot = None if self.slot is None else self.slot.divide()
-        return Place(self.frame, self.parent, slot, self.watchers)
+        place = Place(self.frame, self.parent, None, self.watchers)
+        if self.slot is not None:
+            place.slot = self.slot.divide()
+        return place
 
     def detach_once_ended(self) -> None:
         """Stop keeping the intents of the scopes around it alive, once all of those have ended.
@@ -91,12 +93,13 @@ class Place:
     def __del__(self) -> None:
         # Nothing can run here any more, so the slot can be pruned, unless it holds an intent.
         slot = self.slot
-        if slot is None or self.parent is None or (slot and type(slot[0]) is Intent):
+        if slot is None or self.parent is None:
             return
-        is_empty = not slot
-        slot.close()
-        if is_empty:
+        if not slot:
+            slot.close()
             self.parent._note_empty_list_()
+        elif type(slot[0]) is not Intent:
+            slot.close()
 
 
 def is_redundant(scope: Scope) -> bool:

@@ -1,4 +1,7 @@
-"""The scope: a buffer of intents, and the decision on them. No other file changes its state."""
+"""The scope: a buffer of intents, and the decision on them. No other file changes its state.
+
+The package's docstring defines frame, root, verdict, place, slot and owed.
+"""
 
 from __future__ import annotations
 
@@ -132,7 +135,7 @@ class Scope(Frame):
         self._room = MAX_INTENTS
         #: False once the buffer holds lists as well as intents.
         self._is_flat = True
-        #: Whether the root's executor is asked about every intent.
+        #: Whether the outermost scope's executor is asked about every intent.
         self._is_checked_ = False
         self._end_callbacks: tuple[Callable[[Scope, bool], None], ...] = ()
         self._policies_ = self._watchers_ = ()
@@ -289,14 +292,15 @@ class Scope(Frame):
             ScopeStateError: The scope is still active, or has flushed or discarded already.
         """
         self._prepare_to("discard")
-        verdict = self._verdict = self._verdict or Verdict(flush=False, spares_owed=False)
+        if self._verdict is None:
+            self._verdict = Verdict(flush=False, spares_owed=False)
         self._state = DISCARDED
         self._buffer.append(END)
         intents = intents_in(self._buffer, take=True, status=OUTLIVED)
         self._buffer = [END]
         owed, dropped = split_off_owed(intents, self._spares_owed_)
         report = OutcomeReporter(self)
-        verdict.report_dropped(dropped, report)
+        self._verdict.report_dropped(dropped, report)
         try:
             if owed:
                 self._send(owed)
@@ -328,16 +332,17 @@ class Scope(Frame):
         try:
             if self._state is not EXITED:
                 self.exit()
-            flush = self.should_flush(error) if self._verdict is None else self._verdict.flush
+            is_success = self.should_flush(error) if self._verdict is None else self._verdict.flush
         except BaseException as failure:
             self._abort_(failure)
             raise
-        if flush:
+        if is_success:
             self.flush()
-        else:
-            spares_owed = not self._overrides_should_flush()
-            self._verdict = (self._verdict or Verdict(False, spares_owed=spares_owed)).after(error)
-            self.discard()
+            return
+        if self._verdict is None:
+            self._verdict = Verdict(flush=False, spares_owed=not self._overrides_should_flush())
+        self._verdict = self._verdict.after(error)
+        self.discard()
 
     # The library's own operations follow. The package's docstring explains their names.
     # First, what a scope knows of itself and its ancestors.
@@ -349,7 +354,7 @@ class Scope(Frame):
 
     @property
     def _is_decided_(self) -> bool:
-        """Whether its verdict is fixed."""
+        """Whether it is fixed already that it will flush, or that it will discard."""
         return self._verdict is not None
 
     @property
@@ -479,8 +484,10 @@ class Scope(Frame):
             return
         # In a scope that captures it all the same, it stands where the job around it does.
         place = outermost._place_
-        has_slot = place is not None and place.slot is not None and place.slot.status is None
-        self._place_ = place.divide() if place is not None and has_slot else None
+        if place is not None and place.slot is not None and place.slot.status is None:
+            self._place_ = place.divide()
+        else:
+            self._place_ = None
         self._parent_ = outermost._parent_
         self._is_checked_ = self._root_._settings_.is_checking
 
@@ -529,7 +536,9 @@ class Scope(Frame):
             if held:
                 self._make_room(count, f"capture {count} intents, the last {held[-1].name}")
         self._room -= count
-        return (slot is not None and slot.put(entries)) or self._append_list(entries)
+        if slot is not None and slot.put(entries):
+            return True
+        return self._append_list(entries)
 
     def _note_empty_list_(self) -> None:
         """Note that work has ended with no intent of its own, and now and then forget such work."""
@@ -547,7 +556,7 @@ class Scope(Frame):
     # Ending it.
 
     def _decide_(self, flush: bool, level: int = logging.DEBUG) -> None:
-        """Fix the verdict ahead of its end, unless that is fixed already."""
+        """Fix ahead of its end whether it will flush, unless that is fixed already."""
         if self._verdict is None:
             self._verdict = Verdict(flush, level=level)
 
@@ -652,8 +661,9 @@ class Scope(Frame):
         self._policies_ = frame._policies_
         self._watchers_ = frame._watchers_
         if own_policies:
-            both = with_policy(own_policies[0], frame._policies_, frame._watchers_)
-            self._policies_, self._watchers_ = both
+            self._policies_, self._watchers_ = with_policy(
+                own_policies[0], frame._policies_, frame._watchers_
+            )
         if parent is not None and parent.job_context is not None and self.job_context is None:
             self.job_context = parent.job_context
         if self._nesting_.is_independent:
@@ -704,7 +714,8 @@ class Scope(Frame):
         is_late = False
         if self._parent_ is not None:
             slot = None if self._place_ is None else self._place_.slot
-            count = len(entries) + self._settings_.max_intents - self._room
+            in_inner_lists = self._settings_.max_intents - self._room
+            count = len(entries) + in_inner_lists
             entries, last_asked = hand_up(self, entries, count, slot)
             if last_asked is not self._parent_:
                 self._skip_ended_ancestors_()

@@ -82,14 +82,20 @@ class AppScopeFactory:
         scope._describe_(nesting, place, settings).__enter__()
         inherited = scope._watchers_
         if inherited:
-            inherited = tuple(each for each in inherited if each.sees_into_boundaries)
+            inherited = tuple(
+                each
+                for each in inherited
+                if each.sees_into_app_scopes and each.sees_into_boundaries
+            )
         scope._start_watchers_(watchers + self.watchers, work, keep=inherited)
         return scope
 
     def _settings_now(self) -> DispatchSettings:
         if self._stamp is not defaults.get("stamp"):  # `configure` has been called since.
             self._read_defaults()
-        executor = None if self.override_executor is None else self.override_executor()
+        if self.override_executor is None:
+            return self._settings
+        executor = self.override_executor()
         if executor is None:
             return self._settings
         max_intents = self._settings.max_intents

@@ -1,4 +1,4 @@
-"""The decision on a scope's intents."""
+"""A scope's verdict: whether it flushes or discards its intents, and for what reason."""
 
 from __future__ import annotations
 

@@ -15,7 +15,8 @@ class Watcher:
     The argument `scope` is always a `Scope`, which this file cannot import.
     """
 
-    #: Whether it also sees into an app's own scopes, which bring watchers of their own.
+    #: Whether it also sees into a request or a unit inside, which brings watchers of its own.
+    sees_into_app_scopes = True
     sees_into_boundaries = True
     #: Whether it makes intents owed, so that a scope which fails must still pass those on.
     owes = False

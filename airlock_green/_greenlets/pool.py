@@ -96,7 +96,9 @@ class _Submission:
 
 def _submit(fn: Any) -> Any:
     """Tie `fn` to this place, unless it is tied already or is an absent callback."""
-    return fn if fn is None or type(fn) is _Submission else _Submission(fn)
+    if fn is None or type(fn) is _Submission:
+        return fn
+    return _Submission(fn)
 
 
 class Pool(gevent.pool.Pool):

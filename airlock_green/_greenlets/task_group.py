@@ -81,7 +81,8 @@ class TaskGroup:
         """
         check_job(fn)
         self._check_open()
-        place, turns = self._reserve(), self._turns
+        place = self._reserve()
+        turns = self._turns
         job: Greenlet[..., R]
         if turns is None:
             job = Greenlet(job_at(place, fn, kwargs), *args)
@@ -109,7 +110,8 @@ class TaskGroup:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        outcome = self._outcome(self._join(error))
+        last_error = self._join(error)
+        outcome = self._outcome(last_error)
         scope = self._scope
         del self._scope
         scope._end_(outcome)

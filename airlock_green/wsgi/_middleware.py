@@ -84,7 +84,8 @@ def serve(
 ) -> Iterable[bytes]:
     """Call `app` in a new scope, and end that scope as soon as the outcome is known."""
     environ = request.environ
-    outer, wrapper = environ.get(KEY), environ.get("wsgi.file_wrapper")
+    outer = environ.get(KEY)
+    wrapper = environ.get("wsgi.file_wrapper")
     # An app that is mounted in another has its own outcome, executor and context.
     request.scope = scope_factory.open(watchers, "a request", independent=outer is not None)
     if debug:

@@ -45,7 +45,7 @@ class ScopedBody:
             raise StopIteration
         with self._suspended:
             try:
-                chunk = next(self._chunks) if self._request.suspended is None else self._start()
+                chunk = self._next_chunk()
             except StopIteration:
                 pass
             except BaseException as error:
@@ -57,10 +57,13 @@ class ScopedBody:
             self._end(None, None)
         raise StopIteration
 
-    def _start(self) -> bytes:
-        """A generator app, or one under generator middleware, answers with its first chunk."""
+    def _next_chunk(self) -> bytes:
         request = self._request
-        outer, request.environ[KEY] = request.environ.get(KEY), request
+        if request.suspended is None:
+            return next(self._chunks)
+        # A generator app, or one under generator middleware, answers with its first chunk.
+        outer = request.environ.get(KEY)
+        request.environ[KEY] = request
         try:
             chunk = next(self._chunks)
         finally:
