@@ -46,8 +46,8 @@ class Operations:
             >>> status.pending, status.retrying, status.dead, status.relays
             (1, 0, 0, 0)
         """
-        parts = reporting.status_by_task(self._database, relays=None).values()
-        return reporting.total(parts, self._count_relays())
+        by_task, relays = reporting.status_by_task(self._database)
+        return reporting.total(by_task.values(), relays)
 
     def status_by_task(self) -> dict[str, Status]:
         """Count the effects of each task that has any in the outbox.
@@ -55,7 +55,8 @@ class Operations:
         Returns:
             A status for each task's name, sorted by name. Its ``relays`` is that of the outbox.
         """
-        return reporting.status_by_task(self._database, self._count_relays())
+        by_task, _ = reporting.status_by_task(self._database)
+        return by_task
 
     def waiting(
         self,
@@ -273,11 +274,8 @@ class Operations:
         Returns:
             The relays, or None if the database has no table of relays.
         """
-        return heartbeats.live_relays(self._database)
-
-    def _count_relays(self) -> int | None:
-        relays = self.live_relays()
-        return None if relays is None else len(relays)
+        with self._database.begin() as connection:
+            return heartbeats.live_relays(connection, self._database)
 
     def _knows_task(self, name: str) -> bool:
         """Whether the name is registered here, or is that of an effect in the table."""
@@ -285,7 +283,7 @@ class Operations:
 
     def _lacks_a_relay(self) -> bool:
         """Whether effects are due, and it is known that no relay is alive to run them."""
-        return self._count_relays() == 0 and reporting.is_any_due(self._database, self.paused())
+        return self.live_relays() == [] and reporting.is_any_due(self._database, self.paused())
 
     def _names_of(self, task: str) -> list[str]:
         """All the names of a task that is to be paused or resumed."""

@@ -10,7 +10,7 @@ from sqlalchemy.engine import Connection
 
 from .._records import LiveRelay
 from .database import Database
-from .reporting import as_datetime
+from .table import as_datetime
 
 #: Seconds between two heartbeats of a relay.
 INTERVAL = 10.0
@@ -50,15 +50,14 @@ def end(connection: Connection, database: Database, relay_id: str) -> None:
         connection.execute(sa.delete(relays).where(relays.c.id == relay_id))
 
 
-def live_relays(database: Database) -> list[LiveRelay] | None:
+def live_relays(connection: Connection, database: Database) -> list[LiveRelay] | None:
     """None if the table is missing or not granted."""
     relays = database.relays
     c = relays.c
     query = sa.select(c.host, c.pid, c.seen_at).where(c.expires_at >= database.dialect.now)
-    with database.begin() as connection:
-        if not database.can_read(connection, relays):
-            return None
-        rows = connection.execute(query.order_by(c.host, c.pid)).all()
+    if not database.can_read(connection, relays):
+        return None
+    rows = connection.execute(query.order_by(c.host, c.pid)).all()
     return [
         LiveRelay(host=host, pid=pid, last_heartbeat=as_datetime(seen_at))
         for host, pid, seen_at in rows

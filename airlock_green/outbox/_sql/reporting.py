@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -13,11 +12,10 @@ from sqlalchemy.engine import Connection
 
 from .._records import DeadLetter, Status, WaitingEffect, WaitingState
 from .database import Database
+from .heartbeats import live_relays
 from .keys import is_effect
 from .setbacks import without_setbacks
-from .table import as_text
-
-_EPOCH_RANGE = (0.0, datetime(9999, 1, 1, tzinfo=UTC).timestamp())
+from .table import as_datetime, as_text
 
 
 class Listing(NamedTuple):
@@ -78,13 +76,8 @@ def is_of_task(database: Database, task: str | None) -> sa.ColumnElement[bool]:
     return database.table.c.task == task if task.isprintable() else sa.false()
 
 
-def as_datetime(seconds: float) -> datetime:
-    """A `not_before` in seconds can lie beyond the years that a datetime has."""
-    earliest, latest = _EPOCH_RANGE
-    return datetime.fromtimestamp(min(max(seconds, earliest), latest), UTC)
-
-
-def status_by_task(database: Database, relays: int | None) -> dict[str, Status]:
+def status_by_task(database: Database) -> tuple[dict[str, Status], int | None]:
+    """Also returns the number of relays that are alive, which it reads on the same connection."""
     c, dialect = database.table.c, database.dialect
     name, state = dialect.groupable(c.task), state_of_row(database)
     age = dialect.now - sa.func.min(c.created_at)
@@ -92,10 +85,12 @@ def status_by_task(database: Database, relays: int | None) -> dict[str, Status]:
     query = query.where(is_effect(database.table)).group_by(name, state)
     with scanning(database) as connection:
         groups: Sequence[Any] = connection.execute(query).all()
+        alive = live_relays(connection, database)
+    relays = None if alive is None else len(alive)
     parts: dict[str, list[Status]] = {}
     for task, *figures in groups:
         parts.setdefault(as_text(task), []).append(_status_of_group(*figures))
-    return {task: total(parts[task], relays) for task in sorted(parts)}
+    return {task: total(parts[task], relays) for task in sorted(parts)}, relays
 
 
 def _status_of_group(state: str, count: int, age: float) -> Status:

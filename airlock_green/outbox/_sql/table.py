@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -43,6 +44,7 @@ HOW_TO_CREATE = (
     "`flask db migrate` and `flask db upgrade`."
 )
 
+_EPOCH_RANGE = (0.0, datetime(9999, 1, 1, tzinfo=UTC).timestamp())
 _MYSQL = ("mysql", "mariadb")
 
 
@@ -137,6 +139,12 @@ def _declare_beside(table: sa.Table, name: str, *columns: sa.Column[Any]) -> sa.
 
 def as_text(value: str | bytes) -> str:
     return value if isinstance(value, str) else value.decode(errors="replace")
+
+
+def as_datetime(seconds: float) -> datetime:
+    """A `not_before` in seconds can lie beyond the years that a datetime has."""
+    earliest, latest = _EPOCH_RANGE
+    return datetime.fromtimestamp(min(max(seconds, earliest), latest), UTC)
 
 
 def code_of(error: BaseException) -> object:
