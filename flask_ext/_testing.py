@@ -29,7 +29,7 @@ def adapt_to_tests(host: AppHost, outbox: Outbox) -> None:
 
     host.scope_factory.override_executor = choose_executor
     # It comes first, so that it acts before the effects of uncommitted work are dropped.
-    host.followers = (_FixtureWork(host), *host.followers)
+    host.scope_factory.watchers = (_FixtureWork(host), *host.scope_factory.watchers)
 
 
 class _FixtureWork(Watcher):
