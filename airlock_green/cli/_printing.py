@@ -41,7 +41,7 @@ def status_as_lines(outbox: Outbox, limit: int) -> Iterator[str]:
     if outbox._lacks_a_relay():  # noqa: SLF001
         yield "\nEffects are due, and no relay is alive. Start one with `relay`."
     if status.retrying:
-        yield "\nTo see why effects are retried, run `waiting --state retrying`."
+        yield "\nTo see why effects are retried, run the command `waiting --state retrying`."
     for letter in letters:
         yield f"\n{letter.id}  {letter.task}, {letter.attempts} attempt(s)"
         yield f"  {_harmless(letter.error)}"
