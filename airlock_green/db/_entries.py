@@ -1,9 +1,9 @@
-"""The effects that wait for a decision, as a binding keeps them."""
+"""An effect as a binding keeps it, and the effects that came before any write."""
 
 from __future__ import annotations
 
 from .._core import Intent, Scope, Slot
-from ._write_tracker import Work, sequence
+from ._work import Work, sequence
 
 
 class Entry:
@@ -24,6 +24,12 @@ class Entry:
     def is_spent(self) -> bool:
         """Whether it is the place of a job that has ended, and has left nothing."""
         return isinstance(self.item, Slot) and self.item.is_spent
+
+    def is_bound_for(self, own: Scope) -> bool:
+        """Whether it will reach the executor. A job's effects must have reached `own` already."""
+        if self.scope._sure_executor_() is None:
+            return False
+        return isinstance(self.item, Intent) or self.scope._has_reached_(own)
 
 
 def undecided(entries: list[Entry]) -> list[Entry]:

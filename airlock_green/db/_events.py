@@ -12,12 +12,13 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
+from ._connection_tracker import connection_tracker_of, listen_for_commits
 from ._drivers import warn_if_blocking
 from ._following import bindings_here
 from ._sqlalchemy import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
 from ._sqlite import begin_before_savepoint
 from ._storing import store_last
-from ._write_tracker import listen_for_commits, tracker_of, user_of
+from ._write_tracker import tracker_of
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
@@ -94,9 +95,9 @@ def _ended(session: Session, transaction: SessionTransaction) -> None:
 @event.listens_for(Engine, "do_execute")
 @event.listens_for(Engine, "do_executemany")
 def _executing(cursor: object, sql: object, parameters: object, context: Any) -> None:
-    if context is not None and (user := user_of(context.root_connection)):
-        tracker, connection = user
-        tracker.executing(connection, sql, context)
+    tracker = None if context is None else connection_tracker_of(context.root_connection)
+    if tracker is not None:
+        tracker.executing(sql, context)
 
 
 @event.listens_for(Engine, "do_execute_no_params")
@@ -108,6 +109,5 @@ def _executing_bare(cursor: object, sql: object, context: Any) -> None:
 def _failed(context: ExceptionContext) -> None:
     if context.connection is None or context.is_disconnect:
         return
-    if user := user_of(context.connection):
-        tracker, connection = user
-        tracker.failed(connection, context.statement, context.original_exception)
+    if tracker := connection_tracker_of(context.connection):
+        tracker.failed(context.statement, context.original_exception)

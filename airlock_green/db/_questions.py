@@ -6,11 +6,10 @@ none of them. No question can fail the app's transaction.
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from contextlib import closing
 from typing import Any
 
-from sqlalchemy.engine import Connection
+from sqlalchemy.engine import Connection, Dialect
 
 from ._sqlalchemy import driver_of
 from ._statements import MYSQL
@@ -30,6 +29,12 @@ WHERE pid = pg_catalog.pg_backend_pid() AND locktype = 'relation'
 _STORED_FUNCTIONS = """
 SELECT 1 FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND routine_name IN %s
 """
+_VOLATILE_FUNCTIONS = """
+SELECT 1 FROM pg_catalog.pg_proc WHERE provolatile = 'v' AND pg_catalog.lower(proname) = ANY(%s)
+    AND pronamespace <> 'pg_catalog'::regnamespace
+"""
+#: In a pooled connection's `info`: what `_can_any_write` has found out.
+_ANSWERS = "airlock_green.can_write"
 
 
 def _driver(connection: Connection) -> Any:
@@ -80,13 +85,8 @@ def is_busy(connection: Connection) -> bool:
 
 def ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
     """Run `sql`, and return the last column of each row."""
-    # A prepared statement would fail behind PgBouncer.
-    options = {"prepare": False} if connection.dialect.driver == "psycopg" else {}
-    arguments = (sql, parameters) if parameters else (sql,)
     try:
-        with closing(_driver(connection).cursor()) as cursor:
-            cursor.execute(*arguments, **options)
-            return [row[-1] for row in cursor.fetchall()] if cursor.description else []
+        return _fetch(_driver(connection), connection.dialect, sql, parameters)
     except BaseException as error:
         if not isinstance(error, Exception):
             # After a kill or a Timeout the answer is still on its way. SQLAlchemy does this too.
@@ -94,33 +94,69 @@ def ask(connection: Connection, sql: str, *parameters: object) -> list[Any]:
         raise
 
 
+def _ask_elsewhere(connection: Connection, sql: str, *parameters: object) -> list[Any]:
+    """Like `ask`, on a new connection. The app's pool may have none to spare."""
+    pool = connection.engine.pool.recreate()
+    try:
+        with closing(pool.connect()) as other:
+            return _fetch(other, connection.dialect, sql, parameters)
+    finally:
+        pool.dispose()
+
+
+def _fetch(driver: Any, dialect: Dialect, sql: str, parameters: tuple[object, ...]) -> list[Any]:
+    # A prepared statement would fail behind PgBouncer.
+    options = {"prepare": False} if dialect.driver == "psycopg" else {}
+    arguments = (sql, parameters) if parameters else (sql,)
+    with closing(driver.cursor()) as cursor:
+        cursor.execute(*arguments, **options)
+        return [row[-1] for row in cursor.fetchall()] if cursor.description else []
+
+
 def can_tell_raw_writes(connection: Connection) -> bool:
     """Whether `has_written` knows of statements that SQLAlchemy never saw."""
     return connection.dialect.name == "postgresql"
 
 
-def has_written(connection: Connection, calls: Collection[str], had_rollback: bool) -> bool:
+def has_written(connection: Connection, calls: frozenset[str] | None, had_rollback: bool) -> bool:
     """Whether the open transaction has written. True, too, if there is no way to find out.
 
-    `calls` are the names that its doubtful statements may have called, and `had_rollback` says
-    whether it has been rolled back to a savepoint.
+    `calls` are the functions that its doubtful statements may have called, or None if they may have
+    done more. `had_rollback` says whether it has been rolled back to a savepoint.
     """
     dialect = connection.dialect
-    if _driver(connection) is None or is_aborted(connection) or is_busy(connection):
+    if _driver(connection) is None or is_busy(connection):
         return True
     try:
-        if dialect.name in MYSQL:  # Of its functions, only a stored one can write.
-            return bool(ask(connection, _STORED_FUNCTIONS, tuple(calls)))
+        if dialect.name in MYSQL or is_aborted(connection):
+            return calls is None or _can_any_write(connection, calls)
         if dialect.name == "postgresql" and (dialect.server_version_info or ()) >= (10,):
+            if is_in_transaction(connection) is False:  # As in autocommit mode.
+                return calls is not None and _can_any_write(connection, calls)
             return _has_postgresql_written(connection, had_rollback)
     except Exception:
         return True  # If the connection is broken, the app's next statement will say so.
     return True
 
 
+def _can_any_write(connection: Connection, calls: frozenset[str]) -> bool:
+    """Where the transaction cannot tell: whether one of these is a function that may write.
+
+    That is a stored function in MySQL, and a volatile one that is not built in in PostgreSQL.
+    """
+    answers: dict[frozenset[str], bool] = connection.info.setdefault(_ANSWERS, {})
+    if calls not in answers:
+        if connection.dialect.name in MYSQL:
+            found = ask(connection, _STORED_FUNCTIONS, tuple(calls))
+        elif is_aborted(connection):  # It answers nothing until it is rolled back.
+            found = _ask_elsewhere(connection, _VOLATILE_FUNCTIONS, list(calls))
+        else:
+            found = ask(connection, _VOLATILE_FUNCTIONS, list(calls))
+        answers[calls] = bool(found)
+    return answers[calls]
+
+
 def _has_postgresql_written(connection: Connection, had_rollback: bool) -> bool:
-    if is_in_transaction(connection) is False:
-        return False
     if ask(connection, "SELECT pg_catalog.txid_current_if_assigned()") == [None]:
         return False
     # A transaction also gets an id by SELECT FOR UPDATE, and keeps one whose writes were rolled

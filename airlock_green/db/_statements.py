@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Column
+from sqlalchemy.sql import functions
 from sqlalchemy.sql.compiler import Compiled
 from sqlalchemy.sql.dml import UpdateBase
 from sqlalchemy.sql.expression import ColumnClause, ColumnElement, TextClause
@@ -25,8 +26,8 @@ class Statement(NamedTuple):
     may_end: bool = False
     #: Set if it says in so many words how the transaction ends.
     ends_with: Literal["commit", "rollback"] | None = None
-    #: For MySQL, the words that stand before a bracket. Any of them may name a function.
-    calls: frozenset[str] = frozenset()
+    #: Set for a query that can write only through a function: the words that may name one.
+    calls: frozenset[str] | None = None
 
 
 READ = Statement("no")
@@ -37,7 +38,11 @@ _FIRST_WORD = re.compile(r"(?:[\s(]|--[^\n]*\n|#[^\n]*\n|/\*(?!M?!).*?\*/)*+(\w*
 _TO_A_SAVEPOINT = re.compile(r"\brollback\s+(?:\w+\s+)?to\b")
 _INTO = re.compile(r"\binto\b")
 _CHANGE_AFTER_WITH = re.compile(r"\)\s*(?:insert|update|delete|replace)\s")
-_CALL = re.compile(r"(?<![\w$])([\w$]++)[`\"]?\s*\(")
+_ANY_CHANGE = re.compile(rf"\b(?:{'|'.join(_CHANGES)})\b")
+#: A word before a bracket, with the dot before it and the quote after it.
+_CALL = re.compile(r"(\.?)(?<![\w$])([\w$]++)([`\"]?)\s*\(")
+#: Words of SQL's grammar that often stand before a bracket, and can name no function.
+_KEYWORD = re.compile(r"all|and|any|as|exists|from|in|join|not|on|or|select|using|values|where")
 _LONGEST_CACHED_TEXT = 10_000
 _CLASSIFIED = "_airlock_green_statement"
 
@@ -129,8 +134,10 @@ def _classify_one(text: str, dialect: str) -> Statement:
 
 def _classify_query(word: str, text: str, dialect: str) -> Statement:
     if dialect != "sqlite" and dialect not in MYSQL:
-        is_plain = word != "explain" and "(" not in text and not _INTO.search(text)
-        return READ if is_plain else Statement("maybe")
+        may_hold_change = word == "with" and _ANY_CHANGE.search(text)
+        if may_hold_change or word == "explain" or _INTO.search(text):
+            return Statement("maybe")
+        return _classify_calls(text)
     # In these two, a WITH can only come before a change, whose first word is reserved.
     if word == "with" and _CHANGE_AFTER_WITH.search(text):
         return _unknown(dialect)
@@ -138,8 +145,20 @@ def _classify_query(word: str, text: str, dialect: str) -> Statement:
         return READ
     if word == "set" and "autocommit" in text:
         return Statement("no", may_end=True)
-    calls = frozenset(_CALL.findall(text))
+    return _classify_calls(text)
+
+
+def _classify_calls(text: str) -> Statement:
+    found = _CALL.findall(text)
+    calls = frozenset(name for dot, name, quote in found if dot or quote or not _is_standard(name))
     return Statement("maybe", calls=calls) if calls else READ
+
+
+def _is_standard(name: str) -> bool:
+    """SQLAlchemy has a class for each standard function, such as count."""
+    kind = getattr(functions, name, None)
+    is_function = isinstance(kind, type) and issubclass(kind, GenericFunction)
+    return (is_function and kind is not next_value) or _KEYWORD.fullmatch(name) is not None
 
 
 def _unknown(dialect: str) -> Statement:

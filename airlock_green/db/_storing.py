@@ -14,7 +14,8 @@ from sqlalchemy.orm import Session
 from .._core import BatchExecutor, Intent, Scope, allowed, metadata_of
 from ._sessions import Sessions
 from ._sqlalchemy import commit_others, has_changes, outer_transaction
-from ._write_tracker import ROLLED_BACK, Work, tracker_of, unnoticed
+from ._work import ROLLED_BACK, Work
+from ._write_tracker import tracker_of, unnoticed
 
 #: As many as SQLAlchemy makes in one commit, before it gives up.
 _MOST_FLUSHES = 100
@@ -39,6 +40,10 @@ class TransactionalExecutor(BatchExecutor):
     def _store_in_(self, session: Session, intents: list[Intent]) -> Stored | None:
         """None leaves the intents to the end of their scope."""
         raise NotImplementedError
+
+
+def has_outbox(scope: Scope) -> bool:
+    return isinstance(scope._root_._executor_, TransactionalExecutor)
 
 
 class Rows:

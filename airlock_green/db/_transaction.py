@@ -17,7 +17,8 @@ from ._questions import is_aborted
 from ._sessions import Sessions
 from ._sqlalchemy import commit_all, has_changes, notice_idle_rollback, roll_back_all
 from ._storing import TransactionalExecutor
-from ._write_tracker import ROLLED_BACK, tracker_of
+from ._work import ROLLED_BACK
+from ._write_tracker import tracker_of
 
 
 @contextmanager
@@ -229,7 +230,7 @@ class Transaction:
         aborted = list(filter(is_aborted, tracker.connections))
         # A connection that only read loses nothing, unless the commit still needs it.
         is_needed = session.in_nested_transaction() or (
-            aborted == tracker.connections and has_changes(session)
+            len(aborted) == len(tracker.connections) and has_changes(session)
         )
         if tracker.was_lost or tracker.has_aborted_writes() or (aborted and is_needed):
             raise AirlockError(

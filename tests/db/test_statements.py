@@ -26,6 +26,10 @@ from tests.db.test_random_views import ROUTINES
         ("postgresql", '(SELECT "Charge"(1))', "maybe", False),
         ("postgresql", "EXPLAIN ANALYZE UPDATE a SET b = 1", "maybe", False),
         ("postgresql", "SELECT 1; TRUNCATE a", "maybe", True),
+        ("postgresql", "SELECT count(*) FROM a WHERE b IN (1, 2) AND (c OR d)", "no", False),
+        ("postgresql", "SELECT mine.count(1)", "maybe", False),
+        ("postgresql", 'SELECT "sign in"(1)', "maybe", False),
+        ("postgresql", "WITH a AS (/* why */ DELETE FROM b) SELECT 1", "maybe", False),
         ("postgresql", "end", "no", True),
         ("sqlite", "WITH a(x) AS (SELECT replace('a', 'b', 'c')) SELECT f(x) FROM a", "no", False),
         ("sqlite", "WITH a AS (SELECT 1) DELETE FROM b", "yes", True),
@@ -118,7 +122,7 @@ def test_a_change_counts_even_if_it_touches_no_row(shop):
 def test_a_request_that_only_reads_is_asked_nothing(shop, questions):
     def plain_reads():
         shop.session.query(shop.Order).filter(shop.Order.id.in_([1, 2])).count()
-        shop.run("SELECT id FROM orders")
+        shop.run("SELECT max(id) FROM orders WHERE id IN (1, 2)")
 
     def view():
         plain_reads()
@@ -322,3 +326,39 @@ def test_mariadb_says_how_a_statement_has_ended_the_transaction(on_mariadb):
     place_and_then(shop, 31, "CREATE TEMPORARY TABLE b (n int)", "rollback")
     place_and_then(shop, 32, "CALL nothing()", "commit")
     assert shop.rows()[2:] == shop.sent == [10, 11, 12, 13, 32]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", [False, True])
+def test_a_caught_error_after_a_function_that_reads_costs_no_effect(make_shop, postgres, commit):
+    config = {"SQLALCHEMY_ENGINE_OPTIONS": {"pool_size": 1, "max_overflow": 0}}
+    shop = prepared(make_shop(postgres.new_database(), config=config, commit=commit))
+
+    def view(query):
+        shop.run(query)
+        with contextlib.suppress(sa.exc.DBAPIError):
+            shop.run("SELECT 1 / 0")
+        enqueue(shop.mail, query)
+
+    reads = ["SELECT lower(note) FROM orders", "SELECT set_config('app.tenant', 'a', true)"]
+    writes = ["SELECT lower('a'), place(3)", "WITH a AS (DELETE FROM orders) SELECT 1"]
+    for query in reads + writes:
+        shop.get(lambda query=query: view(query))
+    assert shop.sent == reads
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("server", ["postgres", "mariadb"])
+def test_in_autocommit_mode_only_a_function_that_can_write_counts(make_shop, request, server):
+    config = {"SQLALCHEMY_ENGINE_OPTIONS": {"isolation_level": "AUTOCOMMIT"}}
+    url = request.getfixturevalue(server).new_database()
+    shop = prepared(make_shop(url, config=config, commit=False))
+
+    def view(query):
+        shop.run(query).all()
+        enqueue(shop.mail, query)
+        flask.abort(409)
+
+    for query in ["SELECT lower(note) FROM orders", "SELECT place(3)"]:
+        shop.get(lambda query=query: view(query))
+    assert (shop.sent, shop.rows()) == (["SELECT place(3)"], [1, 2, 3])
