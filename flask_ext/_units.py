@@ -1,4 +1,4 @@
-"""``airlock.unit()``: a boundary like a request, for code that is none."""
+"""``airlock.unit()``: a scope like that of a request, for code that is none."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Unit:
         elif is_apart:
             capture = capture.for_jobs()
         with ExitStack() as stack:
-            scope = host.scope_factory.open((capture, *host.followers), "a unit", through=True)
+            scope = host.scope_factory.open((capture,), "a unit", independent=True)
             stack.push(scope.__exit__)
             if is_apart:
                 stack.enter_context(host.own_context())

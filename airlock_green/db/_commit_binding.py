@@ -62,7 +62,7 @@ class CommitBinding(Watcher):
     scope to succeed. A binding that has no scope is a pattern for `start`, or has stopped.
     """
 
-    sees_into_boundaries = False
+    sees_into_app_scopes = False
 
     scope: Scope | None = None
     #: When the running piece of code began, and when it last committed writes.

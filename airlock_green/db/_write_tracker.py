@@ -12,8 +12,7 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from ._connection_tracker import ConnectionTracker
 from ._sqlalchemy import has_changes
-from ._work import CLOSED, LOST, NEVER_FLUSHED, ROLLED_BACK, TO_A_SAVEPOINT, Undoing, sequence
-from ._work import Work as Work
+from ._work import CLOSED, LOST, NEVER_FLUSHED, ROLLED_BACK, TO_A_SAVEPOINT, Undoing, Work, sequence
 
 # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
 _TRACKER = "_airlock_green_tracker"
