@@ -42,7 +42,7 @@ from .executor import (
 from .factory import each_call_in
 from .factory import scope as make_scope
 from .fallback import FallbackScope
-from .frames import Block, Unscoped
+from .frames import Block
 from .intent import Executor, Host, Intent, JobContext, Policy, metadata_of
 from .jobs import open_job, reserve, run_job
 from .judging import add_outermost_policy, allowed
@@ -102,7 +102,6 @@ __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     # To run an effect.
     "Host",
     "NotStarted",
-    "Unscoped",
     "call_within",
     "refuse_unstarted",
     "run_effect",

@@ -17,8 +17,8 @@ from .._core import (
     NotStarted,
     OutcomeReporter,
     Scope,
-    Unscoped,
     check_intent,
+    frames,
     run_inline,
     run_until_failure,
 )
@@ -44,7 +44,7 @@ class _QueuedFlush:
 
     def run(self, intents: Iterator[Intent]) -> None:
         report = self.report
-        with Unscoped():
+        with frames.Unscoped():
             for intent in intents:
                 failure = run_until_failure(run_inline, iter([intent]), self.context)
                 if not self.left:  # Given up on, and reported, at exit.

@@ -8,7 +8,7 @@ from typing import Any
 
 from celery import Celery, Task
 
-from ..._core import Intent, Surroundings, Unscoped
+from ..._core import Intent, Surroundings, frames
 from .._held import Runner, hold
 from ._bodies import in_a_scope
 from ._calls import NamedTask, held_call, named_options
@@ -93,12 +93,12 @@ class AirlockTask(Task):  # type: ignore[misc]
 
     def retry(self, *args: Any, **kwargs: Any) -> Any:
         """Publish the retry at once, as Celery does. What the body has enqueued is dropped."""
-        with Unscoped():
+        with frames.Unscoped():
             return super().retry(*args, **kwargs)
 
     def replace(self, sig: Any) -> Any:
         """Publish `sig` at once, as Celery does. What the body has enqueued is dropped."""
-        with Unscoped():
+        with frames.Unscoped():
             return super().replace(sig)
 
 
