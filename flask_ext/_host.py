@@ -70,14 +70,6 @@ class AppHost:
     def name(self) -> str:
         return self.app.name
 
-    @property
-    def followers(self) -> tuple[Watcher, ...]:
-        return ()
-
-    @followers.setter
-    def followers(self, watchers: tuple[Watcher, ...]) -> None:
-        self.scope_factory.watchers = (*watchers, *self.scope_factory.watchers)
-
     # Contexts and scopes.
 
     def is_current(self) -> bool:

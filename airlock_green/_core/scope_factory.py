@@ -59,14 +59,13 @@ class AppScopeFactory:
         work: object,
         independent: bool = False,
         hidden_in: Frame | None = None,
-        through: bool = False,
     ) -> Scope:
         """Enter a new scope for `work`, and start `watchers` in it.
 
         If it is `independent`, another of an app's scopes around it does not capture it. With
         `hidden_in` it is independent too, nests in that frame, and does not become current.
         """
-        nesting = _INDEPENDENT if independent or through else _APP_SCOPE
+        nesting = _INDEPENDENT if independent else _APP_SCOPE
         place = None
         if hidden_in is not None:
             nesting, place = _HIDDEN, Place(hidden_in, parent_at(hidden_in))
