@@ -12,8 +12,9 @@ from .._flask_sqlalchemy import extension_of, sessions_in_use
 from .findings import listeners
 from .mocks.internals import mock_in
 from .patches import Function, wrapping
+from .risk import WatchedRequest
 from .stack import flask_context
-from .watching import InState, LeakRefused, State, WatchedRequest, state_here
+from .watching import InState, LeakRefused, State, state_here
 
 
 def _begin(app: Any) -> WatchedRequest:

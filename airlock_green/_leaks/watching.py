@@ -5,10 +5,9 @@ from __future__ import annotations
 import logging
 import sys
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from greenlet import getcurrent, greenlet
 
@@ -17,6 +16,7 @@ from .._errors import UsageError
 from .._reporting import log
 from .allowing import ALLOWED, ScopeOfTest
 from .findings import Kind, Leak, LeakListener, Risk, Send, listeners
+from .risk import Moment, WatchedRequest
 from .stack import Line, SourcePlace, Stack, read_stack
 
 #: How a send showed: by a real call, by a call that reaches nobody, or by the call of a mock.
@@ -37,51 +37,6 @@ class LeakRefused(BaseException):
 
     It becomes a `UsageError` where it leaves the view.
     """
-
-
-class WatchedRequest:
-    """One Flask request, and what it has sent and written so far."""
-
-    def __init__(self, app: Any, has_changes: Callable[[], bool | None]) -> None:
-        self.app = app
-        #: Whether its app has the extension. The request's scope then says what is watched.
-        self.has_scope = "airlock" in app.extensions
-        self._has_changes = has_changes
-        #: By the id of a connection, the latest transaction in which it has written there.
-        self.transactions: dict[int, Any] = {}
-        #: The lines at which it has sent something, or started a thread that may.
-        self.moments: list[Moment] = []
-
-    def holds_writes(self) -> bool | None:
-        """None if it has written nothing, and its app has no session that can be asked."""
-        is_open = any(each and each.is_active for each in list(self.transactions.values()))
-        return is_open or self._has_changes()
-
-    def raise_risk(self, risk: Risk) -> None:
-        """The request writes or commits, after all that it has sent so far."""
-        for moment in self.moments:
-            moment.raise_risk(risk)
-        if risk is Risk.BEFORE_A_WRITE:
-            self.moments = []
-
-
-class Moment:
-    """The risk of sending at one point of a request. What the request does later may raise it."""
-
-    def __init__(self, risk: Risk) -> None:
-        self.risk = risk
-        self._told: list[tuple[LeakListener, Send]] = []
-
-    def tell(self, listener: LeakListener, send: Send) -> None:
-        """Tell `listener` of a send now, and again whenever its risk rises."""
-        self._told.append((listener, send))
-        listener.found(send)
-
-    def raise_risk(self, risk: Risk) -> None:
-        if risk > self.risk:
-            self.risk = risk
-            for listener, send in self._told:
-                listener.found_riskier(send._replace(risk=risk))
 
 
 class LeakOrigin(NamedTuple):
@@ -117,8 +72,9 @@ class State:
     is_dispatching: bool = False
     #: How many calls have been found to leak, counting each retry.
     reports: int = 0
-    #: The last call that leaked, and the last line that was refused.
+    #: The last call that leaked, by which a retry inside that call is known.
     call: tuple[FrameType, Kind, list[Line]] | None = None
+    #: The last line that was refused, and its scope.
     refused: tuple[weakref.ref[Scope], SourcePlace] | None = None
 
 
@@ -149,6 +105,8 @@ class InState:
 
     def __exit__(self, *exc_info: object) -> None:
         set_state(self._owner, self._outer)
+        # That frame leads back to the state, and the cycle would keep all the app's locals alive.
+        self._state.call = None
 
 
 def may_be_watched() -> bool:
@@ -185,6 +143,7 @@ def watched() -> tuple[LeakOrigin, Stack] | None:
 
 
 def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool) -> LeakOrigin:
+    """What holds at this line, with what it inherits from the line that started its thread."""
     parent = state.origin
     request = parent.request if parent else state.request
     own_writes = request.holds_writes() if request else None
@@ -229,7 +188,8 @@ def report(
     """Tell of a leak. Raises if the call is a real one, and its app refuses leaks."""
     state, place = state_here(), origin.app_line or stack.library_line
     state.reports += 1
-    call = stack.call and (stack.call, kind, [line for line in stack.lines if line.is_own])
+    own_lines = [line for line in stack.lines if line.is_own]
+    call = None if stack.call is None else (stack.call, kind, own_lines)
     is_repeat = call is not None and call == state.call  # A retry, a redirect or a batch.
     state.call = call
     send = Send(
@@ -257,11 +217,14 @@ def report(
 
 
 def _refusal(state: State, place: SourcePlace, stack: Stack) -> type[BaseException]:
+    """The class to raise: `LeakRefused` where something is likely to swallow a `UsageError`."""
     scope = _app_scope()
     if scope is None or state.origin is not None:
         return UsageError  # No view is on this stack, and a pool may lose any other kind.
-    before, state.refused = state.refused, (weakref.ref(scope), place)
-    return LeakRefused if stack.via_third_party or before == state.refused else UsageError
+    refused = (weakref.ref(scope), place)
+    is_trying_again = refused == state.refused
+    state.refused = refused
+    return LeakRefused if stack.via_third_party or is_trying_again else UsageError
 
 
 def _app_scope() -> Scope | None:

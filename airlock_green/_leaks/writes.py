@@ -16,8 +16,9 @@ from weakref import WeakKeyDictionary
 
 from .findings import Risk
 from .patches import Function, Patch
+from .risk import WatchedRequest
 from .stack import read_stack
-from .watching import WatchedRequest, state_here
+from .watching import state_here
 
 _WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
 #: The ids of the connections that each session's transaction is using.

@@ -1,10 +1,12 @@
 """Where a direct call is a leak, and which line gets the blame."""
 
 import asyncio
+import gc
 import logging.handlers
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -210,6 +212,24 @@ def test_an_installed_view_never_leaks_at_the_tests_line(package, blamed, tmp_pa
     with find_leaks() as leaks:
         app.test_client().get("/")
     assert places(leaks) == [(str(tmp_path / "site-packages" / f"{blamed}.py"), 2)]
+
+
+def test_the_watch_does_not_keep_a_views_objects_alive(post, ran):
+    app = flask.Flask("shop")
+
+    @app.get("/")
+    def view():
+        order = threading.Event()
+        ran.append(weakref.ref(order))
+        return str(post())
+
+    gc.disable()
+    try:
+        with find_leaks() as leaks:
+            app.test_client().get("/")
+            assert (len(leaks), ran[0]()) == (1, None)
+    finally:
+        gc.enable()
 
 
 def test_a_leak_reads_as_a_line():

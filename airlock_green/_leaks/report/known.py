@@ -80,10 +80,9 @@ class KnownLeaks:
         if not lines:
             return []
         if self.version == 1:
-            was_seen = sighting.send.is_in_format_1 and sighting.test
-            return (
-                [Route(leak.kind, (SourcePlace(leak.filename, leak.lineno),))] if was_seen else []
-            )
+            if not (sighting.send.is_in_format_1 and sighting.test):
+                return []
+            return [Route(leak.kind, (SourcePlace(leak.filename, leak.lineno),))]
         sender, *callers = lines
         return [Route(leak.kind, (sender,)), *(Route(leak.kind, (sender, x)) for x in callers)]
 

@@ -72,11 +72,10 @@ class Project:
         return self.source(place.filename).passes_a_call_on(place.lineno)
 
     def _only_decorates(self, place: SourcePlace, send: Send) -> bool:
-        """A decorator that runs a helper in a thread makes the line that a leak is told at."""
-        starts_a_child = send.is_from_child and self.source(place.filename).is_in_a_wrapper(
-            place.lineno
-        )
-        return starts_a_child or self._passes_a_call_on(place)
+        """Whether the innermost line is a decorator's, which only runs what it wraps."""
+        if send.is_from_child and self.source(place.filename).is_in_a_wrapper(place.lineno):
+            return True
+        return self._passes_a_call_on(place)
 
 
 @dataclass
@@ -96,7 +95,7 @@ class Site:
     def add(self, sighting: Sighting, calls: int) -> None:
         send, test = sighting
         # The choice of the test must not depend on how the run was divided among workers.
-        if not self.targets or (-send.risk, test or "~") < (-self.risk, self.test or "~"):
+        if not self.targets or _worst_first(send.risk, test) < _worst_first(self.risk, self.test):
             self.risk, self.test = send.risk, test
         self.targets.add(send.leak.target)
         self.clients.add(send.client)
@@ -107,6 +106,11 @@ class Site:
         yield depth, self
         for caller in _ranked(self.callers):
             yield from caller.walk(depth + 1)
+
+
+def _worst_first(risk: Risk, test: str) -> tuple[int, bool, str]:
+    """At the same risk, a send in a test comes before one between tests."""
+    return -risk, not test, test
 
 
 def gather_sites(sightings: Mapping[Sighting, int], project: Project) -> list[Site]:

@@ -47,35 +47,24 @@ class SourceFile:
         if len(functions) < 2:
             return False
         outer, inner = functions[-2:]
-        has_wraps = any("wraps" in _names_in(each) for each in inner.decorator_list)
         returns = [each for each in ast.walk(outer) if isinstance(each, ast.Return)]
-        return has_wraps or any(inner.name in _names_in(each) for each in returns)
+        return _has_wraps(inner) or any(inner.name in _names_in(each) for each in returns)
 
     def passes_a_call_on(self, lineno: int) -> bool:
         """Whether the line is where a decorator calls the function that it was given."""
         functions = self._functions_around(lineno)
         if not functions:
             return False
-        given = {
-            each.arg
-            for function in functions
-            for each in ast.walk(function.args)
-            if isinstance(each, ast.arg)
-        }
-        is_a_decorator_class = functions[-1].name == "__call__"
-        for call in ast.walk(functions[-1]):
-            if not (isinstance(call, ast.Call) and lineno in _line_numbers(call)):
-                continue
-            if is_a_decorator_class and isinstance(call.func, ast.Attribute):
-                callees = [call.func.value]  # As in `self.view(*args)`.
-            elif isinstance(call.func, ast.Call):
-                callees = call.func.args  # As in `ensure_sync(view)(*args)`.
-            else:
-                callees = [call.func]
-            was_given = any(isinstance(each, ast.Name) and each.id in given for each in callees)
-            if was_given and (_unpacks_arguments(call) or self.is_in_a_wrapper(lineno)):
-                return True
-        return False
+        inner = functions[-1]
+        if _has_wraps(inner) and _returns_a_call_with_its_arguments(inner, lineno):
+            return True  # It may get to that function through others.
+        given = {name for each in functions for name in _parameters(each)}
+        return any(
+            _callees(call, inner) & given
+            and (_unpacks_arguments(call) or self.is_in_a_wrapper(lineno))
+            for call in ast.walk(inner)
+            if isinstance(call, ast.Call) and lineno in _line_numbers(call)
+        )
 
     def _functions_around(self, lineno: int) -> list[_Function]:
         return [each for each in self._around.get(lineno, ()) if isinstance(each, _Function)]
@@ -87,6 +76,35 @@ def _line_numbers(node: ast.stmt | ast.expr) -> range:
 
 def _names_in(node: ast.AST) -> set[str]:
     return {getattr(each, "id", None) or getattr(each, "attr", "") for each in ast.walk(node)}
+
+
+def _has_wraps(function: _Function) -> bool:
+    return any("wraps" in _names_in(each) for each in function.decorator_list)
+
+
+def _parameters(function: _Function) -> list[str]:
+    return [each.arg for each in ast.walk(function.args) if isinstance(each, ast.arg)]
+
+
+def _returns_a_call_with_its_arguments(function: _Function, lineno: int) -> bool:
+    """Whether the line is like ``return retry(view, args, kwargs)``."""
+    starred = {each.arg for each in (function.args.vararg, function.args.kwarg) if each}
+    return bool(starred) and any(
+        starred <= _names_in(each)
+        for each in ast.walk(function)
+        if isinstance(each, ast.Return) and lineno in _line_numbers(each)
+    )
+
+
+def _callees(call: ast.Call, caller: _Function) -> set[str]:
+    """The variables that may hold the function that is called."""
+    if caller.name == "__call__" and isinstance(call.func, ast.Attribute):
+        nodes = [call.func.value]  # As in `self.view(*args)`.
+    elif isinstance(call.func, ast.Call):
+        nodes = call.func.args  # As in `ensure_sync(view)(*args)`.
+    else:
+        nodes = [call.func]
+    return {each.id for each in nodes if isinstance(each, ast.Name)}
 
 
 def _unpacks_arguments(call: ast.Call) -> bool:

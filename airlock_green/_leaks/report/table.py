@@ -65,12 +65,14 @@ def _folded(rows: list[_TableRow], width: int) -> Iterator[str]:
     """Each test goes under its row, targets are cut, and a long place has a line to itself."""
     place, kind, target, calls, risk, _ = _widths([_HEADER, *rows])
     room = width - kind - calls - risk - 4 * len(_GAP)
-    target = min(target, max(room - place, min(_SHORTEST_TARGET, room // 2), len(_HEADER.target)))
+    # Places and targets share that room. Targets give way first, down to a width that still helps.
+    least_target = max(min(_SHORTEST_TARGET, room // 2), len(_HEADER.target))
+    target = min(target, max(room - place, least_target))
     place = max(min(place, room - target), len(_HEADER.place))
     for row in (_HEADER._replace(test=""), *rows):
         cells = row._replace(target=_cut(row.target, target), test="")
         if len(row.place) > place:
-            yield row.place if len(row.place) <= width else _cut(row.place[::-1], width)[::-1]
+            yield _cut_at_the_start(row.place, width)
             cells = cells._replace(place="")
         yield _join(cells, [place, kind, target, calls, risk, 0])
         if row.test not in ("", "-"):
@@ -88,6 +90,10 @@ def _join(row: _TableRow, widths: list[int]) -> str:
 
 def _cut(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def _cut_at_the_start(text: str, width: int) -> str:
+    return text if len(text) <= width else "..." + text[3 - width :]
 
 
 def advice(sites: Sequence[Site]) -> Iterator[str]:
