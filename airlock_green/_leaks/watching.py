@@ -26,7 +26,7 @@ Evidence: TypeAlias = Literal["call", "attempt", "mock"]
 class Guard(Watcher):
     """Among the watchers of an app's scopes, it has that app's leaks logged, or refused too."""
 
-    sees_into_boundaries = False
+    sees_into_app_scopes = False
 
     def __init__(self, host: Host, refuses: bool) -> None:
         self.host, self.refuses = host, refuses

@@ -17,7 +17,7 @@ CALL_METHODS = [f"{module}:CallableMixin.__call__" for module in _MOCK_MODULES]
 RETURN_VALUE = "()"
 
 
-class Replacement(NamedTuple):
+class Substitution(NamedTuple):
     """An attribute of `owner`, or an item of it, in which a test has put something else."""
 
     owner: Any
@@ -28,37 +28,37 @@ class Replacement(NamedTuple):
 
 
 class Patcher(NamedTuple):
-    """A class whose objects make replacements."""
+    """A class whose objects make substitutions."""
 
     module: str
     class_name: str
     method: str
-    #: The replacements that one of its objects has in place, oldest first.
-    replacements: Callable[[Any], list[Replacement]]
-    #: Whether each call of the method makes one more replacement.
+    #: The substitutions that one of its objects has in place, oldest first.
+    substitutions: Callable[[Any], list[Substitution]]
+    #: Whether each call of the method makes one more substitution.
     adds_one: bool = False
 
 
-def _of_patch(patch: Any) -> list[Replacement]:
+def _of_patch(patch: Any) -> list[Substitution]:
     if "temp_original" not in vars(patch):  # It has not started, or it has stopped.
         return []
-    return [Replacement(patch.target, patch.attribute, _unless_missing(patch.temp_original))]
+    return [Substitution(patch.target, patch.attribute, _unless_missing(patch.temp_original))]
 
 
-def _of_patch_dict(patch: Any) -> list[Replacement]:
+def _of_patch_dict(patch: Any) -> list[Substitution]:
     before = patch._original
     if before is None:
         return []
-    return [Replacement(patch.in_dict, key, before.get(key), True) for key in patch.values]
+    return [Substitution(patch.in_dict, key, before.get(key), True) for key in patch.values]
 
 
-def _of_setattr(monkeypatch: Any) -> list[Replacement]:
-    return [Replacement(to, name, _unless_missing(old)) for to, name, old in monkeypatch._setattr]
+def _of_setattr(monkeypatch: Any) -> list[Substitution]:
+    return [Substitution(to, name, _unless_missing(old)) for to, name, old in monkeypatch._setattr]
 
 
-def _of_setitem(monkeypatch: Any) -> list[Replacement]:
+def _of_setitem(monkeypatch: Any) -> list[Substitution]:
     items = monkeypatch._setitem
-    return [Replacement(to, key, _unless_missing(old), True) for to, key, old in items]
+    return [Substitution(to, key, _unless_missing(old), True) for to, key, old in items]
 
 
 def _unless_missing(old: Any) -> Any:

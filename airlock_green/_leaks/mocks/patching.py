@@ -14,14 +14,14 @@ from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
 from . import internals
 from .doubles import adopt, ignoring_errors, original_behind, watching_mocks
-from .internals import Patcher, Replacement
+from .internals import Patcher, Substitution
 from .originals import Original, unproxied
 
 
 class _Unwatched(NamedTuple):
     """A double that is no mock, in the place of something that may or may not send."""
 
-    replacement: Replacement
+    substitution: Substitution
     double: Any
     label: str
 
@@ -32,25 +32,25 @@ _unwatched: list[_Unwatched] = []
 def unwatched_doubles() -> list[str]:
     """The labels of the doubles that are in place now, and whose calls cannot be seen."""
     if _unwatched:
-        _unwatched[:] = [each for each in _unwatched if _current(each.replacement) is each.double]
+        _unwatched[:] = [each for each in _unwatched if _current(each.substitution) is each.double]
     return [each.label for each in _unwatched]
 
 
-def _current(replacement: Replacement) -> Any:
-    owner, name, _, is_item = replacement
+def _current(substitution: Substitution) -> Any:
+    owner, name, _, is_item = substitution
     return owner.get(name) if is_item else inspect.getattr_static(owner, name, None)
 
 
-def _notice(replacement: Replacement) -> None:
+def _notice(substitution: Substitution) -> None:
     """Watch the double that a test has just put in place, or note that it cannot be watched."""
-    if replacement.is_item and not isinstance(replacement.owner, dict):  # Such as os.environ.
+    if substitution.is_item and not isinstance(substitution.owner, dict):  # Such as os.environ.
         return
-    replacement = replacement._replace(owner=unproxied(replacement.owner))
-    owner, name, _, is_item = replacement
-    double = _current(replacement)
+    substitution = substitution._replace(owner=unproxied(substitution.owner))
+    owner, name, _, is_item = substitution
+    double = _current(substitution)
     if type(double).__module__ == "builtins" and not _is_code(double):  # A setting.
         return
-    original = _original(replacement)
+    original = _original(substitution)
     if original is None:
         return
     in_its_place = adopt(double, original)
@@ -61,7 +61,7 @@ def _notice(replacement: Replacement) -> None:
             setattr(owner, name, in_its_place)
     elif not (original.is_understood or original.sending_names()) and _is_hand_written(double):
         unwatched_doubles()  # Forget those that have been undone.
-        _unwatched.append(_Unwatched(replacement, double, original.label))
+        _unwatched.append(_Unwatched(substitution, double, original.label))
 
 
 def _is_mock(value: Any) -> bool:
@@ -81,9 +81,9 @@ def _is_code(value: Any) -> bool:
     return callable(value) or type(value) in (classmethod, ModuleType)
 
 
-def _original(replacement: Replacement) -> Original | None:
-    """None if the replacement is of another double, about which nothing is known."""
-    owner, name, old, is_item = replacement
+def _original(substitution: Substitution) -> Original | None:
+    """None if the substitution is of another double, about which nothing is known."""
+    owner, name, old, is_item = substitution
     earlier = original_behind(old)
     if earlier is not None or _is_mock(old):
         return earlier
@@ -112,8 +112,8 @@ def _noticing(patcher: Patcher, original: Function) -> Function:
 
 def _notice_those_of(patcher: Patcher, patch: Any, only_the_last: bool = False) -> None:
     with ignoring_errors:
-        replacements = patcher.replacements(patch)
-        for each in replacements[-1:] if only_the_last else replacements:
+        substitutions = patcher.substitutions(patch)
+        for each in substitutions[-1:] if only_the_last else substitutions:
             with ignoring_errors:
                 _notice(each)
 
