@@ -81,11 +81,7 @@ class AppScopeFactory:
         scope._describe_(nesting, place, settings).__enter__()
         inherited = scope._watchers_
         if inherited:
-            inherited = tuple(
-                each
-                for each in inherited
-                if each.sees_into_app_scopes and each.sees_into_boundaries
-            )
+            inherited = tuple(each for each in inherited if each.sees_into_app_scopes)
         scope._start_watchers_(watchers + self.watchers, work, keep=inherited)
         return scope
 

@@ -17,7 +17,6 @@ class Watcher:
 
     #: Whether it also sees into a request or a unit inside, which brings watchers of its own.
     sees_into_app_scopes = True
-    sees_into_boundaries = True
     #: Whether it makes intents owed, so that a scope which fails must still pass those on.
     owes = False
 
