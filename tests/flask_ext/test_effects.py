@@ -143,7 +143,9 @@ def test_an_effect_that_has_returned_is_done_whatever_its_teardown_raises(
 
 
 @pytest.mark.parametrize("has_app", [False, True])
-@pytest.mark.parametrize("error", [ValueError(), SystemExit(1), gevent.Timeout()], ids=repr)
+@pytest.mark.parametrize(
+    "error", [ValueError(), SystemExit(1), gevent.Timeout()], ids=lambda e: type(e).__name__
+)
 def test_a_relay_does_not_repeat_an_effect_whose_job_context_fails_afterwards(
     make_shop, caplog, has_app, error
 ):
