@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 from airlock_green import Executor, Scope
 from airlock_green._core import Watcher
 from airlock_green.db._commit_binding import bindings_of
-from airlock_green.db._write_tracker import Work, WriteTracker, tracker_of
+from airlock_green.db._work import Work
+from airlock_green.db._write_tracker import WriteTracker, tracker_of
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox

@@ -1,7 +1,7 @@
 """Noting on each model instance how its row was last read or written.
 
 By the ``enqueue`` line the app may have moved on to another tenant, so that line is too late to
-find this out. These listeners serve every session. They send no statement for one that only reads,
+find this out. The notes are made for every session. No statement is sent for one that only reads,
 or that is not followed.
 """
 
@@ -18,7 +18,7 @@ from sqlalchemy.orm import InstanceState, Mapper, Session
 
 from ._routing import bind_for_writes, is_sharded
 from ._schemas import SchemaChoice, has_current_schema, may_have_tenants
-from ._write_tracker import tracker_of
+from ._write_tracker import WriteTracker, tracker_of
 
 # The names of the notes on an instance's state, on a session and on a connection.
 _LATEST = "_airlock_green_latest_access"
@@ -77,19 +77,14 @@ def is_used_elsewhere(session: Session) -> bool:
     return vars(session).get(_GREENLET) not in (None, id(getcurrent()))
 
 
-# This goes before the app's own listeners, which may choose a schema.
-@event.listens_for(Session, "after_begin", insert=True)
-def _began(session: Session, transaction: Any, connection: Connection) -> None:
-    if transaction.parent is None:
-        notes = vars(session)
-        notes[_GREENLET] = id(getcurrent())
-        vars(connection)[_USE] = _ConnectionUse(connection.engine, notes.setdefault(_QUERIES, {}))
+def note_begin(session: Session, connection: Connection) -> None:
+    """Call this before the app's own ``after_begin`` listeners, which may choose a schema."""
+    notes = vars(session)
+    notes[_GREENLET] = id(getcurrent())
+    vars(connection)[_USE] = _ConnectionUse(connection.engine, notes.setdefault(_QUERIES, {}))
 
 
-@event.listens_for(Engine, "do_execute")
-def _executing(cursor: object, sql: object, parameters: object, context: Any) -> None:
-    if context is None:
-        return
+def note_statement(sql: object, parameters: object, context: Any) -> None:
     use = _use_of(context.root_connection)
     if isinstance(sql, str) and has_current_schema(context.dialect):
         choice = use.access.choice.after(sql, parameters, context.dialect)
@@ -98,11 +93,6 @@ def _executing(cursor: object, sql: object, parameters: object, context: Any) ->
     query = getattr(context.compiled, "compile_state", None)
     if query is not None:
         use.queries[id(query)] = use.access_with(context.execution_options)
-
-
-@event.listens_for(Engine, "do_execute_no_params")
-def _executing_bare(cursor: object, sql: object, context: Any) -> None:
-    _executing(cursor, sql, (), context)
 
 
 @event.listens_for(Mapper, "load", raw=True)
@@ -146,11 +136,8 @@ def _inserted(mapper: Mapper[Any], connection: Connection, state: InstanceState[
     vars(state)[_INSERT] = latest_access(state)
 
 
-@event.listens_for(Session, "after_flush")
-@event.listens_for(Session, "before_commit")
-def _ask_in_time(session: Session, flush: object = None) -> None:
+def ask_for_schemas(tracker: WriteTracker) -> None:
     """A model is often enqueued after its commit, which has ended a ``SET LOCAL search_path``."""
-    tracker = tracker_of(session)
     if not tracker.is_watched:
         return
     for connection in tracker.connections:

@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Protocol
 
 from ._entries import Entry
-from ._work import LOST
+from ._sessions import FollowedSessions
+from ._waiting import WaitingEffects
+from ._work import LOST, Undoing, Work
 from ._write_tracker import WriteTracker
 
-if TYPE_CHECKING:
-    from ._commit_binding import CommitBinding
+
+class Binding(Protocol):
+    """What the rule needs of a `CommitBinding`, which explains each of these."""
+
+    owes: bool
+    began_at: int
+    committed_at: int
+    has_had_block: bool
+    followed: FollowedSessions
+    waiting: WaitingEffects
+
+    def in_charge(self) -> Binding | None: ...
+    def block_on(self, tracker: WriteTracker) -> Work | None: ...
+    def confirm_late(self, entry: Entry) -> None: ...
+    def drop(self, entries: list[Entry], undoing: Undoing) -> None: ...
 
 
-def assign(entry: Entry, around: list[CommitBinding], finished: WriteTracker | None) -> None:
+def assign(entry: Entry, around: Sequence[Binding], finished: WriteTracker | None) -> None:
     """Tie `entry` to its work, or decide on it at once.
 
     `around` has the bindings of its scope, innermost first. The ``transaction()`` on the session of
@@ -47,7 +63,7 @@ def assign(entry: Entry, around: list[CommitBinding], finished: WriteTracker | N
             binding.waiting.early.add(entry)
 
 
-def _in_charge(around: list[CommitBinding]) -> list[CommitBinding]:
+def _in_charge(around: Sequence[Binding]) -> list[Binding]:
     bindings = []
     for each in around:
         binding = each.in_charge()

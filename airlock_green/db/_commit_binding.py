@@ -174,7 +174,8 @@ class CommitBinding(Watcher):
 
     def session_began(self, session: Session) -> None:
         """Any session has begun a transaction, or is about to commit one, in this scope."""
-        if self.scope is not None and self.followed.recognises(session):
+        is_new = self.scope is not None and session not in self.followed
+        if is_new and self.followed.recognises(session):
             self._join(session)
 
     def follows(self, session: Session) -> bool:
@@ -205,7 +206,7 @@ class CommitBinding(Watcher):
                 return submitter
         tracker = self.followed.add(session)
         if tracker is not None and self.scope is not None:
-            if tracker.committed_at > max(self.began_at, self.committed_at):
+            if tracker.unheard_commit_at > max(self.began_at, self.committed_at):
                 self._note_commit(tracker)  # It came before the session was known.
             # A unit's own executor takes over if the unit bypasses the jobs around it.
             if isinstance(self.scope._executor_, TransactionalExecutor) or has_outbox(self.scope):

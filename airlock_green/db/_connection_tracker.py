@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
 
 from . import _questions
 from ._endings import PossibleEnding
-from ._sqlalchemy import LISTENS_TO_EVERY_CONNECTION, can_start_listening, notice_raw_use
+from ._sqlalchemy import LISTENS_TO_EVERY_CONNECTION, can_start_listening, listen_on, notice_raw_use
 from ._statements import READ, Statement, classify
 from ._work import ROLLED_BACK
-
-if TYPE_CHECKING:
-    from ._write_tracker import WriteTracker
+from ._write_tracker import WriteTracker
 
 #: On a Connection: the tracker of each session that is using it.
 _TRACKERS = "_airlock_green_trackers"
@@ -25,7 +23,7 @@ class ConnectionTracker:
     """Tells a session's `WriteTracker` about one connection, until the transaction ends."""
 
     #: Whether the app has taken the driver's own connection, which it may use at any time.
-    is_raw = False
+    _is_raw = False
     #: The functions that the doubtful statements may have called. None if they may have done more.
     _calls: frozenset[str] | None = frozenset()
     #: The latest statement, if it is the write that makes SQLite begin a transaction.
@@ -52,7 +50,7 @@ class ConnectionTracker:
     def settle_doubts(self) -> None:
         """Ask the database whether the doubtful statements wrote."""
         connection, owner = self.connection, self.owner
-        if self.is_raw and _questions.can_tell_raw_writes(connection):
+        if self._is_raw and _questions.can_tell_raw_writes(connection):
             self._note_doubt(None)
         for work in owner.levels:
             if connection in work.doubtful:
@@ -72,7 +70,7 @@ class ConnectionTracker:
 
     def _may_hold_writes(self) -> bool:
         is_doubtful = any(self.connection in work.doubtful for work in self.owner.levels)
-        return self.is_raw or is_doubtful or self.owner.holds_writes_on(self.connection)
+        return self._is_raw or is_doubtful or self.owner.holds_writes_on(self.connection)
 
     def _note_doubt(self, calls: frozenset[str] | None) -> None:
         self.owner.levels[-1].doubtful |= {self.connection}
@@ -133,12 +131,16 @@ class ConnectionTracker:
         owner = self.owner
         owner.catch_up()
         self._listen_for_the_end()
-        self.is_raw = True
+        self._is_raw = True
         owner.statement_count += 1
         if _questions.can_tell_raw_writes(self.connection):
             self._note_doubt(None)
         else:
             owner.note_write(owner.levels[-1])
+
+    def savepoint_began(self) -> None:
+        if self._is_raw:  # The app may use the driver's connection inside the savepoint too.
+            self.used_raw()
 
     def sending_commit(self) -> None:
         self.owner.catch_up()
@@ -154,7 +156,8 @@ class ConnectionTracker:
         """Only where it is needed, because any listener slows all that a connection does."""
         if not LISTENS_TO_EVERY_CONNECTION and _HAS_LISTENERS not in vars(self.connection):
             vars(self.connection)[_HAS_LISTENERS] = True
-            listen_for_commits(self.connection)
+            listen_on(self.connection, "commit", _sending_commit)
+            listen_on(self.connection, "rollback", _sending_rollback)
 
     # Whether a statement has ended the transaction.
 
@@ -195,9 +198,9 @@ def connection_tracker_of(connection: Connection) -> ConnectionTracker | None:
     return trackers[-1]
 
 
-def listen_for_commits(target: Connection | type[Engine]) -> None:
-    event.listen(target, "commit", _sending_commit)
-    event.listen(target, "rollback", _sending_rollback)
+def listen_to_every_connection() -> None:
+    event.listen(Engine, "commit", _sending_commit)
+    event.listen(Engine, "rollback", _sending_rollback)
 
 
 def _sending_commit(connection: Connection) -> None:

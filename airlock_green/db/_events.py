@@ -1,4 +1,4 @@
-"""SQLAlchemy's events, passed on to each session's tracker.
+"""SQLAlchemy's events, passed on to each session's tracker and to the notes on its models.
 
 The listeners are on the classes: adding them to each request's session would cost more than the
 request. They go first, so that a listener which raises after a commit cannot hide that commit.
@@ -12,7 +12,12 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
-from ._connection_tracker import connection_tracker_of, listen_for_commits
+from ._accesses import ask_for_schemas, note_begin, note_statement
+from ._connection_tracker import (
+    ConnectionTracker,
+    connection_tracker_of,
+    listen_to_every_connection,
+)
 from ._drivers import warn_if_blocking
 from ._following import bindings_here
 from ._sqlalchemy import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
@@ -22,10 +27,10 @@ from ._write_tracker import tracker_of
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
-    *("after_commit", "after_rollback", "after_transaction_end", "persistent_to_detached"),
+    *("after_commit", "after_rollback", "after_transaction_end"),
 )
 if LISTENS_TO_EVERY_CONNECTION:
-    listen_for_commits(Engine)
+    listen_to_every_connection()
 
 
 @event.listens_for(Session, "after_transaction_create", insert=True)
@@ -46,8 +51,10 @@ def _created(session: Session, transaction: SessionTransaction) -> None:
 @event.listens_for(Session, "after_begin", insert=True)
 def _began(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
     if transaction.parent is None:
+        note_begin(session, connection)
         tracker = tracker_of(session)
-        tracker.began(connection)
+        if connection not in tracker.connections:
+            tracker.began(ConnectionTracker(tracker, connection))
         if tracker.is_watched:
             warn_if_blocking(connection.engine)
         if tracker.listeners and len(tracker.levels) > 1:
@@ -56,14 +63,18 @@ def _began(session: Session, transaction: SessionTransaction, connection: Connec
 
 @event.listens_for(Session, "after_flush", insert=True)
 def _flushed(session: Session, context: object) -> None:
-    tracker_of(session).flushed()
+    tracker = tracker_of(session)
+    tracker.flushed()
+    ask_for_schemas(tracker)
 
 
 @event.listens_for(Session, "before_commit", insert=True)
 def _committing(session: Session) -> None:
     for binding in bindings_here():  # The transaction may be older than they are.
         binding.session_began(session)
-    tracker_of(session).committing()
+    tracker = tracker_of(session)
+    tracker.committing()
+    ask_for_schemas(tracker)
     store_last(session)
 
 
@@ -95,7 +106,10 @@ def _ended(session: Session, transaction: SessionTransaction) -> None:
 @event.listens_for(Engine, "do_execute")
 @event.listens_for(Engine, "do_executemany")
 def _executing(cursor: object, sql: object, parameters: object, context: Any) -> None:
-    tracker = None if context is None else connection_tracker_of(context.root_connection)
+    if context is None:
+        return
+    note_statement(sql, parameters, context)
+    tracker = connection_tracker_of(context.root_connection)
     if tracker is not None:
         tracker.executing(sql, context)
 

@@ -12,6 +12,7 @@ from typing import Any
 import sqlalchemy
 from packaging.version import Version
 from sqlalchemy.engine import Compiled, Connection, Transaction
+from sqlalchemy.event.registry import _EventKey
 from sqlalchemy.orm import Mapper, Session, mapperlib
 from sqlalchemy.sql import visitors
 
@@ -95,6 +96,12 @@ def elements_of(compiled: Compiled) -> Iterator[object]:
     state = getattr(compiled, "compile_state", None)
     statement: Any = getattr(state, "statement", compiled.statement)
     return visitors.iterate(statement)
+
+
+def listen_on(connection: Connection, name: str, listener: Callable[..., None]) -> None:
+    """Early in 2.0, ``event.listen`` refuses a connection of an ``execution_options()`` engine."""
+    key: Any = _EventKey(connection, name, listener, connection)
+    key.listen()
 
 
 def can_start_listening(context: Any) -> bool:

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
-from ._connection_tracker import ConnectionTracker
 from ._sqlalchemy import has_changes
 from ._work import CLOSED, LOST, NEVER_FLUSHED, ROLLED_BACK, TO_A_SAVEPOINT, Undoing, Work, sequence
 
@@ -29,6 +28,19 @@ class WorkListener(Protocol):
         """Whether it matters to this listener if a rollback undoes any writes."""
 
 
+class TrackedConnection(Protocol):
+    """What a session's tracker needs of a `ConnectionTracker`."""
+
+    connection: Connection
+
+    def watch(self) -> None: ...
+    def close(self) -> None: ...
+    def catch_up(self) -> None: ...
+    def settle_doubts(self) -> None: ...
+    def savepoint_began(self) -> None: ...
+    def has_aborted_writes(self) -> bool: ...
+
+
 class WriteTracker:
     """Every session has one, because ``follow()`` may come after the session's first write.
 
@@ -41,6 +53,8 @@ class WriteTracker:
     commits = 0
     #: When writes were last committed, as a number of `sequence`.
     committed_at = 0
+    #: The same, of the commits that no listener heard. One that a unit heard is that unit's alone.
+    unheard_commit_at = 0
     #: When the database undid the latest writes, unless the app has since written again, or has
     #: shown by a rollback that it knows.
     lost_at = 0
@@ -58,7 +72,7 @@ class WriteTracker:
     def __init__(self, session: Session) -> None:
         self.session = weakref.ref(session)
         self.listeners: list[WorkListener] = []
-        self.connections: dict[Connection, ConnectionTracker] = {}
+        self.connections: dict[Connection, TrackedConnection] = {}
         self.unflushed = Work()
         self._start_afresh()
 
@@ -97,7 +111,7 @@ class WriteTracker:
 
     def has_aborted_writes(self) -> bool:
         """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
-        return any(map(ConnectionTracker.has_aborted_writes, self.connections.values()))
+        return any(each.has_aborted_writes() for each in self.connections.values())
 
     def current_work(self) -> Work:
         """The work that the latest uncommitted writes are part of, outside any savepoint."""
@@ -152,6 +166,11 @@ class WriteTracker:
         self._has_unreported_commit = True
         self._report_commit()
 
+    def _note_commit(self) -> None:
+        self.committed_at, self.lost_at = next(sequence), 0
+        if not self.listeners:
+            self.unheard_commit_at = self.committed_at
+
     def _report_commit(self) -> None:
         if self._open_flushes:
             return  # Some of the flush's changes are yet to be written.
@@ -160,7 +179,7 @@ class WriteTracker:
             return  # Another connection still holds writes.
         for work in self.levels:
             if work.wrote:
-                self.committed_at = next(sequence)
+                self._note_commit()
                 for listener in self.listeners:
                     listener.committed(self, work, by_itself=True)
                 work.wrote = False
@@ -179,11 +198,10 @@ class WriteTracker:
 
     # What happens in the session.
 
-    def began(self, connection: Connection) -> None:
-        if connection not in self.connections:
-            self.connections[connection] = ConnectionTracker(self, connection)
-            if self.is_watched:
-                self.connections[connection].watch()
+    def began(self, tracked: TrackedConnection) -> None:
+        self.connections[tracked.connection] = tracked
+        if self.is_watched:
+            tracked.watch()
 
     def flush_began(self) -> None:
         self.catch_up()
@@ -203,8 +221,7 @@ class WriteTracker:
         work.savepoint = savepoint
         self.levels.append(work)
         for each in self.connections.values():
-            if each.is_raw:
-                each.used_raw()
+            each.savepoint_began()
 
     def savepoint_released(self, savepoint: SessionTransaction) -> None:
         if self.levels[-1].savepoint is savepoint:
@@ -231,7 +248,7 @@ class WriteTracker:
         work = self.levels[0]
         work.wrote |= bool(work.doubtful)  # It is too late to ask.
         if work.wrote:
-            self.committed_at, self.lost_at = next(sequence), 0
+            self._note_commit()
         if work.wrote or not self.was_lost:
             self.commits += 1
         self._is_committed = True

@@ -7,6 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from airlock_green import enqueue
+from airlock_green.db import follow
 
 modes = pytest.mark.parametrize("commit", [False, True])
 both = pytest.mark.parametrize("outbox", [False, True], ids=["inline", "outbox"])
@@ -158,3 +159,16 @@ def test_what_follows_a_commit_that_was_a_rollback_is_dropped_until_the_next_wri
 
     assert shop.get(view).status_code == 200 and shop.rows() == shop.deliver() == [2]
     assert caplog.text.count("the database undid the transaction") == 2
+
+
+@pytest.mark.slow
+def test_a_lost_commit_is_seen_on_an_engine_made_by_execution_options(make_shop, postgres):
+    shop = make_shop(postgres.new_database(), commit=False)
+    engine = shop.engine.execution_options(a=1).execution_options(b=2)
+    with sa.orm.Session(engine) as session, follow(session):
+        session.execute(sa.text("INSERT INTO orders VALUES (1)"))
+        enqueue(shop.mail, 1)
+        with pytest.raises(sa.exc.DataError):
+            session.execute(sa.text("SELECT 1 / 0"))
+        session.commit()
+    assert shop.rows() == shop.sent == []

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 from sqlalchemy import orm
 
-from airlock_green import enqueue
+from airlock_green import enqueue, spawn
 from airlock_green.db import follow, transaction
 from flask_ext import Airlock
 from tests.db.test_following import both, play
@@ -234,3 +234,17 @@ def test_an_engine_with_options_is_followed_through_errors_and_sql_text(make_sho
         session.execute(sa.text("COMMIT"))
         session.rollback()
     assert shop.rows() == shop.sent == [1]
+
+
+def test_the_commit_of_one_unit_does_not_release_the_next_unit_of_a_failed_job(make_shop):
+    shop = make_shop(commit=False)
+
+    def job():
+        with shop.airlock.unit():
+            shop.place(1)
+            shop.session.commit()
+        with shop.airlock.unit():
+            enqueue(shop.mail, 2)
+        raise ValueError
+
+    assert shop.get(lambda: spawn(job).join()).status_code == 200 and shop.sent == [1]
