@@ -155,6 +155,8 @@ class Link:
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
         connection, dialect = self._connection, self._database.dialect
+        if self.is_direct:
+            self._set_autocommit(False)
         try:
             with connection.begin():
                 if not self.is_direct:
@@ -169,10 +171,10 @@ class Link:
 
     @contextmanager
     def _autocommit(self) -> Iterator[Connection]:
-        self.driver.autocommit = True
-        try:
-            with self._connection.begin():
-                yield self._connection
-        finally:
-            if not self._connection.invalidated:
-                self.driver.autocommit = False
+        self._set_autocommit(True)
+        with self._connection.begin():
+            yield self._connection
+
+    def _set_autocommit(self, is_on: bool) -> None:
+        if self.driver.autocommit != is_on:  # With psycopg2, a change may take a round trip.
+            self.driver.autocommit = is_on

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +20,7 @@ _USES, _IS_DIRECT = "airlock_green.uses", "airlock_green.is_direct"
 #: A connection that has been used this often lasts long enough to gain from prepared statements.
 _WORTH_ASKING = 5
 _UNIQUE_VIOLATION = "23505"
+_to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 _FIND_SCHEMA = f"""
 SELECT current_schema(), (
@@ -54,14 +56,15 @@ ORDER BY transactions DESC, seconds DESC NULLS LAST LIMIT 1
 """)
 
 
-class _Integers(sa.types.TypeDecorator):  # type: ignore[type-arg]  # Not generic in SQLAlchemy 1.4.
-    """A list of integers as the text of an array. psycopg would convert each one in Python."""
+class _Array(sa.types.TypeDecorator):  # type: ignore[type-arg]  # Not generic in SQLAlchemy 1.4.
+    """A list of integers or strings as the text of an array, which psycopg is slow to make."""
 
-    impl = sa.Text
+    impl = sa.types.NullType  # So that the server reads the text as an array at once.
     cache_ok = True
 
     def process_bind_param(self, value: Any, dialect: object) -> str:
-        return "{" + ",".join(map(str, value)) + "}"
+        # JSON quotes printable text as an array does.
+        return "{" + _to_json(list(value))[1:-1] + "}"
 
 
 class PostgreSQL(Dialect):
@@ -145,9 +148,8 @@ class PostgreSQL(Dialect):
 
     def among(self, column: Any, parameter: str) -> sa.ColumnElement[bool]:
         # One array is far cheaper than a parameter for each value.
-        array: Any = sa.bindparam(parameter, type_=sa.ARRAY(column.type))
-        if column.name == "id":
-            array = sa.cast(sa.bindparam(parameter, type_=_Integers), sa.ARRAY(sa.BigInteger))
+        item: Any = sa.BigInteger if column.name == "id" else sa.Text
+        array = sa.cast(sa.bindparam(parameter, type_=_Array), sa.ARRAY(item))
         is_among = column == sa.func.any(array)
         # Without the brackets, its negation would be "differs from any".
         grouped: sa.ColumnElement[bool] = is_among.self_group(against=sa.sql.operators.inv)
