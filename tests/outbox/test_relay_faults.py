@@ -14,6 +14,7 @@ from airlock_green.outbox import Outbox
 from airlock_green.outbox._relay import connection, limits
 from airlock_green.outbox._sql import housekeeping
 from airlock_green.outbox._sql.claiming import CLAIM_BYTES, SMALL_PAYLOAD, Claims
+from airlock_green.outbox._sql.postgresql import PostgreSQL
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import python
 from tests.support.ledger import entries
@@ -213,6 +214,35 @@ def test_rows_that_another_transaction_holds_block_no_other(engine, outbox, stor
             holding.rollback()
             until(lambda: not outbox.status().pending)
     assert ran.count("locked") == 1
+
+
+@servers
+def test_a_relay_that_runs_once_waits_for_a_locked_row_only_a_lease(
+    engine, outbox, store, caplog, monkeypatch
+):
+    waits, try_delete = [], Claims._try_delete
+    monkeypatch.setattr(Claims, "_try_delete", lambda *args: waits.append(1) or try_delete(*args))
+    with engine.connect() as other, other.begin(), gevent.Timeout(30):
+
+        @outbox.task
+        def locked():
+            other.execute(sa.text("UPDATE airlock_outbox SET error = 'x'"))
+
+        store((locked,))
+        assert outbox.relay(once=True, lease=2) == 1
+    assert caplog.text.count("1 scope(s) unrecorded") == 1
+    assert len(waits) == 1  # Each further wait would hold up all other effects.
+
+
+@only_on("postgresql")
+def test_a_claim_can_pass_over_a_task_with_any_name(engine):
+    names = ['a"b', "a\\b", "a,b", "{é}", "NULL", " a ", "a'%s"]
+    is_named = PostgreSQL().among(sa.column("task", sa.Text), "names")
+    tasks = sa.select(sa.cast(sa.bindparam("name"), sa.Text).label("task")).subquery()
+    query = sa.select(is_named).select_from(tasks)
+    with engine.connect() as connection:
+        for name in [*names, "a"]:
+            assert connection.scalar(query, {"name": name, "names": names}) == (name in names)
 
 
 def test_expired_keys_do_not_come_before_an_effect(outbox, store, note, sql, monkeypatch):

@@ -17,6 +17,7 @@ from .._delivery import GiveUp, NotDeliverableYet, RetryAfter, Unknown, running
 from .._payload import formats
 from .._payload.encryption import Encryption
 from .._sql.claiming import FailedAttempt
+from .._sql.keys import REPLACE
 from .._sql.setbacks import without_setbacks
 from .._sql.table import as_text
 from .attempt import Attempt
@@ -24,6 +25,7 @@ from .claim import Claim
 from .limits import ConcurrencyLimits
 from .logs import FailureLog, RelayLog
 from .options import RelayOptions
+from .rechecking import Rechecks
 from .running import EffectRunner
 
 
@@ -64,7 +66,11 @@ class Deliverer:
         self.attempts = 0
 
     def work(
-        self, claim: Claim, limits: ConcurrencyLimits, progressed: Callable[[Claim], None]
+        self,
+        limits: ConcurrencyLimits,
+        rechecks: Rechecks,
+        progressed: Callable[[Claim], None],
+        claim: Claim,
     ) -> None:
         """Deliver the claim's rows, until one fails or may not start."""
         while not self.stopping:
@@ -74,6 +80,9 @@ class Deliverer:
             if not limits.enter(claim, task, options.concurrency):
                 return
             try:
+                may_be_gone = options.concurrency is not None and row.chain.startswith(REPLACE)
+                if may_be_gone and not rechecks.is_still_wanted(row.id):
+                    return
                 attempt = Attempt(claim, name, options, self._options)
                 has_lease = attempt.started < claim.lease_until
                 if self.stopping or not has_lease or name in self.paused:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from functools import partial
 from uuid import uuid4
@@ -19,6 +20,7 @@ from .delivering import Deliverer
 from .leases import Leases
 from .limits import ConcurrencyLimits, PayloadBudget
 from .options import RelayOptions
+from .rechecking import Rechecks
 from .watchdog import Watchdog
 from .workers import ClaimWorkers
 
@@ -49,9 +51,12 @@ class HeldClaims:
         self._held: set[Claim] = set()
         #: Those that have something to record.
         self._unwritten: set[Claim] = set()
+        #: Those with a row that another transaction had locked at the last write, and since when.
+        self._locked: dict[Claim, float] = {}
         self._limits = ConcurrencyLimits(options.concurrency, wake.set)
         self._budget = PayloadBudget()
-        work = partial(deliverer.work, limits=self._limits, progressed=self._progressed)
+        self._rechecks = Rechecks(statements, options.lease, wake)
+        work = partial(deliverer.work, self._limits, self._rechecks, self._progressed)
         self._workers = ClaimWorkers(work, self._ended)
         self.leases = Leases(statements, options.lease, self._held, self._limits.running, watchdog)
         #: For `once`, by the database's clock: when the relay, and its current round, began.
@@ -64,6 +69,14 @@ class HeldClaims:
 
     def __len__(self) -> int:
         return len(self._held)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether nothing is left, except results that locks have kept out for a whole lease."""
+        long_ago = time.monotonic() - self._options.lease
+        return all(
+            claim.is_over and self._locked.get(claim, math.inf) < long_ago for claim in self._held
+        )
 
     def begin_round(self) -> None:
         """From here on, claim only what is stored by now."""
@@ -88,6 +101,7 @@ class HeldClaims:
             has_more |= self.record()
         finally:
             self._workers.start(claims)
+        self._rechecks.answer(self._connection)
         if self._budget.waiting:
             has_more |= self._load()
         return has_more
@@ -201,16 +215,18 @@ class HeldClaims:
         if not claims:
             return bool(lost)
         # The effects go on while this waits for the database, so all is read before the write.
-        reports = {claim: claim.progress() for claim in claims}
+        reports = [claim.progress() for claim in claims]
         try:
-            locked = self._connection.run(self._statements.write, list(reports.values()))
+            locked = self._connection.run(self._statements.write, reports, bool(self._locked))
         except BaseException:
             self._unwritten |= claims
             raise
         has_more, recorded = False, []
-        for claim, report in reports.items():
+        locked_before, self._locked = self._locked, {}
+        for claim, report in zip(claims, reports, strict=True):
             if report.chain in locked:
                 self._unwritten.add(claim)
+                self._locked[claim] = locked_before.get(claim, time.monotonic())
                 continue
             has_more |= self._was_limited or report.needs_head
             if report.running is None:

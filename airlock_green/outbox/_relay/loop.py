@@ -151,7 +151,7 @@ class Relay:
                 if not self._database.dialect.has_server:
                     gevent.sleep(0)  # SQLite's statements never give the hub a turn.
                 continue
-            if self._once and not claims:
+            if self._once and claims.is_finished:
                 return
             seconds = min(self._options.poll_interval, heartbeats.INTERVAL)
             if claims:
@@ -208,6 +208,13 @@ class Relay:
         except Exception as error:
             message = "The relay's claims will lapse with their leases: %s"
             self._deliverer.log.say(logging.WARNING, message, brief(error))
+        else:
+            if claims:
+                message = (
+                    "The relay ends with %d scope(s) unrecorded, because a row is locked or an "
+                    "effect will not stop. Their effects may run again."
+                )
+                self._deliverer.log.say(logging.WARNING, message, len(claims))
         with suppress(sa.exc.SQLAlchemyError):  # Its row expires by itself.
             self._heartbeat.end(self._connection)
         self._deliverer.failures.summarise(everything=True)

@@ -18,7 +18,7 @@ from sqlalchemy.engine import Connection
 
 from .database import Database
 from .dialect import unlocked
-from .keys import has_key
+from .keys import has_key, has_successor
 from .setbacks import POSTPONED
 from .skipping import is_not_paused
 from .table import CHAIN_INDEX, DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
@@ -66,7 +66,7 @@ class Row(NamedTuple):
     last: int | None
 
 
-_age = attrgetter("age")
+_age, _position = attrgetter("age"), attrgetter("position")
 
 
 class Wanted(NamedTuple):
@@ -184,6 +184,7 @@ class Claims:
         self._without_pauses = self._build_search(has_pauses=False)
         self._with_pauses = self._build_search(has_pauses=True)
         self._payloads = self._by_id.add_columns(dialect.raw(c.payload)).where(self._has_token)
+        self._newest = self._by_id.where(~has_successor(table))
 
     def _build_search(self, has_pauses: bool) -> _Search:
         dialect, table = self.dialect, self._table
@@ -307,11 +308,9 @@ class Claims:
         added = []
         for (after, upto), by_chain in by_window.items():
             window = {"chains": list(by_chain), "after": after, "upto": upto}
-            found = map(
-                Row._make, connection.execute(self._search_for(wanted).followers, window).all()
-            )
+            found = connection.execute(self._search_for(wanted).followers, window).all()
             sizes = {chain: rows[0].size for chain, rows in by_chain.items()}
-            for row in sorted(found, key=lambda row: row.position):
+            for row in sorted(map(Row._make, found), key=_position):
                 rows = by_chain[row.chain]
                 sizes[row.chain] += row.size
                 is_next = row.position == rows[-1].position + 1  # A gap may be a locked row.
@@ -325,6 +324,11 @@ class Claims:
         with link.statements() as connection:
             found = connection.execute(self._payloads, {"ids": ids, "tokens": tokens})
             return {row[0]: row[1] for row in found}
+
+    def still_newest(self, link: Transactions, ids: list[int]) -> set[int]:
+        """Those of the rows of `replace` keys that have been neither replaced nor cancelled."""
+        with link.statements() as connection:
+            return set(connection.execute(self._newest, {"ids": ids}).scalars())
 
     def _prepare_writing(self, lease: float, once_window: float) -> None:
         table = self._table
@@ -360,12 +364,13 @@ class Claims:
         waiting = c.due_at.is_(None) & c.dead_at.is_(None)
         self._advance = update.where(self._these, waiting).values(due_at=now)
 
-    def write(self, link: Transactions, reports: list[Progress]) -> set[str]:
-        """Record progress.
+    def write(self, link: Transactions, reports: list[Progress], expects_locks: bool) -> set[str]:
+        """Record progress. With `expects_locks`, it does not wait for a row even for a moment.
 
         Returns the chains that it left for later, because another transaction has locked a row.
         """
-        if all(report.is_only_to_delete for report in reports) and self._try_delete(link, reports):
+        is_usual = not expects_locks and all(report.is_only_to_delete for report in reports)
+        if is_usual and self._try_delete(link, reports):
             return set()
         try:
             with link.transaction() as connection:
@@ -376,7 +381,7 @@ class Claims:
             is_lost = getattr(error, "connection_invalidated", False)
             if escaped == reports or is_lost or is_lock_conflict(error):
                 raise
-        return self.write(link, escaped)
+        return self.write(link, escaped, expects_locks)
 
     def _try_delete(self, link: Transactions, reports: list[Progress]) -> bool:
         """The usual write takes one statement. Returns False if that met a lock."""

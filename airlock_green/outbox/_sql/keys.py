@@ -54,15 +54,18 @@ def is_effect(table: sa.Table) -> sa.ColumnElement[bool]:
 
     One that was replaced or cancelled is none, even if no relay has deleted it yet.
     """
-    c, newer = table.c, table.alias("newer").c
-    has_successor = sa.exists().where(
-        sa.and_(
-            newer.chain == c.chain, newer.position.in_([CANCELLATION, WAITING, 0]), newer.id > c.id
-        )
-    )
+    c = table.c
     is_running = c.owner.is_not(None) & (c.position == 0)
-    is_obsolete = c.chain.startswith(REPLACE) & ~is_running & has_successor.correlate(table)
+    is_obsolete = c.chain.startswith(REPLACE) & ~is_running & has_successor(table)
     return c.position.not_in([DELIVERED, NOTE, CANCELLATION]) & ~is_obsolete
+
+
+def has_successor(table: sa.Table) -> sa.ColumnElement[bool]:
+    """Whether a row of a `replace` key has been replaced or cancelled."""
+    c, newer = table.c, table.alias("newer").c
+    is_version = newer.position.in_([CANCELLATION, WAITING, 0])
+    is_successor = sa.and_(newer.chain == c.chain, is_version, newer.id > c.id)
+    return sa.exists().where(is_successor).correlate(table)
 
 
 def note(chain: str) -> Values:

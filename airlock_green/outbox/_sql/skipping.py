@@ -12,7 +12,7 @@ from .database import Database
 from .table import DELIVERED, DUE_INDEX, Seconds, code_of, declare_optional_tables, is_missing_table
 
 #: Seconds between looks at the pauses: while there are none, and while there are some.
-LOOK_EVERY, LOOK_WHILE_PAUSED = 1.0, 0.1
+LOOK_EVERY, LOOK_WHILE_PAUSED = 0.25, 0.1
 #: Seconds between searches of all the paused rows, for a row that was committed late among them.
 SEARCH_ALL_EVERY = 10.0
 #: A row is due from its INSERT on, and most are committed within this many seconds of that.

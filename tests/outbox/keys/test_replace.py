@@ -141,3 +141,20 @@ def test_a_cancellation_that_could_not_work_is_refused(outbox, note, tmp_path):
     with scope(executor=Outbox(sa.create_engine(f"sqlite:///{tmp_path}/other.db"))):
         with pytest.raises(UsageError, match="another database"):
             outbox.cancel(note, "k")
+
+
+@pytest.mark.parametrize("then", ["nothing", "replace", "cancel"])
+def test_one_that_waits_for_its_tasks_concurrency_can_still_go(outbox, store, act, ran, rows, then):
+    outbox.task(act, name="act", concurrency=1)
+    store((act, "waits"))
+    with relaying(outbox):
+        until(lambda: act.started)
+        store((act, "old"), replace="k")
+        until(lambda: outbox.status().running == 2)
+        if then == "replace":
+            store((act, "new"), replace="k")
+        elif then == "cancel":
+            outbox.cancel(act, "k")
+        act.go_on.set()
+        until(lambda: rows() == 0)
+    assert ran == ["waits", *{"nothing": ["old"], "replace": ["new"], "cancel": []}[then]]
