@@ -218,7 +218,8 @@ class MariaDB:
         self.port = free_port()
         self._databases = 0
         self._options = ["--no-defaults", f"--datadir={self._folder.name}/data"]
-        self._options += ["--innodb-log-file-size=32M"]
+        # As it starts, a server deletes the temporary tables in its tmpdir, even those of another.
+        self._options += [f"--tmpdir={self._folder.name}", "--innodb-log-file-size=32M"]
         if not durable:
             self._options += ["--innodb-flush-log-at-trx-commit=0", "--debug-no-sync"]
             self._options += ["--innodb-file-per-table=0", "--innodb-doublewrite=0"]
