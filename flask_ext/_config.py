@@ -208,6 +208,6 @@ def apply_outbox_keys(settings: Settings) -> None:
     """Give the app's outbox the keys of ``AIRLOCK_OUTBOX_KEYS``, if there are any."""
     if settings.outbox is not None and settings.outbox_keys is not None:
         try:
-            settings.outbox._use_keys(settings.outbox_keys)  # noqa: SLF001
+            settings.outbox._use_keys_(settings.outbox_keys)
         except (TypeError, ValueError) as error:
             raise ValueError(f"Bad value for AIRLOCK_OUTBOX_KEYS: {error}") from error

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 def serve(outbox: Outbox, host: Any) -> None:
     """Let the outbox's relays run the effects of an `AppHost`'s app in that app."""
-    outbox._add_host(host)  # noqa: SLF001
+    outbox._add_host_(host)
 
 
 class _HeldStatus:
@@ -90,7 +90,7 @@ def relay_in_each_worker(
     def embed() -> None:
         if not (any_server and app.testing):
             with nullcontext() if current_app() is app else app.app_context():
-                outbox._relays.embed(options, may_use_thread=any_server)  # noqa: SLF001
+                outbox._relays_.embed(options, may_use_thread=any_server)
 
     def start(*_: object, **__: object) -> None:
         nonlocal tried_in

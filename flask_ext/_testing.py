@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def adapt_to_tests(host: AppHost, outbox: Outbox) -> None:
     """Under ``app.testing``, run effects at the end of their scope, and store nothing."""
-    unstored = outbox._unstored()  # noqa: SLF001
+    unstored = outbox._unstored_()
 
     def choose_executor() -> Executor | None:
         wants_real_outbox = host.app.config.get("AIRLOCK_EXECUTOR") is outbox

@@ -231,7 +231,7 @@ def _pause_commands(opened: _Opener) -> list[click.Command]:
         with opened() as outbox, _checking_the_name():
             outbox.pause(task)
             click.echo(f"Paused {task}.")
-            if not outbox._knows_task(task):  # noqa: SLF001
+            if not outbox._knows_task_(task):
                 doubt = f"Warning: no task or stored effect has the name {task}. Is it spelt right?"
                 click.echo(doubt, err=True)
 

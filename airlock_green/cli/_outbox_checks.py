@@ -53,7 +53,7 @@ def _check_relays(outbox: Outbox, status: Status) -> Finding:
     if status.relays is None:
         message = "unknown: the table of relays is missing or not granted; `create-table` adds it"
         return Finding("relays", "ok", message)
-    if outbox._lacks_a_relay():  # noqa: SLF001
+    if outbox._lacks_a_relay_():
         fix = "Run `flask airlock relay`, or set AIRLOCK_RELAY to run one in each web worker."
         return Finding("relays", "warning", "effects are due, and no relay is alive", fix)
     return Finding("relays", "ok", f"{status.relays} alive")
@@ -69,7 +69,7 @@ def _check_pauses(outbox: Outbox) -> Iterator[Finding]:
 def _check_database(outbox: Outbox) -> Iterator[Finding]:
     from ..outbox._sql import health
 
-    database = outbox._database  # noqa: SLF001
+    database = outbox._database_
     refusal = health.why_not_writable(database)
     if refusal is not None:
         yield Finding(

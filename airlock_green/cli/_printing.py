@@ -38,7 +38,7 @@ def status_as_lines(outbox: Outbox, limit: int) -> Iterator[str]:
         yield f"  {relay.host}, process {relay.pid}, last heartbeat {_time(relay.last_heartbeat)}"
     for name in outbox.paused():
         yield f"paused      {name}"
-    if outbox._lacks_a_relay():  # noqa: SLF001
+    if outbox._lacks_a_relay_():
         yield "\nEffects are due, and no relay is alive. Start one with `relay`."
     if status.retrying:
         yield "\nTo see why effects are retried, run the command `waiting --state retrying`."

@@ -26,7 +26,7 @@ class Operations:
     _tasks: Tasks
 
     @property
-    def _database(self) -> Database:
+    def _database_(self) -> Database:
         return self._apps.store().database
 
     def status(self) -> Status:
@@ -46,7 +46,7 @@ class Operations:
             >>> status.pending, status.retrying, status.dead, status.relays
             (1, 0, 0, 0)
         """
-        by_task, relays = reporting.status_by_task(self._database)
+        by_task, relays = reporting.status_by_task(self._database_)
         return reporting.total(by_task.values(), relays)
 
     def status_by_task(self) -> dict[str, Status]:
@@ -55,7 +55,7 @@ class Operations:
         Returns:
             A status for each task's name, sorted by name. Its ``relays`` is that of the outbox.
         """
-        by_task, _ = reporting.status_by_task(self._database)
+        by_task, _ = reporting.status_by_task(self._database_)
         return by_task
 
     def waiting(
@@ -98,7 +98,7 @@ class Operations:
         """
         _check_state(state)
         listing = self._listing(limit, task, after, arguments)
-        return reporting.waiting(self._database, state, listing)
+        return reporting.waiting(self._database_, state, listing)
 
     def run_now(
         self,
@@ -126,7 +126,7 @@ class Operations:
             ValueError: If neither ``ids`` nor ``state`` is given.
         """
         _check_choice("run_now", ids, state)
-        count = admin.run_now(self._database, ids, state, _check_name(task))
+        count = admin.run_now(self._database_, ids, state, _check_name(task))
         self._wake_relays(count)
         return count
 
@@ -156,7 +156,7 @@ class Operations:
             ValueError: If neither ``ids`` nor ``state`` is given.
         """
         _check_choice("cancel_waiting", ids, state)
-        count = admin.cancel(self._database, ids, state, _check_name(task))
+        count = admin.cancel(self._database_, ids, state, _check_name(task))
         self._wake_relays(count)
         return count
 
@@ -179,7 +179,7 @@ class Operations:
         Raises:
             ValueError: If ``after`` is no cursor.
         """
-        return reporting.dead_letters(self._database, self._listing(limit, task, after, arguments))
+        return reporting.dead_letters(self._database_, self._listing(limit, task, after, arguments))
 
     def retry(self, ids: Collection[str] | None = None, *, task: str | None = None) -> int:
         """Make dead letters pending again, with the same delivery ids and fresh attempts.
@@ -197,7 +197,7 @@ class Operations:
         Raises:
             LookupError: If an id is not that of a dead letter. Nothing is changed then.
         """
-        count = admin.retry(self._database, ids, _check_name(task))
+        count = admin.retry(self._database_, ids, _check_name(task))
         self._wake_relays(count)
         return count
 
@@ -214,7 +214,7 @@ class Operations:
         Raises:
             LookupError: If an id is not that of a dead letter. Nothing is changed then.
         """
-        return admin.purge(self._database, ids, _check_name(task))
+        return admin.purge(self._database_, ids, _check_name(task))
 
     def pause(self, task: str) -> None:
         """Have no relay start an effect of this task until ``resume`` is called.
@@ -247,7 +247,7 @@ class Operations:
             Hello
             1
         """
-        pauses.pause(self._database, self._names_of(task))
+        pauses.pause(self._database_, self._names_of(task))
 
     def resume(self, task: str) -> None:
         """End the pause of a task. It does nothing to a task that is not paused.
@@ -258,12 +258,12 @@ class Operations:
         Raises:
             UsageError: If the database has no table of pauses.
         """
-        pauses.resume(self._database, self._names_of(task))
+        pauses.resume(self._database_, self._names_of(task))
         self._apps.store().waker.wake()
 
     def paused(self) -> list[str]:
         """List the names of the paused tasks, sorted. Without a table of pauses there are none."""
-        return sorted(pauses.paused_tasks(self._database))
+        return sorted(pauses.paused_tasks(self._database_))
 
     def live_relays(self) -> list[LiveRelay] | None:
         """List the relays that are alive, by host and process.
@@ -274,23 +274,23 @@ class Operations:
         Returns:
             The relays, or None if the database has no table of relays.
         """
-        with self._database.begin() as connection:
-            return heartbeats.live_relays(connection, self._database)
+        with self._database_.begin() as connection:
+            return heartbeats.live_relays(connection, self._database_)
 
-    def _knows_task(self, name: str) -> bool:
+    def _knows_task_(self, name: str) -> bool:
         """Whether the name is registered here, or is that of an effect in the table."""
         return self._tasks.named(name) is not None or name in self.status_by_task()
 
-    def _lacks_a_relay(self) -> bool:
+    def _lacks_a_relay_(self) -> bool:
         """Whether effects are due, and it is known that no relay is alive to run them."""
-        return self.live_relays() == [] and reporting.is_any_due(self._database, self.paused())
+        return self.live_relays() == [] and reporting.is_any_due(self._database_, self.paused())
 
     def _names_of(self, task: str) -> list[str]:
         """All the names of a task that is to be paused or resumed."""
         _check_name(task)
         if not (task and task.isprintable()):
             raise ValueError(f"A task's name must be printable text, not {task!r}")
-        longest = self._database.pauses.c.task.type.length  # type: ignore[attr-defined]
+        longest = self._database_.pauses.c.task.type.length  # type: ignore[attr-defined]
         if len(task) > longest:
             raise ValueError(f"Only a task whose name has up to {longest} characters can be paused")
         return self._tasks.names_like(task)

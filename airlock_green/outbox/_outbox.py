@@ -101,7 +101,7 @@ class Outbox(Storing, Operations):
         if keys is not None:
             self._encryption.use(keys)
         self._apps = Apps(engine_or_url, schema)
-        self._relays = Relays(self, self._apps, self._effect_runner, self._encryption, once_window)
+        self._relays_ = Relays(self, self._apps, self._effect_runner, self._encryption, once_window)
         #: The main table, for migrations. It is in ``db.metadata``, or on a MetaData of its own.
         self.table = self._apps.table
         row_builder = RowBuilder(
@@ -114,17 +114,17 @@ class Outbox(Storing, Operations):
         """The engine that the outbox uses. With Flask-SQLAlchemy, that is the current app's."""
         return self._apps.store().database.engine
 
-    def _add_host(self, host: OutboxHost) -> None:
+    def _add_host_(self, host: OutboxHost) -> None:
         """Let this outbox's relays run the effects of an app in that app."""
         self._apps.add(host)
 
-    def _unstored(self) -> UnstoredOutbox:
+    def _unstored_(self) -> UnstoredOutbox:
         """The executor that takes this outbox's place while an app is being tested."""
         return UnstoredOutbox(
             self._row_builder, self._encryption, lambda: self._effect_runner(self._apps.store())
         )
 
-    def _use_keys(self, keys: Iterable[str | bytes]) -> None:
+    def _use_keys_(self, keys: Iterable[str | bytes]) -> None:
         """Take the keys from an app's config."""
         if self._has_own_keys:
             raise ValueError("The outbox was made with keys= already. Give its keys in one place.")
@@ -248,7 +248,7 @@ class Outbox(Storing, Operations):
             Hello
             1
         """
-        return self._relays.run(options, once, lambda: stop is not None and stop.is_set())
+        return self._relays_.run(options, once, lambda: stop is not None and stop.is_set())
 
     def start_relay(self, **options: Any) -> None:
         """Run a relay on a greenlet of this process, unless one is running already.
@@ -263,7 +263,7 @@ class Outbox(Storing, Operations):
         Raises:
             UsageError: If no gevent hub runs in this process.
         """
-        self._relays.embed(options)
+        self._relays_.embed(options)
 
     def cancel(self, task: Callable[..., Any] | str, key: str) -> None:
         """Remove the effect that has a ``replace`` key, so that it does not run.

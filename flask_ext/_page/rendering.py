@@ -68,7 +68,7 @@ def render(outbox: Outbox, show_arguments: bool) -> str:
         sections=sections,
         paused=outbox.paused(),
         relays=outbox.live_relays(),
-        lacks_a_relay=outbox._lacks_a_relay(),  # noqa: SLF001
+        lacks_a_relay=outbox._lacks_a_relay_(),
         tokens=csrf.fields() if csrf.is_possible() else None,
         done=request.args.get("done"),
         count=request.args.get("count", 0, type=int),

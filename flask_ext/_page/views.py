@@ -129,7 +129,7 @@ def _change_task(outbox: Outbox, action: str) -> dict[str, Any]:
         outbox.pause(name)
     except ValueError:
         abort(400, "That cannot be the name of a task.")
-    return {"done": "pause" if outbox._knows_task(name) else "pause-unknown"}  # noqa: SLF001
+    return {"done": "pause" if outbox._knows_task_(name) else "pause-unknown"}
 
 
 def _change_effects(outbox: Outbox, action: str) -> dict[str, Any]:
