@@ -164,6 +164,7 @@ POOLED = """
 @pytest.mark.parametrize(
     "before", ["pass", "import concurrent.futures as f; (p := f.ThreadPoolExecutor()).submit(int)"]
 )
+@pytest.mark.slow
 def test_an_effect_can_use_a_thread_pool_while_the_process_exits(before):
     code = f"""
     with scope(executor=executor):

@@ -37,6 +37,7 @@ def test_a_plain_callable_runs_inline(executor, ran):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_extra_is_named(module, missing, extra):
     code = f"import sys; sys.modules[{missing!r}] = None; import airlock_green.{module}"
     assert f"pip install 'airlock-green[{extra}]'" in python(code, check=False).stderr

@@ -47,6 +47,7 @@ def test_an_error_in_the_stream_discards_it(client, stream, ran, ends):
 
 
 @pytest.mark.parametrize("leave", [lambda response: response.close(), lambda response: None])
+@pytest.mark.slow
 def test_an_abandoned_stream_is_discarded(client, stream, ran, ends, leave):
     stream()
     leave(client.get("/"))

@@ -155,6 +155,7 @@ def owner_and_name(shop, path):
 
 
 @pytest.mark.parametrize(("path", "work", "expected"), CASES, ids=[case[0] for case in CASES])
+@pytest.mark.slow
 def test_a_mock_counts_as_what_it_replaced_and_records_the_same(shop, web, path, work, expected):
     with mock.patch.object(*owner_and_name(shop, path)) as unwatched:
         work(shop)
@@ -169,6 +170,7 @@ def test_a_mock_counts_as_what_it_replaced_and_records_the_same(shop, web, path,
 
 
 @pytest.mark.parametrize("options", [{"autospec": True}, {"spec": True}, {"spec_set": True}])
+@pytest.mark.slow
 def test_a_mock_with_a_spec(shop, options):
     with (
         mock.patch("smtplib.SMTP", **options),

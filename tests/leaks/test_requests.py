@@ -152,6 +152,7 @@ MAIL_CLASSES = [
 
 @pytest.mark.parametrize("mocked", [None, "method", "object"])
 @pytest.mark.parametrize(("mail_class", "waits"), MAIL_CLASSES)
+@pytest.mark.slow
 def test_a_mail_in_a_test_is_a_leak_unless_it_would_wait(mail_class, waits, mocked):
     app = flask.Flask("shop")
     app.config.update(TESTING=True, MAIL_SERVER="mail.example", MAIL_DEFAULT_SENDER="a@b.example")
