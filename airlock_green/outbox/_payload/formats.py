@@ -42,7 +42,8 @@ class Call:
     """A payload, read. From format 2 on, its values may hold References."""
 
     task: str
-    version: int
+    #: False if its values are ready to use as they are.
+    may_hold_references: bool
     args: list[Any]
     kwargs: dict[str, Any]
     options: dict[str, Any]
@@ -145,7 +146,8 @@ def decode(
     name, origin = take("name", None), take("origin", None)
     if payload or not is_whole or type(extras.hints) is not dict:
         raise ValueError(f"the payload does not have the shape of format {version}")
-    return Call(task, version, args, kwargs, options, name, origin, extras, not_after)
+    may_hold_references = version >= 2 and '"$"' in text  # Each is a tagged value.
+    return Call(task, may_hold_references, args, kwargs, options, name, origin, extras, not_after)
 
 
 def show_arguments(text: str | bytes, encryption: Encryption | None = None) -> str:

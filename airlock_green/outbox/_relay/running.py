@@ -128,7 +128,7 @@ class EffectRunner:
     ) -> None:
         """Inside the effect's context: load what needs its session, and call the executor."""
         executor = executor or self._executor
-        if call.version == 1:  # It holds no References.
+        if not call.may_hold_references:
             _within(timeout, _call, executor, intent)
             return
         with self._loader_for(host) as loader:
