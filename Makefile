@@ -11,8 +11,9 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2
 
+# With these folders it would take over a minute.
 quick: $(VENV)/.test
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 -m "not slow" --ignore=tests/{cli,db,leaks,workflow}
 
 # Left out: what does not depend on these versions, or needs newer ones to set itself up.
 lowest: VENV = .venv-lowest
