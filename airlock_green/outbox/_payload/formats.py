@@ -123,7 +123,7 @@ def decode(
 ) -> Call:
     """Read a payload, and run none of the app's code.
 
-    Raises `Unknown` if its key is missing, and any other Exception if it is corrupt.
+    Raises `NotDeliverableYet` if its key is missing, and any other Exception if it is corrupt.
     """
     if isinstance(text, bytes):
         text = text.decode()
