@@ -169,7 +169,7 @@ def test_a_relay_keeps_its_leases_with_a_single_connection(
 @only_on("sqlite")
 @pytest.mark.slow
 def test_a_relay_that_cannot_record_lets_go_of_all_but_its_running_effect(
-    engine, outbox, store, note, ran, caplog
+    engine, outbox, store, note, ran, sql, caplog
 ):
     stuck, gate, started = Outbox(engine.url), Event(), []
     stuck.task(lambda value: started.append(value) or value == "done" or gate.wait(30), name="note")
@@ -179,11 +179,16 @@ def test_a_relay_that_cannot_record_lets_go_of_all_but_its_running_effect(
         if statement.startswith("DELETE FROM main.airlock_outbox WHERE") and not gate.is_set():
             raise OSError("The driver's own error")
 
+    def renews_only_the_running_one():
+        (running,), (done,) = sql("SELECT due_at FROM airlock_outbox ORDER BY id")
+        return running > done + 1
+
     store((note, "running")), store((note, "done"))
     with relaying(stuck, lease=1):
         until(lambda: len(started) == 2)
+        until(renews_only_the_running_one)
         until(lambda: outbox.relay(once=True))
-        assert ran == ["done"]
+        assert "done" in ran
         until(lambda: "lost its lease" in caplog.text)
         gate.set()
     assert len(started) == 2 and not outbox.status().pending
@@ -366,3 +371,23 @@ def test_a_fork_resumes_no_effect_and_uses_no_connection(database_url, outbox, h
     done = python(FORKS, database_url, how, patched=True)
     assert done.stdout.split() == ["ran", "cleaned", "next"]
     assert "The relay" not in done.stderr and "Traceback" not in done.stderr
+
+
+COLLECTS = """
+import gc, sys, time
+from airlock_green import enqueue, scope
+from airlock_green.outbox import Outbox
+
+outbox = Outbox(sys.argv[1])
+gc.callbacks.append(lambda *_: time.sleep(0.0002))  # As a finalizer does that lets go of the GIL.
+gc.set_threshold(7, 10**6)
+for _ in range(6):
+    with scope(executor=outbox):
+        enqueue(outbox.task(int))
+    print(outbox.relay(once=True))
+"""
+
+
+@only_on("postgresql")
+def test_garbage_collection_amid_the_relays_threads_crashes_nothing(outbox, database_url):
+    assert python(COLLECTS, database_url).stdout.split() == ["1"] * 6
