@@ -186,4 +186,7 @@ def find_one(key: tuple[object, ...], search: Callable[[], list[T]], kind: str, 
 
 def instances_of(kind: type[T]) -> list[T]:
     """Every instance of a class, for a queue that keeps no list of them. This is slow."""
-    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
+    # That list lacks what `gc.freeze()` has frozen, as an app may do before gunicorn forks.
+    namespaces = gc.get_referents(*sys.modules.values())
+    objects = gc.get_objects() + gc.get_referents(*namespaces)
+    return list({id(each): each for each in objects if issubclass(type(each), kind)}.values())

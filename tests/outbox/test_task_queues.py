@@ -24,7 +24,7 @@ from airlock_green.executors.huey import huey_executor
 from airlock_green.executors.rq import AirlockQueue, RQExecutor
 from airlock_green.outbox import Outbox
 from tests.outbox.helpers import only_on
-from tests.support import fail, firsts
+from tests.support import fail, firsts, python
 
 
 @pytest.fixture
@@ -292,3 +292,30 @@ def test_an_effects_own_connection_error_is_its_own_failure(
         enqueue(outbox.task(ping) if how == "plain" else celery.task(ping, shared=False))
     outbox.relay(once=True, max_attempts=1)
     assert "ConnectionError" in outbox.dead_letters()[0].error
+
+
+FROZEN_APP = """
+import gc, sys
+import dramatiq
+from dramatiq.brokers.stub import StubBroker
+from huey import MemoryHuey
+from airlock_green import enqueue, scope
+from airlock_green.outbox import Outbox
+
+resize = MemoryHuey().task(name="resize")(lambda: None)
+post = dramatiq.actor(lambda: None, broker=StubBroker(), actor_name="post")
+outbox = Outbox(sys.argv[1], executor=lambda intent: print(intent.task in (resize, post)))
+gc.freeze()
+if sys.argv[2] == "store":
+    with scope(executor=outbox):
+        enqueue(resize), enqueue(post)
+else:
+    outbox.relay(once=True)
+"""
+
+
+@only_on("sqlite")
+@pytest.mark.slow
+def test_a_relay_finds_the_tasks_of_an_app_that_has_frozen_its_objects(outbox, database_url):
+    python(FROZEN_APP, database_url, "store")
+    assert python(FROZEN_APP, database_url, "relay").stdout.split() == ["True", "True"]
