@@ -176,6 +176,8 @@ class ContextCapture(Watcher):
     """
 
     sees_into_app_scopes = False
+    #: Whether its request has raised an error, so that only handlers and hooks still run.
+    has_raised = False
 
     def __init__(
         self,

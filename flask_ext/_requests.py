@@ -84,7 +84,7 @@ class Requests:
             self._error_wrapper = self._app.handle_user_exception
         if state.was_dispatched:  # Middleware may retry.
             state.start_again(self._host.scope_factory, (state.capture,))
-            state.handled = None
+            state.handled, state.capture.has_raised = None, False
         if state.suspended is None:
             return self._respond(state, dispatch, args)
         with state.suspended:  # Generator middleware calls the app as its body is read.
@@ -145,11 +145,14 @@ class Requests:
         state = self._state()
         if state is not None and not _is_an_answer(error):
             state.handled = type(error).__name__
+            state.capture.has_raised = True
         return handle(*args)
 
     def _answer_500(self, handle: Callable[..., Response], *args: Any) -> Response:
-        response = handle(*args)
         state = self._state() if has_request_context() else None
+        if state is not None:
+            state.capture.has_raised = True
+        response = handle(*args)
         if state is not None and not state.is_dispatching:
             state.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
             if not isinstance(response, BaseResponse):

@@ -22,7 +22,7 @@ from airlock_green.outbox._tasks import add_built_in
 from airlock_green.signals import intent_dropped
 
 from .._flask import current_app
-from .._host import HOST
+from .._host import HOST, ContextCapture
 from . import smtp
 from .rendering import RenderedMail
 
@@ -32,7 +32,7 @@ _LONGEST_ATTEMPT = 900
 _DROPPED_WITH_SCOPE = "discarded: "
 _DROPPED_FOR_STATUS = "discarded: status "
 
-#: The mails that were sent while an exception was being handled, by the id of their intent.
+#: The mails that were sent when an error had been raised already, by the id of their intent.
 _sent_after_an_error: WeakValueDictionary[int, Intent] = WeakValueDictionary()
 
 
@@ -76,7 +76,7 @@ class MailTask:
             )
         view = request.endpoint if has_request_context() else None
         intent = Intent(self, (), {"app": app.name, **vars(mail)}, origin=view)
-        if sys.exception() is not None:
+        if _is_after_an_error():
             _sent_after_an_error[id(intent)] = intent
         enqueue_intent(intent)
 
@@ -120,6 +120,12 @@ class MailTask:
         if lost:
             message = "A mail was sent to only some of its recipients. The mail server refused %s"
             log_error(app, message, smtp.describe_refusals(lost))
+
+
+def _is_after_an_error() -> bool:
+    """Whether an exception is being handled, or a request that raised one is being cleaned up."""
+    captures = [each for each in Surroundings().watchers if isinstance(each, ContextCapture)]
+    return sys.exception() is not None or any(each.has_raised for each in captures)
 
 
 def log_error(app: Flask, message: str, *args: object, error: Exception | None = None) -> None:

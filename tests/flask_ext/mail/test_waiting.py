@@ -174,6 +174,25 @@ def test_an_alert_that_is_dropped_with_a_failed_request_is_a_warning(
     assert shop.rows() == [] and len(warnings) == 1 and "checkout" in warnings[0]
 
 
+@pytest.mark.parametrize("hook", ["after_request", "teardown_request", "teardown_appcontext"])
+def test_an_alert_from_a_hook_of_a_request_that_raised_is_a_warning(new_shop, caplog, hook):
+    shop = new_shop(PROPAGATE_EXCEPTIONS=False)
+
+    @getattr(shop.app, hook)
+    def alert_the_admin(outcome):
+        if outcome is not None:
+            shop.send(shop.message("Alert"))
+        return outcome
+
+    def view():
+        shop.send(shop.message("Receipt"))
+        return 1 / 0
+
+    shop.post(view)
+    warnings = [each for each in caplog.messages if "allow_direct()" in each]
+    assert shop.rows() == [] and len(warnings) == 1 and "ZeroDivisionError" in warnings[0]
+
+
 def test_without_an_outbox_a_mail_goes_when_the_request_has_succeeded(new_shop, server, caplog):
     shop = new_shop(outbox=False)
 
