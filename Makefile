@@ -2,6 +2,8 @@ SHELL = bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests start hundreds of processes, and each would compile the library again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick lowest middle lint docs stress bench
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from contextlib import ExitStack, chdir
@@ -52,3 +53,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.suffix == ".md":  # A page's examples build on one another.
             item.add_marker(pytest.mark.xdist_group(item.path.name))
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection walks all tests and modules, and holds up the running test."""
+    gc.collect()
+    gc.freeze()

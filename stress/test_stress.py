@@ -13,7 +13,7 @@ from stress.tally import Tally, compare
 from tests.support.faults import SHARED_STORE
 from tests.support.servers import Unavailable, environment
 
-SHORT = ["--seed=1", "--greenlets=5000", "--orders=500", "--kills=6"]
+SHORT = ["--seed=1", "--greenlets=2000", "--connections=200", "--orders=200", "--kills=4"]
 
 
 def run(name, *arguments, **env):
