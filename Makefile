@@ -17,18 +17,24 @@ test: $(VENV)/.test
 quick: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m "not slow" --ignore=tests/{cli,db,leaks,workflow}
 
-# Left out: what does not depend on these versions, or needs newer ones to set itself up.
+# The floors matter to the integrations only. Slow tests that depend little on them are left out.
 lowest: VENV = .venv-lowest
+lowest: TESTS = tests/{cli,db,executors,flask_ext,greenlets,leaks,outbox,wsgi,test_testing.py} \
+	--ignore=tests/flask_ext/page/test_browser.py
 lowest:
 	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
-	$(BIN)/pytest -n 2 -m "not newest" tests/{cli,db,executors,flask_ext,greenlets,leaks,outbox,wsgi} tests/test_testing.py \
-		--ignore tests/flask_ext/page/test_browser.py
+	$(BIN)/pytest -n 2 -m "not newest and not slow" $(TESTS)
+	$(BIN)/pytest -n 2 -m "not newest and slow" $(TESTS) \
+		--ignore=tests/{cli/test_doctor,flask_ext/servers/test_preload}.py \
+		--ignore=tests/leaks/test_{mocks,plugin,report}.py \
+		--ignore=tests/outbox/keys/test_{options,order,replace}.py \
+		--ignore=tests/outbox/test_{operations,upgrade_from_0_2}.py
 
 middle: VENV = .venv-middle
 middle:
 	$(MAKE) VENV=$(VENV) $(VENV)/.middle
-	$(BIN)/pytest -n 2 -m "not newest" tests/{cli,db} tests/flask_ext/test_*.py \
-		tests/outbox/test_{commits,factories,format,once}.py
+	$(BIN)/pytest -n 2 -m "not newest" tests/db tests/flask_ext/test_*.py \
+		tests/outbox/test_{commits,factories,format}.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

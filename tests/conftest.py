@@ -51,9 +51,16 @@ def redis():
 
 
 @pytest.fixture(scope="session")
-def postgres():
+def _postgres_server():
     with Postgres(durable=False) as server:
         yield server
+
+
+@pytest.fixture
+def postgres(_postgres_server):
+    """An empty database takes 7 MB, so those of all tests would keep the disk busy."""
+    yield _postgres_server
+    _postgres_server.drop_databases()
 
 
 @pytest.fixture(scope="session")

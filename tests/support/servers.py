@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import http.client
+import itertools
 import os
 import re
 import shutil
@@ -177,7 +178,8 @@ class Postgres:
         self._bin = Path(found[-1]).resolve().parent
         self._folder, self._as = _private_folder("airlock-pg-")
         self.port = free_port()
-        self._databases = 0
+        self._numbers = itertools.count(1)
+        self._databases: list[str] = []
         self._run("initdb", "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-sync")
         self.start()
 
@@ -196,11 +198,18 @@ class Postgres:
 
     def new_database(self, *options: str) -> str:
         """The SQLAlchemy URL of an empty database. The options are those of `createdb`."""
-        self._databases += 1
-        name = f"db{self._databases}"
-        self._run("createdb", "-h", HOST, "-p", str(self.port), "-U", "test", *options, name)
+        name = f"db{next(self._numbers)}"
+        self._run_client("createdb", *options, name)
+        self._databases.append(name)
         driver = "psycopg2" if version("SQLAlchemy").startswith("1.") else "psycopg"
         return f"postgresql+{driver}://test@{HOST}:{self.port}/{name}"
+
+    def drop_databases(self) -> None:
+        while self._databases:
+            self._run_client("dropdb", "--force", self._databases.pop())
+
+    def _run_client(self, program: str, *args: str) -> None:
+        self._run(program, "-h", HOST, "-p", str(self.port), "-U", "test", *args)
 
     def __enter__(self) -> Self:
         return self
