@@ -14,7 +14,7 @@ import sys
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -186,7 +186,9 @@ def find_one(key: tuple[object, ...], search: Callable[[], list[T]], kind: str, 
 
 def instances_of(kind: type[T]) -> list[T]:
     """Every instance of a class, for a queue that keeps no list of them. This is slow."""
+    objects = gc.get_objects()
     # That list lacks what `gc.freeze()` has frozen, as an app may do before gunicorn forks.
-    namespaces = gc.get_referents(*sys.modules.values())
-    objects = gc.get_objects() + gc.get_referents(*namespaces)
+    for module in list(sys.modules.values()):
+        if issubclass(type(module), ModuleType):  # `vars()` would load a lazy module.
+            objects += object.__getattribute__(module, "__dict__").values()
     return list({id(each): each for each in objects if issubclass(type(each), kind)}.values())
