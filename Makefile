@@ -14,7 +14,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2
 
 # With these folders it would take over a minute.
-quick: $(VENV)/.test
+quick: $(VENV)/.quick
 	$(BIN)/pytest -n 2 -m "not slow" --ignore=tests/{cli,db,leaks,workflow}
 
 # The floors matter to the integrations only. Slow tests that depend little on them are left out.
