@@ -28,7 +28,7 @@ lowest:
 		--ignore=tests/{cli/test_doctor,flask_ext/servers/test_preload}.py \
 		--ignore=tests/leaks/test_{mocks,plugin,report}.py \
 		--ignore=tests/outbox/keys/test_{options,order,replace}.py \
-		--ignore=tests/outbox/test_{operations,upgrade_from_0_2}.py
+		--ignore=tests/outbox/test_{once,operations,relay,tasks,upgrade_from_0_2}.py
 
 middle: VENV = .venv-middle
 middle:
