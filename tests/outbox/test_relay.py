@@ -221,7 +221,7 @@ outbox = Outbox(sys.argv[1])
 @outbox.task(name="long")
 def long():
     record("started")
-    time.sleep(6)  # Unpatched, so it blocks the hub too.
+    time.sleep(4)  # Unpatched, so it blocks the hub too.
 
 outbox.task(lambda: os._exit(9), name="crash")
 outbox.task(lambda: record(current_delivery().attempt), name="innocent")
@@ -234,7 +234,7 @@ def test_an_effect_that_outlasts_its_lease_is_not_taken_by_another_relay(
     outbox, store, database_url, ledger
 ):
     store((outbox.task(lambda: None, name="long"),))
-    with Process([sys.executable, "-c", RELAY, database_url, "3"], {"LEDGER": ledger}) as first:
+    with Process([sys.executable, "-c", RELAY, database_url, "1.5"], {"LEDGER": ledger}) as first:
         first.wait_until(lambda: entries(ledger), "the effect's start")
         taken = 0
         while first.popen.poll() is None:

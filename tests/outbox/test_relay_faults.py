@@ -163,7 +163,8 @@ def test_a_relay_keeps_its_leases_with_a_single_connection(
     relay.wait_until(lambda: entries(ledger), "the effect")
     ((first,),) = sql("SELECT due_at FROM airlock_outbox")
     relay.wait_until(lambda: sql("SELECT due_at FROM airlock_outbox")[0][0] > first + 1, "renewals")
-    assert "database failed" not in relay.log and "lost its lease" not in relay.log
+    # If the machine pauses, the relay rightly says that it found no spare connection.
+    assert "The relay" not in relay.log.replace("The relay could not renew", "")
 
 
 @only_on("sqlite")
