@@ -22,7 +22,7 @@ def ours(url: str) -> None:
     from airlock_green import enqueue
     from airlock_green.db import transaction
     from airlock_green.outbox import Outbox
-    from airlock_green.outbox._sql import notifying
+    from airlock_green.outbox._sql import notify
 
     engine = sa.create_engine(url, pool_size=WRITERS)
     outbox, starts, stop = Outbox(engine), [], Event()
@@ -61,12 +61,12 @@ def ours(url: str) -> None:
                 with Session(engine) as session, transaction(session, executor=outbox):
                     enqueue(noop, 7)
 
-        wake = notifying.Waker.wake
+        wake = notify.Waker.wake
         if not wakes:
-            notifying.Waker.wake = lambda self: None
+            notify.Waker.wake = lambda self: None
         started = time.perf_counter()
         gevent.joinall([gevent.spawn(writer) for _ in range(WRITERS)], raise_error=True)
-        notifying.Waker.wake = wake
+        notify.Waker.wake = wake
         return count / (time.perf_counter() - started)
 
     def idle(seconds: float) -> float:

@@ -10,9 +10,9 @@ from flask import Flask
 from airlock_green.cli import doctor_command, outbox_commands
 from airlock_green.cli._patching import restart_patched
 
+from ._app_state import HOST
+from ._compat import current_app
 from ._config import Settings
-from ._flask import current_app
-from ._host import HOST
 from ._outbox import serve
 
 if TYPE_CHECKING:

@@ -15,12 +15,12 @@ from airlock_green import UsageError
 from airlock_green._core import no_scope_advice
 from airlock_green._flask_sqlalchemy import is_extension
 
-from ._carriers import OF_G, Carrier
+from ._app_state import HOST, AppHost
+from ._carried_values import OF_G, Carrier
 from ._cli import make_group
+from ._commands import cover_commands
+from ._compat import current_app, unproxied
 from ._config import apply_outbox_keys, as_outbox, names_an_executor, read_settings
-from ._fallback import cover_commands
-from ._flask import current_app, unproxied
-from ._host import HOST, AppHost
 from ._outbox import answer_500_if_unstored, relay_in_each_worker, serve
 from ._requests import Requests, Rule
 from ._units import Unit
@@ -124,7 +124,7 @@ class Airlock:
         apply_outbox_keys(settings)
         host = AppHost(app, settings, self._carriers, self._commit)
         if self.outbox is not None and not names_an_executor(app.config):
-            from ._testing import adapt_to_tests  # It needs the SQLAlchemy extra.
+            from ._test_mode import adapt_to_tests  # It needs the SQLAlchemy extra.
 
             adapt_to_tests(host, self.outbox)
         if settings.leaks is not None:
@@ -254,7 +254,7 @@ def _session_source_of(db: Any) -> Any:
             f"db must be a Flask-SQLAlchemy or Flask-SQLAlchemy-Lite object, not a "
             f"{type(db).__name__}. A session goes in session=."
         )
-    from airlock_green.db._sessions import SessionOfExtension
+    from airlock_green.db._commits.session_source import SessionOfExtension
 
     return SessionOfExtension(db)
 

@@ -22,8 +22,8 @@ from airlock_green._greenlets.threads import call_later_in_thread
 from airlock_green._reporting import log
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
-from ._flask import current_app
-from ._host import HOST
+from ._app_state import HOST
+from ._compat import current_app
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox

@@ -20,13 +20,13 @@ from airlock_green.wsgi._middleware import serve
 from airlock_green.wsgi._request_log import logger as request_logger
 
 from . import _patches
-from ._fallback import call_with_fallback
-from ._flask import close_functions, current_request
-from ._host import AppHost, ContextCapture
+from ._app_state import AppHost, ContextCapture
+from ._commands import call_with_fallback
+from ._compat import close_functions, current_request
 
 if TYPE_CHECKING:
     from airlock_green.db import Transaction
-    from airlock_green.db._commit_binding import CommitBinding
+    from airlock_green.db._commits.binding import CommitBinding
 
 Rule = Callable[[Response], bool]
 
@@ -207,7 +207,7 @@ class Requests:
 
 
 def _bindings(state: RequestState) -> list[CommitBinding]:
-    from airlock_green.db._commit_binding import bindings_of
+    from airlock_green.db._commits.binding import bindings_of
 
     return bindings_of(state.scope)
 

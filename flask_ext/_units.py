@@ -14,8 +14,8 @@ from flask import g, has_request_context
 from airlock_green import Scope, ScopeStateError
 from airlock_green._core import each_call_in
 
-from ._flask import current_app, unproxied
-from ._host import AppHost, ContextCapture
+from ._app_state import AppHost, ContextCapture
+from ._compat import current_app, unproxied
 
 if TYPE_CHECKING:
     from airlock_green.db import Transaction

@@ -13,7 +13,7 @@ from flask import Flask, current_app
 from airlock_green import allow_direct
 from airlock_green._validation import needs_extra
 
-from ._flask import unproxied
+from ._compat import unproxied
 
 with needs_extra("mail"):
     from flask_mail import Attachment, Connection, Mail, Message, email_dispatched

@@ -245,6 +245,6 @@ def _either(first: bool | None, second: bool | None) -> bool | None:
 def _followed_writes() -> bool | None:
     if "airlock_green.db" not in sys.modules:  # Nothing is followed, and SQLAlchemy may be absent.
         return None
-    from ..db._following import holds_writes
+    from ..db._follow import holds_writes
 
     return holds_writes()

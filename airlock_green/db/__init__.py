@@ -3,8 +3,9 @@
 from .._validation import needs_extra
 
 with needs_extra("sqlalchemy"):
-    from . import _events, _origins  # noqa: F401 - They listen to every session from here on.
-    from ._following import follow
+    from . import _listeners  # noqa: F401 - It starts to listen to SQLAlchemy.
+    from ._follow import follow
+    from ._models import origin  # noqa: F401 - So does this.
     from ._sqlite import cooperative_sqlite
     from ._transaction import Transaction, transaction
 

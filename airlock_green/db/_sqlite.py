@@ -15,9 +15,9 @@ from sqlalchemy.engine import Connection, Dialect, Engine
 
 from .._reporting import logger
 from .._validation import check_seconds
-from ._questions import is_in_transaction
-from ._sqlalchemy import driver_of, roll_back_all
-from ._write_tracker import WriteTracker
+from ._compat import driver_of, roll_back_all
+from ._writes.driver_state import is_in_transaction
+from ._writes.session_tracker import WriteTracker
 
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_BUSY_RECOVERY)
 _cooperative: WeakSet[Dialect] = WeakSet()

@@ -12,13 +12,13 @@ from sqlalchemy.orm import Session, SessionTransaction, scoped_session
 from .._core import Policy, Scope, make_scope
 from .._errors import AirlockError, ScopeStateError, UsageError
 from .._reporting import log, logger
-from ._commit_binding import KEPT_DATA, CommitBinding, bindings_of
-from ._questions import is_aborted
-from ._sessions import Sessions
-from ._sqlalchemy import commit_all, has_changes, notice_idle_rollback, roll_back_all
-from ._storing import TransactionalExecutor
-from ._work import ROLLED_BACK
-from ._write_tracker import tracker_of
+from ._commits.binding import KEPT_DATA, CommitBinding, bindings_of
+from ._commits.outbox_rows import TransactionalExecutor
+from ._commits.session_source import Sessions
+from ._compat import commit_all, has_changes, notice_idle_rollback, roll_back_all
+from ._writes.driver_state import is_aborted
+from ._writes.session_tracker import tracker_of
+from ._writes.work import ROLLED_BACK
 
 
 @contextmanager

@@ -16,8 +16,8 @@ from .._errors import UsageError
 from .._flask_sqlalchemy import engines_of, is_extension
 from ._hosts import OutboxHost, all_hosts
 from ._sql.database import Database, is_same, open_engine
-from ._sql.inserting import Writer
-from ._sql.notifying import Waker
+from ._sql.insert import Writer
+from ._sql.notify import Waker
 from ._sql.table import NAME, make_table
 
 _numbers = itertools.count(1)

@@ -9,7 +9,7 @@ from .._errors import Refusal
 from ._apps import Store
 from ._options import OutboxOptions, read_key
 from ._sql import keys
-from ._sql.inserting import NewRow
+from ._sql.insert import NewRow
 
 
 class Cancellation:

@@ -9,7 +9,8 @@ from ._apps import Apps
 from ._payload.encryption import Encryption
 from ._payload.formats import show_arguments
 from ._records import DeadLetter, LiveRelay, Status, WaitingEffect, WaitingState
-from ._sql import admin, heartbeats, pauses, reporting
+from ._sql import admin, heartbeats, pauses
+from ._sql import status as reporting
 from ._sql.database import Database
 from ._tasks import Tasks
 

@@ -13,15 +13,15 @@ from .._core import Executor, run_inline
 from .._validation import check_count, check_seconds
 from ._apps import Apps, Store
 from ._cancelling import Cancellation
+from ._executor import Storing
 from ._hosts import OutboxHost
 from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
-from ._relay.relays import Relays
-from ._relay.running import EffectRunner
+from ._relay.effect_runner import EffectRunner
+from ._relay.start import Relays
 from ._row_builder import RowBuilder
 from ._sql.table import declare_optional_tables
-from ._storing import Storing
 from ._tasks import TaskOptions, Tasks, check_forwarding
 from ._testing import UnstoredOutbox
 

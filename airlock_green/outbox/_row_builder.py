@@ -16,7 +16,7 @@ from ._payload import formats, models, queue_tasks
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._payload.values import Packer, Reference
-from ._sql.inserting import LARGE_PAYLOAD, NewRow, check_size
+from ._sql.insert import LARGE_PAYLOAD, NewRow, check_size
 from ._tasks import Tasks
 
 

@@ -10,7 +10,7 @@ from .._core import CheckingExecutor, Intent
 from ._delivery import Delivery, GiveUp, running
 from ._payload import formats
 from ._payload.encryption import Encryption
-from ._relay.running import EffectRunner
+from ._relay.effect_runner import EffectRunner
 from ._row_builder import RowBuilder
 
 

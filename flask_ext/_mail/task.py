@@ -21,8 +21,8 @@ from airlock_green.outbox._delivery import NotDeliverableYet
 from airlock_green.outbox._tasks import add_built_in
 from airlock_green.signals import intent_dropped
 
-from .._flask import current_app
-from .._host import HOST, ContextCapture
+from .._app_state import HOST, ContextCapture
+from .._compat import current_app
 from . import smtp
 from .rendering import RenderedMail
 

@@ -8,8 +8,8 @@ import pytest
 import sqlalchemy as sa
 
 from airlock_green import enqueue
-from airlock_green.db import _questions
-from airlock_green.db._statements import classify_text
+from airlock_green.db._writes import driver_state
+from airlock_green.db._writes.sql_classifier import classify_text
 from tests.db.test_following import play
 from tests.db.test_random_views import ROUTINES
 
@@ -70,8 +70,8 @@ def on_mariadb(make_shop, mariadb):
 
 @pytest.fixture
 def questions(monkeypatch):
-    asked, ask = [], _questions.ask
-    monkeypatch.setattr(_questions, "ask", lambda *args: asked.append(args[1]) or ask(*args))
+    asked, ask = [], driver_state.ask
+    monkeypatch.setattr(driver_state, "ask", lambda *args: asked.append(args[1]) or ask(*args))
     return asked
 
 
@@ -173,7 +173,7 @@ def test_postgresql_says_what_wrote(on_postgresql):
 @pytest.mark.slow
 def test_a_question_that_is_refused_fails_nothing(on_postgresql, monkeypatch):
     shop = on_postgresql
-    monkeypatch.setattr(_questions, "_LOCK_MODES", "SELECT 1 / 0")
+    monkeypatch.setattr(driver_state, "_LOCK_MODES", "SELECT 1 / 0")
 
     def view():
         shop.run("SELECT place(3)")
@@ -188,7 +188,7 @@ def test_a_question_that_is_refused_fails_nothing(on_postgresql, monkeypatch):
 def test_a_timeout_in_a_question_is_raised_and_drops_the_effect(
     on_postgresql, monkeypatch, ends, question
 ):
-    shop, driver_of = on_postgresql, _questions._driver
+    shop, driver_of = on_postgresql, driver_state._driver
 
     class Interrupted:
         def __init__(self, real):
@@ -208,7 +208,7 @@ def test_a_timeout_in_a_question_is_raised_and_drops_the_effect(
     def view():
         shop.run("SELECT place(3)")
         with monkeypatch.context() as patch, pytest.raises(gevent.Timeout):
-            patch.setattr(_questions, "_driver", lambda each: Interrupted(driver_of(each)))
+            patch.setattr(driver_state, "_driver", lambda each: Interrupted(driver_of(each)))
             enqueue(shop.mail, 3)
 
     assert shop.get(view).status_code == 200 and (shop.rows(), shop.sent) == ([1, 2], [])

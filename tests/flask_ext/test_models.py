@@ -654,7 +654,9 @@ def test_only_a_tenants_write_costs_a_question_when_nothing_is_enqueued(
     tenants, selecting, monkeypatch
 ):
     shop, questions = tenants(selecting), []
-    monkeypatch.setattr("airlock_green.db._schemas.ask", lambda *args: questions.append(args) or [])
+    monkeypatch.setattr(
+        "airlock_green.db._models.schemas.ask", lambda *args: questions.append(args) or []
+    )
     shop.get(lambda: shop.session().get(shop.Order, 1).note)
     assert questions == []
     shop.get(lambda: shop.add(2).note)

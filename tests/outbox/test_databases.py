@@ -202,7 +202,7 @@ def test_notifications_come_after_the_commit_and_are_coalesced(
 ):
     import psycopg2
 
-    monkeypatch.setattr("airlock_green.outbox._sql.notifying._PERIOD", 0.25)
+    monkeypatch.setattr("airlock_green.outbox._sql.notify._PERIOD", 0.25)
 
     @sa.event.listens_for(outbox.engine, "checkout")
     def leave_a_transaction_open(driver, *_):
@@ -228,7 +228,7 @@ def test_a_timeout_in_one_notification_does_not_end_the_waking(store, note, monk
         if len(sent) == 1:
             raise gevent.Timeout
 
-    monkeypatch.setattr("airlock_green.outbox._sql.notifying._run_alone", send)
+    monkeypatch.setattr("airlock_green.outbox._sql.notify._run_alone", send)
     for count in (1, 2):
         store((note, count))
         until(lambda count=count: len(sent) == count)

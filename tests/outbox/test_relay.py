@@ -11,7 +11,7 @@ from rq import Queue
 import airlock_green as airlock
 from airlock_green.executors.rq import RQExecutor
 from airlock_green.outbox import Outbox, current_delivery
-from airlock_green.outbox._sql.claiming import FOLLOWERS
+from airlock_green.outbox._sql.claims import FOLLOWERS
 from tests.outbox.helpers import relaying, until
 from tests.support import fail
 from tests.support.ledger import entries

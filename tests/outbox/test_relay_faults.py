@@ -13,7 +13,7 @@ from gevent.event import Event
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._relay import connection, limits
 from airlock_green.outbox._sql import housekeeping
-from airlock_green.outbox._sql.claiming import CLAIM_BYTES, SMALL_PAYLOAD, Claims
+from airlock_green.outbox._sql.claims import CLAIM_BYTES, SMALL_PAYLOAD, Claims
 from airlock_green.outbox._sql.postgresql import PostgreSQL
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import python

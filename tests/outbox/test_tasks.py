@@ -12,7 +12,8 @@ from gevent.event import Event
 from airlock_green import enqueue, get_current_scope, scope, signals
 from airlock_green.executors import BackgroundExecutor
 from airlock_green.outbox import GiveUp, Outbox, RetryAfter, current_delivery
-from airlock_green.outbox._relay import limits, loop
+from airlock_green.outbox._relay import limits
+from airlock_green.outbox._relay import relay as loop
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 

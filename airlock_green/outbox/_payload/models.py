@@ -15,9 +15,9 @@ from sqlalchemy.orm import InstanceState, Mapper
 
 from ..._core import Intent, metadata_of
 from ..._reporting import log
-from ...db._models import ModelLoader, OutOfReach, bind_at, state_of
-from ...db._origins import Origin, OriginFinder, PassedModel, fingerprint
-from ...db._sqlalchemy import all_mappers
+from ...db._compat import all_mappers
+from ...db._models.loader import ModelLoader, OutOfReach, bind_at, state_of
+from ...db._models.origin import Origin, OriginFinder, PassedModel, fingerprint
 from ...executors import _publishing
 from .._delivery import GiveUp, Unknown
 from .._hosts import OutboxHost

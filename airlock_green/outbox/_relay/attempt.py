@@ -6,7 +6,7 @@ import random
 import time
 
 from .._delivery import Delivery
-from .._sql.claiming import ASKED_FOR_LATER, FailedAttempt
+from .._sql.claims import ASKED_FOR_LATER, FailedAttempt
 from .._sql.setbacks import Setbacks, without_setbacks
 from .._sql.table import as_text
 from .._tasks import TaskOptions

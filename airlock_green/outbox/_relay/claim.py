@@ -17,7 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from .._sql.claiming import FailedAttempt, Progress, Row
+from .._sql.claims import FailedAttempt, Progress, Row
 
 
 class Claim:

@@ -14,7 +14,7 @@ from ..._greenlets.forks import not_in_forks
 from ..._greenlets.hub import at_exit
 from ..._greenlets.threads import native_sleep, start_native_thread
 from .logs import RelayLog
-from .loop import LONGEST_PAUSE
+from .relay import LONGEST_PAUSE
 
 
 class EmbeddedRelay:

@@ -15,11 +15,11 @@ import gevent
 
 from ..._greenlets.threads import native_lock, start_native_thread
 from ...db._sqlite import is_in_memory
-from .._sql.claiming import Claims, Renewal
+from .._sql.claims import Claims, Renewal
 from .._sql.database import Database
-from .chores import Heartbeat
 from .claim import Claim
 from .connection import Link, RelayConnection
+from .maintenance import Heartbeat
 from .watchdog import TICK, Watchdog
 
 #: The parts of a lease after which the loop renews it, and after which the thread does.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from gevent.lock import Semaphore
 
-from .._sql.claiming import CLAIM_BYTES
+from .._sql.claims import CLAIM_BYTES
 from .._sql.table import as_text
 from .claim import Claim
 

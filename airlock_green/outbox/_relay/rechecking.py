@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from gevent.event import AsyncResult, Event
 
-from .._sql.claiming import Claims
+from .._sql.claims import Claims
 from .connection import RelayConnection
 
 

@@ -15,7 +15,7 @@ from sqlalchemy.engine import Connection
 
 from .database import Database
 from .keys import Keys, batches, has_key
-from .reporting import is_in_state, is_of_task, scanning
+from .status import is_in_state, is_of_task, scanning
 from .table import as_text
 
 #: More ids than this are picked out in Python, since a statement takes only so many parameters.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .claiming import Claims
+from .claims import Claims
 from .dialect import Dialect, unlocked
 from .keys import has_key
 from .table import DELIVERED, DUE_INDEX, Seconds

@@ -10,8 +10,8 @@ from sqlalchemy.orm import Session
 
 from ..._errors import UsageError
 from ..._flask_sqlalchemy import engines_known_to
-from ...db._sqlalchemy import binds_of
-from ...db._write_tracker import tracker_of
+from ...db._compat import binds_of
+from ...db._writes.session_tracker import tracker_of
 from .database import identity, is_same
 
 

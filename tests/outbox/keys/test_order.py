@@ -7,7 +7,7 @@ from airlock_green import enqueue, scope
 from airlock_green.db import transaction
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._sql import keys
-from airlock_green.outbox._sql.turns import Turns
+from airlock_green.outbox._sql.key_order import Turns
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support.servers import PgBouncer
 
@@ -61,9 +61,9 @@ def test_dead_letters_let_the_key_go_on_and_are_retried_in_their_order(
 
 
 def test_long_lines_of_many_keys_keep_their_order(outbox, note, ran, rows, monkeypatch):
-    monkeypatch.setattr("airlock_green.outbox._sql.turns._PAGE", 40)
-    monkeypatch.setattr("airlock_green.outbox._sql.turns._LONGEST_RUN", 7)
-    monkeypatch.setattr("airlock_green.outbox._sql.claiming.FOLLOWERS", 3)
+    monkeypatch.setattr("airlock_green.outbox._sql.key_order._PAGE", 40)
+    monkeypatch.setattr("airlock_green.outbox._sql.key_order._LONGEST_RUN", 7)
+    monkeypatch.setattr("airlock_green.outbox._sql.claims.FOLLOWERS", 3)
     with scope(executor=outbox):
         for key in "abc":
             for n in range(45):

@@ -1,0 +1,118 @@
+"""The effects of one binding, sorted by what each of them waits for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import chain
+
+from ..._core import Intent, Scope, intents_in, mark_committed
+from .._writes.session_tracker import WriteTracker
+from .._writes.work import Work
+from .entries import EarlyEffects, Entry, undecided
+
+_SWEEP_AFTER = 64
+
+
+class WaitingEffects:
+    """If it `owes`, an effect is owed as soon as its writes are committed. If not, at the end."""
+
+    _jobs_until_sweep = _SWEEP_AFTER
+
+    def __init__(self, owes: bool) -> None:
+        self._owes = owes
+        #: Those that wait for a piece of work to be committed.
+        self._tied: dict[Work, list[Entry]] = {}
+        #: Those that came before any write.
+        self.early = EarlyEffects()
+        #: Those whose writes are gone, and which the scope's end drops with a reason of its own.
+        self.stranded: list[Entry] = []
+        #: Those whose writes are committed, and which become owed only at the end. A job's place is
+        #: always among them, so that a TaskGroup can still drop its effects.
+        self.committed: list[Entry] = []
+        #: Owed effects that no commit has stored, where there is an outbox.
+        self.unstored: list[Entry] = []
+        #: The state of each session that held writes already when the view began.
+        self._inherited: dict[WriteTracker, object] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._tied or self.early or self.stranded or self.committed or self.unstored)
+
+    # Those that wait for a piece of work.
+
+    def tie(self, entries: list[Entry], work: Work) -> None:
+        self._tied.setdefault(work, []).extend(entries)
+
+    def take(self, work: Work) -> list[Entry]:
+        return self._tied.pop(work, [])
+
+    def take_all(self, tracker: WriteTracker) -> list[Entry]:
+        return [entry for work in tracker.open_work() for entry in self.take(work)]
+
+    def depend_on_writes(self) -> bool:
+        return bool(self._tied or self.early)
+
+    def uncommitted(self) -> list[Entry]:
+        return undecided([*chain(self.stranded, *self._tied.values())])
+
+    def confirm(self, entries: Iterable[Entry]) -> None:
+        """The writes of these are committed."""
+        for entry in entries:
+            if entry.is_decided or not entry.is_owed_by_commit:
+                continue
+            entry.is_decided = self._owes
+            if self._owes and isinstance(entry.item, Intent):
+                mark_committed([entry.item])
+            else:
+                self.committed.append(entry)
+
+    def forget_spent_places(self) -> None:
+        """Jobs that enqueued nothing must take no lasting memory in a scope that runs for days."""
+        self._jobs_until_sweep -= 1
+        if self._jobs_until_sweep <= 0:
+            lists = [*self._tied.values(), self.stranded, self.committed, *self.early.lists()]
+            for entries in lists:
+                entries[:] = [each for each in entries if not each.is_spent]
+            self._jobs_until_sweep = max(_SWEEP_AFTER, sum(map(len, lists)))
+
+    # The view, and the functions around it.
+
+    def start_view(self, trackers: list[WriteTracker]) -> None:
+        self.early.resume()
+        for tracker in trackers:
+            if tracker.holds_known_writes():
+                self._inherited[tracker] = tracker.fingerprint()
+
+    def end_view(self, trackers: list[WriteTracker], began_at: int) -> None:
+        """From now on, a commit concerns the view's effects only if it has the view's writes."""
+        inherited, self._inherited = self._inherited, {}
+        if not (self.early or inherited):
+            return
+        work_of_view = set()
+        for tracker in trackers:
+            if inherited.get(tracker) == tracker.fingerprint():  # The view has added no write.
+                for work in tracker.open_work():
+                    for entry in self._tied.get(work, ()):
+                        entry.is_owed_by_commit = entry.number < began_at
+            elif self.early and tracker.holds_writes():
+                work_of_view.update(tracker.work_with_writes())
+        self.early.set_aside(work_of_view)
+
+    # Which of them get outbox rows in a commit.
+
+    def owed_by(self, work: Work, own: Scope) -> list[Intent]:
+        """Where the app commits: those that are owed once `work` is committed, and have no row."""
+        entries = list(self.unstored)
+        if work.wrote:
+            waiting = undecided(self._tied.get(work, []) + self.early.decided_by(work))
+            entries += [each for each in waiting if each.is_owed_by_commit]
+        entries.sort(key=lambda each: each.number)
+        return intents_in([each.item for each in entries if each.is_bound_for(own)])
+
+    def of_block(self, tracker: WriteTracker, scope: Scope) -> list[Intent]:
+        """Where the library commits: all in `scope`, but those that wait for another session."""
+        if scope._root_ is not scope:
+            return []
+        own = tracker.open_work()
+        others = [entries for work, entries in self._tied.items() if work not in own]
+        left_out = set(map(id, intents_in([each.item for each in chain(self.stranded, *others)])))
+        return [each for each in scope.intents if id(each) not in left_out]

@@ -1,0 +1,217 @@
+"""Where code gets its session from, and which sessions one piece of code has used."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
+from contextvars import Context, copy_context
+from typing import Any
+
+from greenlet import getcurrent
+from sqlalchemy.orm import Session, scoped_session, sessionmaker
+
+from ..._core import Host
+from ..._reporting import log
+from .._writes.session_tracker import WorkListener, WriteTracker, tracker_of
+
+
+class SessionOfExtension:
+    """Returns the session of ``db``. Unlike an app's function, it is harmless to call."""
+
+    def __init__(self, db: Any) -> None:
+        self._db = db
+        # Flask-SQLAlchemy-Lite has a property in its place, which works only in an app context.
+        self._original = vars(db).get("session")
+
+    def __call__(self) -> Any:
+        return self._db.session if self._original is None else self.scoped()()
+
+    def scoped(self) -> Any:
+        """The scoped session, or None for Flask-SQLAlchemy-Lite.
+
+        Tests often assign another one to ``db.session``, so it is looked up each time. A mock is
+        passed over, even one that claims the class.
+        """
+        current = vars(self._db).get("session")
+        return current if issubclass(type(current), scoped_session) else self._original
+
+
+class Sessions:
+    """A Session, a scoped_session, or a function that returns the current one of either."""
+
+    def __init__(self, source: Any, host: Host | None = None) -> None:
+        is_usable = isinstance(source, Session) or callable(source)
+        if isinstance(source, sessionmaker) or not is_usable:
+            raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {source!r}")
+        self._given = source
+        #: The app that they belong to.
+        self.host = host
+        #: Whether finding the session means calling the app's code, which may do anything.
+        self.is_function = not isinstance(source, Session | scoped_session | SessionOfExtension)
+        #: The greenlets that are inside that function on the library's behalf.
+        self._callers: set[object] = set()
+        self._has_warned = False
+        if host is not None:
+            self._warn_if_async(source)
+
+    @property
+    def _source(self) -> Any:
+        given = self._given
+        return (given.scoped() or given) if isinstance(given, SessionOfExtension) else given
+
+    def _warn_if_async(self, found: object) -> None:
+        modules = (each.__module__ for each in type(found).__mro__)
+        if not self._has_warned and any(m.startswith("sqlalchemy.ext.asyncio") for m in modules):
+            self._has_warned = True
+            log(
+                self.host,
+                logging.WARNING,
+                "An async session is not followed, so effects do not wait for its commits and are "
+                "not dropped by its rollbacks. Enqueue after `await session.commit()`.",
+            )
+
+    def _here(self) -> Any:
+        source = self._source
+        if isinstance(source, (Session, scoped_session)):
+            return source
+        caller = getcurrent()
+        if caller in self._callers:  # The function has enqueued something.
+            return None
+        self._callers.add(caller)
+        try:
+            return source()
+        finally:
+            self._callers.remove(caller)
+
+    def get(self) -> Session:
+        found = self._here()
+        session = found() if isinstance(found, scoped_session) else found
+        if not isinstance(session, Session):
+            raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {session!r}")
+        return session
+
+    def peek(self) -> Session | None:
+        """The session that is in use here, if there is one."""
+        try:
+            found = self._here()
+            if isinstance(found, scoped_session):
+                return found.registry() if found.registry.has() else None
+        except (RuntimeError, AttributeError, LookupError):
+            return None  # There is no Flask context, or the app has put no session into this one.
+        if isinstance(found, Session):
+            return found
+        self._warn_if_async(found)
+        return None
+
+    def sample(self) -> Session | None:
+        """The session here, or one like it. That one is in no registry, so it needs no teardown."""
+        session = self.peek()
+        if session is None and isinstance(self._source, scoped_session):
+            session = self._source.session_factory()
+        return session
+
+    def is_replaced(self, session: Session) -> bool:
+        return isinstance(self._source, scoped_session) and self.peek() not in (None, session)
+
+    def apart(self, context: Callable[[], AbstractContextManager[Any]]) -> ExitStack:
+        """Enter `context`, with a session of its own even if sessions go by thread or greenlet."""
+        outer = self.peek() if isinstance(self._source, scoped_session) else None
+        with ExitStack() as stack:
+            if isinstance(self._source, scoped_session):
+                stack.callback(self._put_back, outer)
+            stack.enter_context(context())
+            if outer is not None and self.peek() is outer:
+                self._source.registry.clear()
+            return stack.pop_all()
+
+    def _put_back(self, outer: Session | None) -> None:
+        if self.peek() is not outer:
+            with suppress(RuntimeError):
+                self._source.remove()  # No teardown function has.
+            if outer is not None:
+                self._source.registry.set(outer)
+
+
+class FollowedSessions:
+    """The sessions that one binding listens to. There are several where app contexts are nested.
+
+    The app's ``session=`` function is never called because a session began, since that session may
+    be another one, and may even belong to the function itself. Such a session is only noted, with
+    the context that it began in. At the next ``enqueue`` line the function is asked about each.
+    """
+
+    def __init__(self, sessions: Sessions, listener: WorkListener) -> None:
+        self._sessions = sessions
+        self._listener: WorkListener | None = listener
+        #: The one that was in use most recently comes last.
+        self.trackers: list[WriteTracker] = []
+        self._unidentified: dict[WriteTracker, Context] = {}
+
+    def __iter__(self) -> Iterator[WriteTracker]:
+        """Innermost first."""
+        return reversed(self.trackers)
+
+    def __contains__(self, session: Session) -> bool:
+        return tracker_of(session) in self.trackers
+
+    def recognises(self, session: Session) -> bool:
+        """Whether `session`, which has just begun, is known to be the one in use here."""
+        if not self._sessions.is_function:
+            return self._sessions.peek() is session
+        tracker = tracker_of(session)
+        if tracker not in self.trackers and tracker not in self._unidentified:
+            self._forget_idle()
+            self._unidentified[tracker] = copy_context()
+            tracker.watch()
+        return False
+
+    def _forget_idle(self) -> None:
+        for tracker in list(self._unidentified):
+            session = tracker.session()
+            if session is None or not session.in_transaction():
+                del self._unidentified[tracker]
+                tracker.is_watched = bool(tracker.listeners)
+
+    def find(self) -> list[Session]:
+        """The sessions that were in use in the contexts around this one, and then the one here."""
+        here = self._sessions.peek()
+        found = []
+        unidentified, self._unidentified = self._unidentified, {}
+        for tracker, context in unidentified.items():
+            session = tracker.session()
+            if session is None or session is here:
+                continue
+            if session.in_transaction() and context.run(self._sessions.peek) is session:
+                found.append(session)
+            else:
+                tracker.is_watched = bool(tracker.listeners)
+        return found if here is None else [*found, here]
+
+    def add(self, session: Session) -> WriteTracker | None:
+        """Make `session` the innermost. Returns its tracker if it is new here."""
+        tracker = tracker_of(session)
+        if self._listener is None or (self.trackers and self.trackers[-1] is tracker):
+            return None
+        is_new = tracker not in self.trackers
+        others = [each for each in self.trackers if each is not tracker and each.session()]
+        self.trackers = [*others, tracker]
+        if not is_new:
+            return None
+        tracker.listeners.append(self._listener)
+        tracker.watch()
+        return tracker
+
+    def hold_known_writes(self) -> bool:
+        return any(map(WriteTracker.holds_known_writes, self.trackers))
+
+    def may_miss_writes(self) -> bool:
+        """Whether a session that has not been identified holds writes."""
+        return any(map(WriteTracker.holds_known_writes, self._unidentified))
+
+    def leave(self) -> None:
+        for tracker in self.trackers:
+            tracker.listeners = [each for each in tracker.listeners if each is not self._listener]
+        for tracker in (*self.trackers, *self._unidentified):
+            tracker.is_watched = bool(tracker.listeners)
+        self.trackers, self._unidentified, self._listener = [], {}, None

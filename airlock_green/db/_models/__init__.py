@@ -1,0 +1,1 @@
+"""Which row was passed?"""

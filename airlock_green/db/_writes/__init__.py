@@ -1,0 +1,1 @@
+"""Has this session written?"""

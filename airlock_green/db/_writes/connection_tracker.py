@@ -1,0 +1,220 @@
+"""What the statements on one connection do to the work of the session that uses it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import event
+from sqlalchemy.engine import Connection, Engine
+
+from .._compat import LISTENS_TO_EVERY_CONNECTION, can_start_listening, listen_on, notice_raw_use
+from . import driver_state
+from .endings import PossibleEnding
+from .session_tracker import WriteTracker
+from .sql_classifier import READ, Statement, classify
+from .work import ROLLED_BACK
+
+#: On a Connection: the tracker of each session that is using it.
+_TRACKERS = "_airlock_green_trackers"
+_HAS_LISTENERS = "_airlock_green_has_listeners"
+
+
+class ConnectionTracker:
+    """Tells a session's `WriteTracker` about one connection, until the transaction ends."""
+
+    #: Whether the app has taken the driver's own connection, which it may use at any time.
+    _is_raw = False
+    #: The functions that the doubtful statements may have called. None if they may have done more.
+    _calls: frozenset[str] | None = frozenset()
+    #: The latest statement, if it is the write that makes SQLite begin a transaction.
+    _opening_write: object = None
+    #: The latest statement, if it is the query that has made the connection doubtful.
+    _first_doubt: object = None
+    #: The latest statement, if it may have ended the transaction and `catch_up` has yet to look.
+    _unchecked: PossibleEnding | None = None
+
+    def __init__(self, owner: WriteTracker, connection: Connection) -> None:
+        self.owner = owner
+        #: As the session knows it. SQLAlchemy 1.4 runs some statements on a copy.
+        self.connection = connection
+        vars(connection).setdefault(_TRACKERS, []).append(self)
+
+    def watch(self) -> None:
+        notice_raw_use(self.connection, _used_raw)
+
+    def close(self) -> None:
+        vars(self.connection)[_TRACKERS].remove(self)
+
+    # Whether it has written.
+
+    def settle_doubts(self) -> None:
+        """Ask the database whether the doubtful statements wrote."""
+        connection, owner = self.connection, self.owner
+        if self._is_raw and driver_state.can_tell_raw_writes(connection):
+            self._note_doubt(None)
+        for work in owner.levels:
+            if connection in work.doubtful:
+                if driver_state.has_written(connection, self._calls, owner.had_rollback):
+                    owner.note_write(work, connection)
+                work.doubtful -= {connection}
+        self._calls = frozenset()
+
+    def has_aborted_writes(self) -> bool:
+        """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
+        return driver_state.is_aborted(self.connection) and self._holds_writes()
+
+    def _holds_writes(self) -> bool:
+        if self.owner.is_watched and not self.owner.holds_writes_on(self.connection):
+            self.settle_doubts()
+        return self._may_hold_writes()
+
+    def _may_hold_writes(self) -> bool:
+        is_doubtful = any(self.connection in work.doubtful for work in self.owner.levels)
+        return self._is_raw or is_doubtful or self.owner.holds_writes_on(self.connection)
+
+    def _note_doubt(self, calls: frozenset[str] | None) -> None:
+        self.owner.levels[-1].doubtful |= {self.connection}
+        self._calls = None if calls is None or self._calls is None else self._calls | calls
+
+    # What happens on it.
+
+    def executing(self, sql: object, context: Any) -> None:
+        """`sql` is about to run."""
+        connection, owner = self.connection, self.owner
+        if owner.must_catch_up:
+            owner.catch_up()
+        statement = classify(sql, context, connection.dialect.name)
+        if statement is READ or owner.is_muted:
+            return
+        if statement.ends_with and owner.is_watched:
+            owner.holds_writes()  # Afterwards it would be too late to ask.
+        may_end = statement.may_end or driver_state.is_autocommit(connection)
+        if may_end:
+            is_at_stake = statement.writes == "yes" or any(work.wrote for work in owner.levels)
+            is_worth_asking = owner.is_watched and is_at_stake
+            self._unchecked = PossibleEnding(connection, statement, is_worth_asking)
+            owner.must_catch_up = True
+        self._note_statement(sql, statement)
+        must_ask = statement.writes == "maybe" and owner.is_rollback_of_interest()
+        if (may_end or must_ask) and owner.is_watched and can_start_listening(context):
+            self._listen_for_the_end()
+
+    def _note_statement(self, sql: object, statement: Statement) -> None:
+        connection, work = self.connection, self.owner.levels[-1]
+        self.owner.statement_count += 1
+        self._opening_write = self._first_doubt = None
+        if statement.writes == "yes":
+            if connection.dialect.name == "sqlite" and not driver_state.is_in_transaction(
+                connection
+            ):
+                self._opening_write = sql
+            self.owner.note_write(work, connection)
+        elif statement.writes == "maybe":
+            if not statement.may_end and connection not in work.doubtful:
+                self._first_doubt = sql
+            self._note_doubt(statement.calls)
+
+    def failed(self, sql: object, error: BaseException) -> None:
+        connection = self.connection
+        self._listen_for_the_end()  # The transaction may be aborted, and yet get a COMMIT.
+        if sql is not None and sql == self._first_doubt:  # A query that failed wrote nothing.
+            self.owner.levels[-1].doubtful -= {connection}
+        if self._unchecked is not None and not self._unchecked.has_marker:
+            self._unchecked = None  # Nor has it committed.
+        if connection.dialect.name == "sqlite":  # It has no transaction before the first write.
+            is_at_stake = self.owner.holds_writes_on(connection) and sql != self._opening_write
+        else:
+            is_at_stake = self._may_hold_writes()
+        if is_at_stake and driver_state.has_rolled_back(connection, error) and self._holds_writes():
+            self._unchecked = None
+            self.owner.lose()
+
+    def used_raw(self) -> None:
+        owner = self.owner
+        owner.catch_up()
+        self._listen_for_the_end()
+        self._is_raw = True
+        owner.statement_count += 1
+        if driver_state.can_tell_raw_writes(self.connection):
+            self._note_doubt(None)
+        else:
+            owner.note_write(owner.levels[-1])
+
+    def savepoint_began(self) -> None:
+        if self._is_raw:  # The app may use the driver's connection inside the savepoint too.
+            self.used_raw()
+
+    def sending_commit(self) -> None:
+        self.owner.catch_up()
+        if self.has_aborted_writes():
+            self.owner.lose()
+
+    def sending_rollback(self) -> None:
+        self.owner.catch_up()
+        if self.owner.is_rollback_of_interest():
+            self.owner.holds_writes()  # Afterwards it would be too late to ask.
+
+    def _listen_for_the_end(self) -> None:
+        """Only where it is needed, because any listener slows all that a connection does."""
+        if not LISTENS_TO_EVERY_CONNECTION and _HAS_LISTENERS not in vars(self.connection):
+            vars(self.connection)[_HAS_LISTENERS] = True
+            listen_on(self.connection, "commit", _sending_commit)
+            listen_on(self.connection, "rollback", _sending_rollback)
+
+    # Whether a statement has ended the transaction.
+
+    def catch_up(self) -> None:
+        if self._unchecked is None:
+            return
+        if driver_state.is_busy(self.connection):
+            self.owner.must_catch_up = True
+            return
+        unchecked, self._unchecked = self._unchecked, None
+        connection, owner, ending = self.connection, self.owner, unchecked.ending()
+        if ending is None:
+            return
+        if ending == "commit":
+            is_query = not unchecked.statement.may_end and self._calls
+            if is_query and owner.is_watched:  # It ran in autocommit mode, and may have only read.
+                self.settle_doubts()
+            owner.committed_by_itself(connection)
+        elif ending == "rollback":
+            owner.undo_all(ROLLED_BACK)
+        elif self._may_hold_writes():
+            owner.lose()
+        if unchecked.statement.writes == "yes" and driver_state.is_in_transaction(connection):
+            owner.note_write(owner.levels[-1], connection)  # A procedure went on to write more.
+
+
+def connection_tracker_of(connection: Connection) -> ConnectionTracker | None:
+    """The tracker that a connection's statements count for.
+
+    Several sessions can share one connection. A followed one comes first, and then the latest.
+    """
+    trackers: list[ConnectionTracker] | None = connection.__dict__.get(_TRACKERS)
+    if not trackers:
+        return None
+    for tracker in reversed(trackers):
+        if tracker.owner.listeners:
+            return tracker
+    return trackers[-1]
+
+
+def listen_to_every_connection() -> None:
+    event.listen(Engine, "commit", _sending_commit)
+    event.listen(Engine, "rollback", _sending_rollback)
+
+
+def _sending_commit(connection: Connection) -> None:
+    if tracker := connection_tracker_of(connection):
+        tracker.sending_commit()
+
+
+def _sending_rollback(connection: Connection) -> None:
+    if tracker := connection_tracker_of(connection):
+        tracker.sending_rollback()
+
+
+def _used_raw(connection: Connection) -> None:
+    if tracker := connection_tracker_of(connection):
+        tracker.used_raw()

@@ -1,0 +1,315 @@
+"""What a session has written, and what has become of it. Knows nothing of effects."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from sqlalchemy.engine import Connection
+from sqlalchemy.orm import Session, SessionTransaction
+
+from .._compat import has_changes
+from .work import CLOSED, LOST, NEVER_FLUSHED, ROLLED_BACK, TO_A_SAVEPOINT, Undoing, Work, sequence
+
+# Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
+_TRACKER = "_airlock_green_tracker"
+
+
+class WorkListener(Protocol):
+    """Hears what becomes of each piece of work."""
+
+    def merged(self, work: Work, into: Work) -> None: ...
+    def committing(self, tracker: WriteTracker) -> None: ...
+    def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None: ...
+    def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None: ...
+    def cares_about_rollback(self) -> bool:
+        """Whether it matters to this listener if a rollback undoes any writes."""
+
+
+class TrackedConnection(Protocol):
+    """What a session's tracker needs of a `ConnectionTracker`."""
+
+    connection: Connection
+
+    def watch(self) -> None: ...
+    def close(self) -> None: ...
+    def catch_up(self) -> None: ...
+    def settle_doubts(self) -> None: ...
+    def savepoint_began(self) -> None: ...
+    def has_aborted_writes(self) -> bool: ...
+
+
+class WriteTracker:
+    """Every session has one, because ``follow()`` may come after the session's first write.
+
+    Only a tracker that is watched sends statements of its own.
+    """
+
+    #: The outermost `Transaction` that is open on the session.
+    transaction: Any = None
+    #: How many times the outermost transaction has committed.
+    commits = 0
+    #: When writes were last committed, as a number of `sequence`.
+    committed_at = 0
+    #: The same, of the commits that no listener heard. One that a unit heard is that unit's alone.
+    unheard_commit_at = 0
+    #: When the database undid the latest writes, unless the app has since written again, or has
+    #: shown by a rollback that it knows.
+    lost_at = 0
+    #: Grows with each statement that may write.
+    statement_count = 0
+    #: Set while the library's own statements run, which are none of the app's writes.
+    is_muted = False
+    #: Whether the session is followed, or may turn out to be.
+    is_watched = False
+    #: Whether a statement has run that may have ended the transaction. See `catch_up`.
+    must_catch_up = False
+    _is_committed = False
+    _open_flushes = 0
+
+    def __init__(self, session: Session) -> None:
+        self.session = weakref.ref(session)
+        self.listeners: list[WorkListener] = []
+        self.connections: dict[Connection, TrackedConnection] = {}
+        self.unflushed = Work()
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        #: The transaction's work, and then each open savepoint's.
+        self.levels = [Work()]
+        #: Whether the database has undone this transaction behind SQLAlchemy's back.
+        self.was_lost = False
+        #: Whether this transaction has been rolled back to a savepoint.
+        self.had_rollback = False
+        self._has_unreported_commit = False
+
+    def watch(self) -> None:
+        """Look more closely from now on, in ways that the app cannot notice."""
+        if not self.is_watched:
+            self.is_watched = True
+            for each in self.connections.values():
+                each.watch()
+
+    # What is known.
+
+    def holds_writes(self) -> bool:
+        """Whether there are uncommitted writes. If in doubt, this asks the database."""
+        self.catch_up()
+        if self.holds_known_writes():
+            return True
+        for each in list(self.connections.values()):
+            each.settle_doubts()
+        return self.holds_known_writes()
+
+    def holds_known_writes(self) -> bool:
+        return any(work.wrote for work in self.levels) or self._has_changes()
+
+    def holds_writes_on(self, connection: Connection) -> bool:
+        return any(connection in work.writers for work in self.levels)
+
+    def has_aborted_writes(self) -> bool:
+        """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
+        return any(each.has_aborted_writes() for each in self.connections.values())
+
+    def current_work(self) -> Work:
+        """The work that the latest uncommitted writes are part of, outside any savepoint."""
+        return self.levels[0] if self.levels[0].wrote else self.unflushed
+
+    def open_work(self) -> list[Work]:
+        return [*self.levels, self.unflushed]
+
+    def work_with_writes(self) -> list[Work]:
+        written = [work for work in self.levels if work.wrote]
+        return [*written, self.unflushed] if self._has_changes() else written
+
+    def fingerprint(self) -> tuple[object, ...]:
+        """A value that changes when the session writes, or when one more object is changed."""
+        session = self.session()
+        changes = () if session is None else (session.new, session.dirty, session.deleted)
+        return self.levels[0], self.statement_count, *map(len, changes)
+
+    def is_rollback_of_interest(self) -> bool:
+        return any(each.cares_about_rollback() for each in self.listeners)
+
+    def _has_changes(self) -> bool:
+        session = self.session()
+        return session is not None and has_changes(session)
+
+    def catch_up(self) -> None:
+        """Find out whether the latest statement has ended its transaction.
+
+        SQLAlchemy's event for the end of a statement would slow every query of the process. So this
+        is called before anything else happens, and before anything is said of the session.
+        """
+        if self.must_catch_up:
+            self.must_catch_up = False
+            for each in list(self.connections.values()):
+                each.catch_up()
+        if self._has_unreported_commit:
+            self._report_commit()
+
+    # What a connection's tracker tells.
+
+    def note_write(self, work: Work, connection: Connection | None = None) -> None:
+        work.wrote, self.lost_at = True, 0
+        if connection is not None:
+            work.writers |= {connection}
+
+    def committed_by_itself(self, connection: Connection) -> None:
+        """A statement has committed what `connection` held, and the session knows nothing of it."""
+        for work in self.levels:
+            work.wrote |= connection in work.doubtful
+            work.writers -= {connection}
+            work.doubtful -= {connection}
+        self._has_unreported_commit = True
+        self._report_commit()
+
+    def _note_commit(self) -> None:
+        self.committed_at, self.lost_at = next(sequence), 0
+        if not self.listeners:
+            self.unheard_commit_at = self.committed_at
+
+    def _report_commit(self) -> None:
+        if self._open_flushes:
+            return  # Some of the flush's changes are yet to be written.
+        self._has_unreported_commit = False
+        if any(work.writers for work in self.levels):
+            return  # Another connection still holds writes.
+        for work in self.levels:
+            if work.wrote:
+                self._note_commit()
+                for listener in self.listeners:
+                    listener.committed(self, work, by_itself=True)
+                work.wrote = False
+
+    def lose(self) -> None:
+        """The database has rolled back by itself. Unflushed changes may yet be committed."""
+        self.was_lost, self.lost_at = True, next(sequence)
+        self.undo_all(LOST)
+
+    def undo_all(self, undoing: Undoing) -> None:
+        for work in reversed(self.levels):
+            work.wrote |= bool(work.doubtful)
+            self._report_undone(work, undoing)
+            work.wrote = False
+            work.writers = work.doubtful = frozenset()
+
+    # What happens in the session.
+
+    def began(self, tracked: TrackedConnection) -> None:
+        self.connections[tracked.connection] = tracked
+        if self.is_watched:
+            tracked.watch()
+
+    def flush_began(self) -> None:
+        self.catch_up()
+        self._open_flushes += 1
+
+    def flush_ended(self) -> None:
+        self._open_flushes -= 1
+        self.catch_up()
+
+    def flushed(self) -> None:
+        self.note_write(self.levels[-1])
+        self._report_merged(self.unflushed)
+
+    def savepoint_began(self, savepoint: SessionTransaction) -> None:
+        self.catch_up()
+        work = Work()
+        work.savepoint = savepoint
+        self.levels.append(work)
+        for each in self.connections.values():
+            each.savepoint_began()
+
+    def savepoint_released(self, savepoint: SessionTransaction) -> None:
+        if self.levels[-1].savepoint is savepoint:
+            self.catch_up()
+            work = self.levels.pop()
+            self.levels[-1].absorb(work)
+            self._report_merged(work)
+
+    def savepoint_ended(self, savepoint: SessionTransaction) -> None:
+        if self.levels[-1].savepoint is savepoint:  # Otherwise it was released.
+            self.had_rollback = True
+            self._end_without_commit(self.levels.pop(), TO_A_SAVEPOINT)
+
+    def committing(self) -> None:
+        self.catch_up()
+        self.levels[-1].is_failing = True  # If no commit follows, the app gets an exception.
+        if len(self.levels) == 1:
+            for listener in self.listeners:
+                listener.committing(self)
+            if self.is_watched and not self.listeners:
+                self.holds_writes()  # A listener may yet come, when it is too late to ask.
+
+    def committed(self) -> None:
+        work = self.levels[0]
+        work.wrote |= bool(work.doubtful)  # It is too late to ask.
+        if work.wrote:
+            self._note_commit()
+        if work.wrote or not self.was_lost:
+            self.commits += 1
+        self._is_committed = True
+        self._leave_connections()
+        self._start_afresh()
+        for listener in self.listeners:
+            listener.committed(self, work, by_itself=False)
+        self._report_undone(self.unflushed, NEVER_FLUSHED)
+
+    def rolling_back(self) -> None:
+        """The session is about to forget its changes."""
+        self.levels[-1].is_failing = True
+        if self._has_changes():
+            self.note_write(self.levels[-1])
+
+    def ended(self) -> None:
+        """The one event that a commit, a rollback, a failed commit and a close() all fire."""
+        self._leave_connections()
+        if self._is_committed or self.is_muted:
+            self._is_committed = False
+            return
+        work = self.levels[0]
+        work.wrote |= bool(work.doubtful) and work.is_failing
+        if self.was_lost:
+            self.lost_at = 0
+        self._start_afresh()
+        self._end_without_commit(work, ROLLED_BACK)
+
+    def _leave_connections(self) -> None:
+        for each in self.connections.values():
+            each.close()
+        self.connections = {}
+
+    def _end_without_commit(self, work: Work, rollback: Undoing) -> None:
+        undoing = rollback if work.is_failing else CLOSED
+        self._report_undone(work, undoing)
+        self._report_undone(self.unflushed, undoing)
+
+    def _report_merged(self, work: Work) -> None:
+        for listener in self.listeners:
+            listener.merged(work, self.levels[-1])
+
+    def _report_undone(self, work: Work, undoing: Undoing) -> None:
+        for listener in self.listeners:
+            listener.undone(self, work, undoing)
+
+
+def tracker_of(session: Session) -> WriteTracker:
+    tracker: WriteTracker | None = getattr(session, _TRACKER, None)
+    if tracker is None:
+        tracker = WriteTracker(session)
+        setattr(session, _TRACKER, tracker)
+    return tracker
+
+
+@contextmanager
+def unnoticed(session: Session) -> Iterator[None]:
+    """For the library's own statements, and a transaction that it begins and closes for them."""
+    tracker = tracker_of(session)
+    was_muted, tracker.is_muted = tracker.is_muted, True
+    try:
+        yield
+    finally:
+        tracker.is_muted = was_muted

@@ -1,0 +1,217 @@
+"""Turning a row back into an intent, and running it with all that an effect finds."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gevent
+
+from ..._core import (
+    AppScopeFactory,
+    Executor,
+    Host,
+    Intent,
+    JobContext,
+    call_within,
+    metadata_of,
+    refuse_unstarted,
+)
+from ..._reporting import log
+from ...db._models.loader import ModelLoader
+from ...executors._publishing import is_broker_unreachable, noting_outages
+from ...executors._queues import queue_of
+from .._apps import Apps, Store
+from .._delivery import NotDeliverableYet, Unknown
+from .._hosts import OutboxHost
+from .._payload import models, queue_tasks
+from .._payload.codecs import Codecs
+from .._payload.formats import Call
+from .._payload.values import Reference, holds_a_model, resolve
+from .._tasks import NO_OPTIONS, TaskOptions, Tasks
+from .pool_quota import start_effect
+
+
+class EffectRunner:
+    """Runs the calls that one relay reads from its rows."""
+
+    def __init__(
+        self,
+        outbox: Executor,
+        tasks: Tasks,
+        codecs: Codecs,
+        executor: Executor,
+        apps: Apps,
+        store: Store,
+    ) -> None:
+        self.tasks = tasks
+        self._codecs = codecs
+        self._executor = executor
+        self._engine = store.database.engine
+        self._hosts = apps.using(store)
+        #: For what an effect enqueues in a relay that has no app.
+        self._scope_factory = AppScopeFactory(None, outbox, "raise", None)
+
+    def options_of(self, name: str) -> tuple[str, TaskOptions]:
+        """A task's first name, and its options."""
+        task = self.tasks.named(name)
+        return (name, NO_OPTIONS) if task is None else (task.name, task.options)
+
+    def host_of(self, call: Call | None) -> OutboxHost | None:
+        """The app that wrote the row, or else the first that this relay serves."""
+        name = None if call is None else call.extras.hints.get("app")
+        for host in self._hosts:
+            if host.name == name:
+                return host
+        return self._hosts[0] if self._hosts else None
+
+    def run(self, call: Call, context: JobContext | None) -> None:
+        """Run the call in a context of its app, inside `context`. Raises what the effect raises."""
+        host = self.host_of(call)
+        intent, options = self._intent_of(call, host)
+        execute = partial(self._execute, call, host, options.executor, options.timeout)
+        start_effect(call.task)
+        if host is not None:
+            host.deliver(execute, intent, context)
+        elif call.extras.carried:
+            names = ", ".join(map(repr, call.extras.carried))
+            raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
+        else:
+            with self._scope_factory.open_fallback((), intent):
+                if context is None:
+                    execute(intent)
+                else:
+                    _execute_within(context, execute, intent)
+
+    def call_here(self, call: Call) -> None:
+        """Run the call with no timeout, for a caller that is in the effect's context already."""
+        host = self.host_of(call)
+        intent, options = self._intent_of(call, host)
+        self._execute(call, host, options.executor, None, intent)
+
+    def _intent_of(self, call: Call, host: Host | None) -> tuple[Intent, TaskOptions]:
+        """An intent whose arguments may still hold References."""
+        fn, task_options = self._find_task(call)
+        options = call.options and resolve(call.options, self._make)
+        executor = task_options.executor or self._executor
+        runner = queue_tasks.resume(fn, call.extras.held, options, executor)
+        intent = Intent(fn, call.args, call.kwargs, call.origin, options)
+        metadata = metadata_of(intent)
+        metadata.name, metadata.runner = call.name, runner
+        metadata.host, metadata.hints = host, call.extras.hints
+        metadata.carried = call.extras.carried and {
+            name: resolve(value, self._make)
+            for name, value in call.extras.carried.items()
+            if not holds_a_model(value)
+        }
+        return intent, task_options
+
+    def _find_task(self, call: Call) -> tuple[Any, TaskOptions]:
+        if call.extras.queue:
+            fn = queue_tasks.find(call.task, resolve(call.extras.queue, self._make))
+            task = self.tasks.of(fn)
+            return fn, NO_OPTIONS if task is None else task.options
+        task = self.tasks.named(call.task)
+        if task is None:
+            raise NotDeliverableYet(f"No task is registered as {call.task!r} in this relay")
+        return task.fn, task.options
+
+    def _execute(
+        self,
+        call: Call,
+        host: OutboxHost | None,
+        executor: Executor | None,
+        timeout: float | None,
+        intent: Intent,
+    ) -> None:
+        """Inside the effect's context: load what needs its session, and call the executor."""
+        executor = executor or self._executor
+        if not call.may_hold_references:
+            _within(timeout, _call, executor, intent)
+            return
+        with self._loader_for(host) as loader:
+            _within(timeout, self._load_and_call, call, host, loader, executor, intent)
+
+    def _load_and_call(
+        self,
+        call: Call,
+        host: OutboxHost | None,
+        loader: ModelLoader,
+        executor: Executor,
+        intent: Intent,
+    ) -> None:
+        def make(reference: Reference) -> object:
+            if reference.tag == "model":
+                return models.load(loader, host, self._engine, reference)
+            return self._make(reference)
+
+        for name, value in call.extras.carried.items():
+            if host is not None and holds_a_model(value):
+                host.restore_carried(name, resolve(value, make))
+        intent = intent._copy_()
+        intent._set_call_(*resolve((intent.args, intent.kwargs), make))
+        _call(executor, intent)
+
+    def _loader_for(self, host: OutboxHost | None) -> ModelLoader:
+        if host is None:
+            return ModelLoader(None, {}, None, self._engine)
+        get_session = host.session if host.has_session else None
+        return ModelLoader(get_session, host.binds(), host, self._engine)
+
+    def _make(self, reference: Reference) -> object:
+        """What a reference stands for, where that needs no session."""
+        if reference.tag == "codec":
+            return self._codecs.make(*reference.value)
+        if reference.tag == "queue":
+            return queue_tasks.make(*reference.value)
+        raise ValueError("a model stands where only plain data can")
+
+
+def _call(executor: Executor, intent: Intent) -> None:
+    queue = queue_of(intent.task)
+    try:
+        if queue is not None and queue.calling_publishes(intent.task):
+            with noting_outages():
+                result = executor(intent)
+        else:
+            result = executor(intent)
+    except Exception as error:
+        if is_broker_unreachable(error):
+            why = f"The broker cannot be reached: {type(error).__name__}: {error}"
+            raise NotDeliverableYet(why) from error
+        raise
+    if result is not None:
+        refuse_unstarted(executor, result)
+
+
+def _execute_within(context: JobContext, execute: Executor, intent: Intent) -> None:
+    has_returned = False
+
+    def execute_and_note() -> None:
+        nonlocal has_returned
+        execute(intent)
+        has_returned = True
+
+    try:
+        call_within(context, execute_and_note)
+    except BaseException as error:
+        if not has_returned or isinstance(error, KeyboardInterrupt):
+            raise
+        message = "Effect %s has run, and its job context failed afterwards"
+        log(None, logging.ERROR, message, intent.name, error=error)
+
+
+def _within(seconds: float | None, function: Callable[..., None], *args: object) -> None:
+    if seconds is None:
+        function(*args)
+        return
+    # Not a TimeoutError at once, which the effect's own `except OSError` would take for a socket's.
+    with gevent.Timeout(seconds) as timeout:
+        try:
+            function(*args)
+        except gevent.Timeout as error:
+            if error is not timeout:
+                raise
+            raise TimeoutError(f"The effect ran for longer than its timeout={seconds:g}") from error

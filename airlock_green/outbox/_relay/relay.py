@@ -1,0 +1,220 @@
+"""A relay's life: it connects, claims and records in a loop, rides out failures, and stops."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+
+import gevent
+import sqlalchemy as sa
+from gevent.event import Event
+
+from ..._greenlets.forks import not_in_forks
+from .._sql import heartbeats
+from .._sql.claims import Claims
+from .._sql.database import Database
+from .._sql.notify import woken_locally
+from .._sql.skipping import PausedTasks
+from .connection import RelayConnection
+from .deliverer import Deliverer
+from .leases import LeaseThread
+from .limits import SLOW
+from .listener import Listener
+from .logs import Outage, brief
+from .maintenance import Heartbeat, Housekeeping
+from .options import RelayOptions
+from .scheduler import HeldClaims
+from .watchdog import Watchdog
+
+#: Seconds between tries at a database that fails. The pause doubles from the first to the longest.
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 5.0
+#: Seconds that the database gets at a stop: for the step that is under way, and for the last write.
+LAST_WAIT = 1.5
+#: With `once`, effects that were enqueued by effects are followed this far.
+GENERATIONS = 100
+#: Effects that each enqueue several would not get that far in a lifetime. So it also ends at a
+#: generation of more than `LARGE` attempts, once the generations have grown `GROWTHS` times.
+LARGE, GROWTHS = 1000, 4
+
+
+class Relay:
+    """Runs one time. With `once`, it ends when nothing is due, and raises a database's errors."""
+
+    def __init__(
+        self,
+        database: Database,
+        deliverer: Deliverer,
+        options: RelayOptions,
+        *,
+        once_window: float,
+        once: bool,
+        should_stop: Callable[[], bool],
+    ) -> None:
+        self._database = database
+        self._deliverer = deliverer
+        self._options = options
+        self._once_window = once_window
+        self._once = once
+        self._should_stop = should_stop
+        self._wake = Event()
+        #: Set when the relay is told to stop. Its effects then have until `_grace_ends`.
+        self._stopping = Event()
+        self._grace_ends = math.inf
+        self._watchdog = Watchdog(self._look_at_stop)
+        self._connection = RelayConnection(database, options.lease, self._watchdog)
+        self._claims: HeldClaims | None = None
+        self._outage = Outage(
+            deliverer.log,
+            "The relay's database failed; trying again",
+            "The relay's database has recovered",
+        )
+        self._pause = FIRST_PAUSE
+        self._heartbeat = Heartbeat(database)
+
+    def run(self) -> None:
+        with not_in_forks(), self._watchdog, closing(self._connection), ExitStack() as stack:
+            self._persist(self._prepare)
+            claims = self._claims
+            if claims is None:
+                return
+            self._start_helpers(claims, stack)
+            stack.callback(self._let_go, claims)
+            self._persist(self._drain if self._once else self._serve, claims)
+
+    def _persist(self, work: Callable[..., None], *args: object) -> None:
+        """Call `work` until it returns, however often the database fails."""
+        while self._goes_on():
+            try:
+                work(*args)
+            except sa.exc.SQLAlchemyError as error:
+                if self._once and not self._stopping.is_set():
+                    raise
+                self._outage.failed(error)
+            else:
+                return
+            # While leases are held or the relay is stopping, a long pause would cost too much.
+            longest = min(self._options.lease / 10, SLOW) if self._claims else LONGEST_PAUSE
+            pause = Event() if self._stopping.is_set() else self._stopping
+            pause.wait(min(self._pause, longest))
+            self._pause = min(self._pause * 2, LONGEST_PAUSE)
+
+    def _prepare(self) -> None:
+        database, options, connection = self._database, self._options, self._connection
+        table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
+        statements = Claims(database, table, options.lease, self._once_window)
+        self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
+        paused = PausedTasks(database, table)
+        self._claims = HeldClaims(
+            statements, paused, connection, self._deliverer, options, self._watchdog, self._wake
+        )
+
+    def _start_helpers(self, claims: HeldClaims, stack: ExitStack) -> None:
+        database, lease, log = self._database, self._options.lease, self._deliverer.log
+
+        def is_connected() -> bool:
+            return self._connection.is_open
+
+        self._lease_thread = LeaseThread(database, claims.leases, self._heartbeat, is_connected)
+        stack.enter_context(self._lease_thread.running(connects_early=not self._once))
+        if self._once:
+            return
+        stack.enter_context(woken_locally(database, self._wake.set))
+        if database.knows_driver:
+            connection = RelayConnection(database, lease, self._watchdog)
+            listener = Listener(connection, lease, log, self._wake.set, is_connected)
+            stack.enter_context(listener.running())
+
+    def _drain(self, claims: HeldClaims) -> None:
+        """Deliver what is stored by now, then what was stored meanwhile, and so on."""
+        growths = last = 0
+        for _ in range(GENERATIONS):
+            before = self._deliverer.attempts
+            claims.begin_round()
+            self._serve(claims)
+            size = self._deliverer.attempts - before
+            growths, last = growths + (size > last), size
+            if not size or (size > LARGE and growths > GROWTHS) or self._stopping.is_set():
+                return
+
+    def _serve(self, claims: HeldClaims) -> None:
+        claims.record()  # After a failure, claim no more until the results can be written.
+        while self._goes_on():
+            self._wake.clear()
+            has_more = claims.exchange()
+            if not self._stopping.is_set():
+                has_more |= self._do_chores(claims)
+            self._report()
+            if has_more:
+                if not self._database.dialect.has_server:
+                    gevent.sleep(0)  # SQLite's statements never give the hub a turn.
+                continue
+            if self._once and claims.is_finished:
+                return
+            seconds = min(self._options.poll_interval, heartbeats.INTERVAL)
+            if claims:
+                seconds = min(seconds, SLOW, claims.leases.next_renewal - time.monotonic())
+            self._wake.wait(max(seconds, 0))
+
+    def _do_chores(self, claims: HeldClaims) -> bool:
+        """Returns whether there is more to do at once."""
+        self._heartbeat.send_if_due(self._connection)
+        return self._housekeeping.take_turn(claims.found_nothing, claims.claim_took)
+
+    def _report(self) -> None:
+        self._pause = FIRST_PAUSE
+        self._outage.ended()
+        self._deliverer.failures.summarise()
+        error, self._lease_thread.error = self._lease_thread.error, None
+        if error is not None:
+            message = "The relay could not renew its leases while it was held up: %s"
+            self._deliverer.log.say(logging.WARNING, message, brief(error))
+
+    def _goes_on(self) -> bool:
+        self._look_at_stop()
+        if not self._stopping.is_set():
+            return True
+        return bool(self._claims) and time.monotonic() < self._grace_ends
+
+    def _look_at_stop(self) -> None:
+        """The watchdog calls this too, so a stop is seen whatever the loop is waiting for."""
+        if self._stopping.is_set():
+            if time.monotonic() >= self._grace_ends:
+                self._wake.set()
+        elif self._should_stop():
+            self._begin_to_stop()
+
+    def _begin_to_stop(self) -> None:
+        now = time.monotonic()
+        self._stopping.set()
+        self._wake.set()
+        # An effect on a thread cannot be cut short, so it keeps its lease until the process ends.
+        if self._deliverer.can_interrupt:
+            self._grace_ends = now + self._options.grace
+        self._watchdog.cut_off = now + LAST_WAIT
+        if self._claims is not None:
+            self._claims.start_no_more()
+        if self._claims:
+            self._watchdog.cut_off = max(self._grace_ends, now + LAST_WAIT)
+
+    def _let_go(self, claims: HeldClaims) -> None:
+        self._stopping.set()
+        claims.interrupt()
+        self._watchdog.cut_off = time.monotonic() + LAST_WAIT
+        try:
+            claims.record()
+        except Exception as error:
+            message = "The relay's claims will lapse with their leases: %s"
+            self._deliverer.log.say(logging.WARNING, message, brief(error))
+        else:
+            if claims:
+                message = (
+                    "The relay ends with %d scope(s) unrecorded, because a row is locked or an "
+                    "effect will not stop. Their effects may run again."
+                )
+                self._deliverer.log.say(logging.WARNING, message, len(claims))
+        with suppress(sa.exc.SQLAlchemyError):  # Its row expires by itself.
+            self._heartbeat.end(self._connection)
+        self._deliverer.failures.summarise(everything=True)

@@ -1,0 +1,263 @@
+"""The claims that a relay holds: taking them, starting them, and recording what became of them."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from functools import partial
+from uuid import uuid4
+
+import sqlalchemy as sa
+from gevent.event import Event
+
+from .._sql.claims import Claims, Row, Taken, Wanted
+from .._sql.skipping import PausedTasks
+from .._sql.table import as_text
+from .claim import Claim
+from .connection import Link, RelayConnection
+from .deliverer import Deliverer
+from .leases import Leases
+from .limits import ConcurrencyLimits, PayloadBudget
+from .options import RelayOptions
+from .rechecking import Rechecks
+from .watchdog import Watchdog
+from .workers import ClaimWorkers
+
+#: No claim is cut below this many chains for the sake of overlap.
+_SMALLEST_HALF = 50
+_NEVER = 1e18  # MySQL has no infinity.
+
+
+class HeldClaims:
+    """Moves each claim through the states that `claim.py` describes."""
+
+    def __init__(
+        self,
+        statements: Claims,
+        paused: PausedTasks,
+        connection: RelayConnection,
+        deliverer: Deliverer,
+        options: RelayOptions,
+        watchdog: Watchdog,
+        wake: Event,
+    ) -> None:
+        self._statements = statements
+        self._paused = paused
+        self._connection = connection
+        self._deliverer = deliverer
+        self._options = options
+        self._wake = wake
+        self._held: set[Claim] = set()
+        #: Those that have something to record.
+        self._unwritten: set[Claim] = set()
+        #: Those with a row that another transaction had locked at the last write, and since when.
+        self._locked: dict[Claim, float] = {}
+        self._limits = ConcurrencyLimits(options.concurrency, wake.set)
+        self._budget = PayloadBudget()
+        self._rechecks = Rechecks(statements, options.lease, wake)
+        work = partial(deliverer.work, self._limits, self._rechecks, self._progressed)
+        self._workers = ClaimWorkers(work, self._ended)
+        self.leases = Leases(statements, options.lease, self._held, self._limits.running, watchdog)
+        #: For `once`, by the database's clock: when the relay, and its current round, began.
+        self._started = self._round_started = _NEVER
+        #: Whether the last claim left rows aside for want of room.
+        self._was_limited = False
+        #: Whether the last claim found nothing, and how many seconds it took.
+        self.found_nothing = True
+        self.claim_took = 0.0
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether nothing is left, except results that locks have kept out for a whole lease."""
+        long_ago = time.monotonic() - self._options.lease
+        return all(
+            claim.is_over and self._locked.get(claim, math.inf) < long_ago for claim in self._held
+        )
+
+    def begin_round(self) -> None:
+        """From here on, claim only what is stored by now."""
+        self._round_started = self._connection.run(self._ask_time)
+        self._started = min(self._started, self._round_started)
+
+    def _ask_time(self, link: Link) -> float:
+        with link.statements() as connection:
+            return float(connection.execute(self._statements.now).scalar_one())
+
+    def exchange(self) -> bool:
+        """Claim and record once. Returns whether there may be more to claim at once.
+
+        The effects of the last exchange run while this one waits for its claims. Those start only
+        once the others are recorded, since one of them may kill the relay.
+        """
+        if self._paused.needs_look(self.found_nothing) and not self._deliverer.stopping:
+            self._connection.run(self._look_at_pauses)
+            self._deliverer.paused = self._paused.names
+        claims, has_more = self._take()
+        try:
+            has_more |= self.record()
+        finally:
+            self._workers.start(claims)
+        self._rechecks.answer(self._connection)
+        if self._budget.waiting:
+            has_more |= self._load()
+        return has_more
+
+    def _take(self) -> tuple[list[Claim], bool]:
+        """Returns the new claims that can start, and whether there may be more."""
+        wanted = self._wanted()
+        if wanted is None:
+            return [], False
+        if not self._held:
+            self.leases.start_afresh()
+        sent = time.monotonic()
+        self.leases.on_its_way = wanted.token
+        try:
+            chains, has_more = self._claim(wanted)
+            made, lease_until = time.monotonic(), sent + self._options.lease
+            claims = [Claim(rows, wanted.token, made, lease_until) for rows in chains]
+            self._held.update(claims)
+        finally:
+            self.leases.on_its_way = None
+        self.found_nothing, self.claim_took = not claims, made - sent
+        has_more |= len(claims) == wanted.room
+        if None in [row.payload for rows in chains for row in rows]:
+            self._budget.waiting += [claim for claim in claims if claim.unloaded()]
+            claims = [claim for claim in claims if not claim.unloaded()]
+        return claims, has_more
+
+    def _claim(self, wanted: Wanted) -> tuple[list[list[Row]], bool]:
+        """Also returns whether other rows may have become due."""
+        chains, undecided = self._connection.run(self._search, wanted)
+        if not undecided:
+            return chains, False
+        if not self._paused.has_table:  # It may have gone during that search.
+            wanted = wanted._replace(since=None)
+        # A step of its own, since a step that meets a lock is repeated.
+        admitted, has_more = self._connection.run(self._statements.ask_for_turns, undecided, wanted)
+        return chains + admitted, has_more
+
+    def _search(self, link: Link, wanted: Wanted) -> Taken:
+        try:
+            return self._statements.take(link, wanted)
+        except sa.exc.DBAPIError as error:
+            if not self._paused.give_up_table(error):
+                raise
+        return self._statements.take(link, wanted._replace(since=None))
+
+    def _look_at_pauses(self, link: Link) -> None:
+        try:
+            with link.statements() as connection:
+                self._paused.look(connection)
+        except sa.exc.DBAPIError as error:
+            if not self._paused.give_up_table(error):
+                raise
+
+    def _wanted(self) -> Wanted | None:
+        room, crowded = self._limits.room(len(self._held) - len(self._budget.waiting))
+        crowded |= self._budget.crowded_tasks()
+        self._was_limited = not room or bool(crowded)
+        if not room or self._deliverer.stopping:
+            return None
+        if self._connection.is_direct:  # The server finds one half while the other runs here.
+            room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
+        tasks = self._deliverer.effects.tasks
+        without = [name for task in crowded for name in tasks.names_like(task)]
+        tokens = list({claim.token for claim in self._held})
+        since = self._paused.since if self._paused.has_table else None
+        return Wanted(room, without, self._round_started, self._started, tokens, uuid4().hex, since)
+
+    def _load(self) -> bool:
+        """Start the claims whose payloads there is room for. Returns whether there were any."""
+        claims = self._budget.admissible()
+        if not claims:
+            return False
+        ids = [id for claim in claims for id in claim.unloaded()]
+        tokens = list({claim.token for claim in claims})
+        payloads = self._connection.run(self._statements.load, ids, tokens)
+        for claim in claims:
+            if claim.is_over:  # The relay was told to stop meanwhile.
+                continue
+            self._budget.admit(claim)
+            claim.load(payloads)
+            if claim.unloaded():  # A row was taken by another relay, or deleted.
+                self._ended(claim)
+            else:
+                self._workers.start([claim])
+        return True
+
+    def record(self) -> bool:
+        """Renew and write what is due. Returns whether that may let the relay claim more."""
+        self._report_lost(self.leases.renew_in_loop(self._connection))
+        has_more = self._write()
+        self.leases.note_progress()
+        return has_more
+
+    def _report_lost(self, lost: list[Claim]) -> None:
+        if lost:
+            self._deliverer.log.say(
+                logging.WARNING,
+                "The relay lost its lease on %d scope(s), with effects of %s. It starts no more of "
+                "them, and another relay may repeat those that it has started.",
+                len(lost),
+                ", ".join(sorted({as_text(claim.rows[0].task) for claim in lost})),
+            )
+
+    def _write(self) -> bool:
+        claims, self._unwritten = self._unwritten & self._held, set()
+        # The relay may have claimed a lost claim's rows anew, so its writes could do harm.
+        lost = {claim for claim in claims if claim.is_lost}
+        self._forget([claim for claim in lost if claim.is_over])
+        claims -= lost
+        if not claims:
+            return bool(lost)
+        # The effects go on while this waits for the database, so all is read before the write.
+        reports = [claim.progress() for claim in claims]
+        try:
+            locked = self._connection.run(self._statements.write, reports, bool(self._locked))
+        except BaseException:
+            self._unwritten |= claims
+            raise
+        has_more, recorded = False, []
+        locked_before, self._locked = self._locked, {}
+        for claim, report in zip(claims, reports, strict=True):
+            if report.chain in locked:
+                self._unwritten.add(claim)
+                self._locked[claim] = locked_before.get(claim, time.monotonic())
+                continue
+            has_more |= self._was_limited or report.needs_head
+            if report.running is None:
+                recorded.append(claim)
+            else:
+                claim.record(report)
+        self._forget(recorded)
+        return has_more
+
+    def _forget(self, claims: list[Claim]) -> None:
+        self._held.difference_update(claims)
+        self._budget.release(claims)
+
+    def _progressed(self, claim: Claim) -> None:
+        self._unwritten.add(claim)
+        self._wake.set()
+
+    def _ended(self, claim: Claim) -> None:
+        claim.end()
+        self._unwritten.add(claim)
+        self._wake.set()
+
+    def start_no_more(self) -> None:
+        """End the claims that wait, and the others after their running effect. It does not wait."""
+        self._deliverer.stopping = True
+        self._limits.release_waiting()
+        while self._budget.waiting:
+            self._ended(self._budget.waiting.pop())
+
+    def interrupt(self) -> None:
+        """Cut the running effects short, within a second."""
+        self.start_no_more()
+        self._deliverer.is_interrupting = True
+        self._workers.kill()

@@ -1,0 +1,128 @@
+"""Waking the relays after a commit: those of this process directly, and others by NOTIFY.
+
+All of it may fail, or come late, and nothing is lost: a relay also polls.
+"""
+
+from __future__ import annotations
+
+import atexit
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import gevent
+from sqlalchemy.pool import NullPool, QueuePool
+
+from ..._greenlets.hub import hub_will_run, is_patched
+from ..._greenlets.threads import native_lock, start_native_thread
+from ..._reporting import logger
+from ...db._compat import unpooled
+from .database import Database
+from .table import NAME
+
+#: A process may send `_BURST` notifications at once, and from then on one in `_PERIOD` seconds.
+_BURST, _PERIOD = 10, 0.008
+
+#: The relays of this process: the watcher that wakes each from any thread, and its database.
+_relays: dict[Any, tuple[object, ...]] = {}
+_sending: set[Waker] = set()
+
+
+class Waker:
+    """Sends NOTIFY after the commit, not in it: there it takes a lock that all commits share."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        # The other pools have one connection for everybody, which is not for us to commit on.
+        self._notifies = database.dialect.can_notify and isinstance(
+            database.engine.pool, QueuePool | NullPool
+        )
+        self.is_owed = False
+        #: When the next one may go.
+        self._turn = -math.inf
+        self._pid = os.getpid()
+        self._sender = native_lock()  # Held while one runs. Nothing ever waits for it.
+
+    def wake(self) -> None:
+        """Returns at once, and raises nothing."""
+        for watcher, identity in list(_relays.items()):
+            if identity == self._database.identity:
+                watcher.send()
+        if not self._notifies:
+            return
+        if self._pid != os.getpid():
+            self._pid, self._sender = os.getpid(), native_lock()
+        self.is_owed = True
+        if not self._sender.acquire(False):
+            return
+        _sending.add(self)
+        if is_patched() and hub_will_run():
+            gevent.spawn_raw(self._send_all, self._pid)
+        else:
+            try:
+                start_native_thread(self._send_all, (self._pid,))
+            except RuntimeError:  # No thread starts while the interpreter exits.
+                self._send_all(self._pid)
+
+    def _send_all(self, pid: int) -> None:
+        while pid == os.getpid():  # A fork copies greenlets too.
+            self._turn = max(self._turn, time.monotonic() - _BURST * _PERIOD) + _PERIOD
+            self.notify()
+            time.sleep(max(0, self._turn - time.monotonic()))
+            if not self.is_owed:
+                _sending.discard(self)
+                self._sender.release()
+                # A commit on another thread may have come between the look and the release.
+                if not (self.is_owed and self._sender.acquire(False)):
+                    return
+                _sending.add(self)
+
+    def notify(self) -> None:
+        self.is_owed = False
+        try:
+            with closing(self._database.engine.raw_connection()) as connection:
+                try:
+                    _run_alone(unpooled(connection), f"NOTIFY {NAME}")
+                except BaseException:
+                    connection.invalidate()
+                    raise
+        except (Exception, gevent.Timeout, gevent.GreenletExit) as error:  # The sender must go on.
+            logger.info("The relays were not woken, and will find the rows by polling: %s", error)
+
+
+@atexit.register
+def _finish_sending() -> None:
+    """A script ends right after its commit."""
+    deadline = time.monotonic() + 1
+    while _sending and time.monotonic() < deadline:
+        time.sleep(0.002)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_sending.clear)
+    os.register_at_fork(after_in_child=_relays.clear)
+
+
+def _run_alone(driver: Any, statement: str) -> None:
+    """Outside a transaction, unprepared, and unseen by the app's listeners."""
+    driver.rollback()  # The pool's ping, or a listener of the app's, may have begun one.
+    before, driver.autocommit = driver.autocommit, True
+    with closing(driver.cursor()) as cursor:
+        cursor.execute(statement, **({"prepare": False} if hasattr(driver, "pgconn") else {}))
+    driver.autocommit = before
+
+
+@contextmanager
+def woken_locally(database: Database, wake: Callable[[], None]) -> Iterator[None]:
+    """Call `wake`, in this thread's hub, after this process's commits that store rows."""
+    watcher = gevent.get_hub().loop.async_(ref=False)
+    watcher.start(wake)
+    _relays[watcher] = database.identity
+    try:
+        yield
+    finally:
+        del _relays[watcher]
+        watcher.stop()

@@ -1,0 +1,295 @@
+"""An app as its effects find it: a context and a session of their own, and what they carry."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Literal
+from wsgiref.types import WSGIEnvironment
+
+from flask import Flask, has_app_context, has_request_context
+
+from airlock_green import Executor, Intent, Scope
+from airlock_green._arguments import is_plain_call
+from airlock_green._core import (
+    AppScopeFactory,
+    FallbackScope,
+    JobContext,
+    NotStarted,
+    Surroundings,
+    Watcher,
+    call_within,
+    metadata_of,
+    refuse_unstarted,
+)
+from airlock_green._flask_sqlalchemy import engines_of, extension_of, mappers_of, session_of
+from airlock_green._reporting import log, logger
+
+from ._carried_values import Carrier, Carriers, restore_on_g, with_trace
+from ._compat import current_app, current_request, without_request
+from ._config import Settings
+from ._model_arguments import ArgumentReader, PassedModels
+
+if TYPE_CHECKING:
+    from sqlalchemy.engine import Engine
+    from sqlalchemy.orm import Mapper, Session
+
+    from airlock_green.db._commits.session_source import Sessions
+    from airlock_green.db._models.loader import ModelLoader
+
+#: Where an app keeps its `AppHost`, in ``app.extensions``.
+HOST = "airlock.host"
+
+
+class AppHost:
+    """One app's state. It is the `Host` that the core asks for, and the outbox's `OutboxHost`."""
+
+    def __init__(
+        self, app: Flask, settings: Settings, carriers: Mapping[str, Carrier], commit: bool
+    ) -> None:
+        self.app = app
+        self.carriers = Carriers(app, settings.carry, carriers)
+        limit = {} if settings.max_intents is None else {"max_intents": settings.max_intents}
+        self.scope_factory = AppScopeFactory(
+            settings.policy, settings.executor, settings.on_error, app.app_context, **limit
+        )
+        self.sessions: Sessions | None = None
+        #: Whether the library commits at the end of a request or a unit.
+        self.commits = commit and settings.session is not None
+        if settings.session is not None:  # These need the SQLAlchemy extra.
+            from airlock_green.db._commits import binding, session_source
+
+            self.sessions = session_source.Sessions(settings.session, self)
+            watcher = binding.CommitBinding(self.sessions, owes=not commit)
+            self.scope_factory.watchers += (watcher,)
+        self._session_factory = getattr(settings.session, "session_factory", None)
+        self._last_binds: Mapping[str | None, Engine] = {}
+
+    @property
+    def name(self) -> str:
+        return self.app.name
+
+    # Contexts and scopes.
+
+    def is_current(self) -> bool:
+        return current_app() is self.app
+
+    def new_context(self) -> AbstractContextManager[Any]:
+        return self.app.app_context()
+
+    def own_context(self) -> AbstractContextManager[Any]:
+        """An app context whose session nothing else uses."""
+        if self.sessions is None:
+            return self.app.app_context()
+        return self.sessions.apart(self.app.app_context)
+
+    def capture_here(self) -> ContextCapture:
+        """This app's capture in the current scope, or else a new one."""
+        here = Surroundings()
+        fallback = here.fallback
+        watchers = here.watchers if fallback is None else fallback.watchers
+        for watcher in watchers:
+            if isinstance(watcher, ContextCapture) and watcher.host is self:
+                return watcher
+        return ContextCapture(self)
+
+    def open_fallback(
+        self, work: object, *watchers: Watcher, effect: Intent | None = None
+    ) -> FallbackScope:
+        """A scope for code that has none, such as a command, an effect or a teardown function."""
+        return self.scope_factory.open_fallback(watchers, work, effect)
+
+    # Running effects.
+
+    def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
+        """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
+        _EffectRun(self, executor, intent).run(context, Exception)
+
+    def deliver(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
+        """Do as `run` does, for a relay, which would repeat the effect after any error at all."""
+        try:
+            _EffectRun(self, executor, intent).run(context, BaseException)
+        except NotStarted as error:
+            raise error.__cause__ or error from None
+
+    def restore_carried(self, name: str, value: Any) -> None:
+        restore_on_g(name, value)
+
+    def log(self, record: logging.LogRecord) -> None:
+        """Send a record to the app's handlers, unless the library's logger has its own."""
+        if not logger.disabled and (logger.handlers or not logger.propagate):
+            logger.handle(record)
+        elif logger.filter(record):
+            self.app.logger.callHandlers(record)
+            if not self.app.logger.propagate and logger.hasHandlers():
+                logger.handle(record)
+
+    # The app's databases.
+
+    def binds(self) -> Mapping[str | None, Engine]:
+        """The app's engines by bind key, with None for the default."""
+        db = extension_of(self.app)
+        if db is None:
+            bind = getattr(self._session_factory, "kw", {}).get("bind")
+            return {} if bind is None else {None: bind.engine}
+        if self.is_current():  # Ask each time, since tests give an app another engine.
+            self._last_binds = engines_of(db)
+        elif not self._last_binds:  # Ask only once, since this runs the app's teardown functions.
+            with self.own_context():
+                self._last_binds = engines_of(db)
+        return self._last_binds
+
+    def engines(self) -> list[Engine]:
+        with self.own_context():
+            found = list(self.binds().values())
+            bind = None if self.sessions is None else self.sessions.get().bind
+        return found if bind is None else [*found, bind.engine]
+
+    @property
+    def has_session(self) -> bool:
+        return self.sessions is not None or extension_of(self.app) is not None
+
+    def session(self) -> Session:
+        if self.sessions is not None:
+            return self.sessions.get()
+        return session_of(extension_of(self.app))
+
+    def mappers(self) -> list[Mapper[Any]]:
+        return mappers_of(extension_of(self.app))
+
+    def model_loader(self) -> ModelLoader:
+        from airlock_green.db._models.loader import ModelLoader
+
+        return ModelLoader(self.session if self.has_session else None, self.binds(), self)
+
+
+class ContextCapture(Watcher):
+    """Gives each intent, at its ``enqueue`` line, what its effect will need of the app.
+
+    Args:
+        host: The app.
+        environ: That of the request, from which links get their base.
+        values: The carried values that its work came with. They are restored around that work,
+            and are passed on where there is no app context to save them from.
+        hints: The hints that its work came with, such as the base of links.
+    """
+
+    sees_into_app_scopes = False
+    #: Whether its request has raised an error, so that only handlers and hooks still run.
+    has_raised = False
+
+    def __init__(
+        self,
+        host: AppHost,
+        environ: WSGIEnvironment | None = None,
+        values: Mapping[str, Any] | None = None,
+        hints: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.host = host
+        self._environ = environ
+        self._values = values
+        self._hints = hints
+
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
+        metadata = metadata_of(intent)
+        metadata.host = self.host
+        metadata.carried, metadata.hints = self._save()
+        is_plain = is_plain_call(intent._task_, intent._args_, intent._kwargs_ or {})
+        if metadata.carried or not is_plain:
+            ArgumentReader(self.host.sessions, self.host.binds).read(intent)
+
+    def remember(self) -> None:
+        """Save everything now, for a request's code that runs once its context is gone."""
+        self._values, self._hints = self._save()
+
+    def for_jobs(self) -> ContextCapture:
+        return ContextCapture(self.host, None, *self._save())
+
+    def around(self) -> AbstractContextManager[Any] | None:
+        if not has_app_context():  # A job context of the app's own may push none.
+            return None
+        return self.host.carriers.restore(self._values or {}, self._hints or {})
+
+    def _save(self) -> tuple[Mapping[str, Any] | None, Mapping[str, Any]]:
+        """The carried values and the hints, as they are at this line."""
+        carriers = self.host.carriers
+        hints = self._hints or {}
+        if self._environ is not None:  # Most requests never enqueue, so this is left until now.
+            self._hints = hints = carriers.hints_of(self._environ)
+            self._environ = None
+        elif "link" not in hints:
+            environ = current_request().environ if has_request_context() else None
+            hints = {**hints, **carriers.hints_of(environ)}
+        values = self._values
+        if (carriers.names or carriers.by_name) and has_app_context():
+            values = carriers.save()
+        return values, with_trace(hints)
+
+
+class _EffectRun:
+    """Enters the effect's contexts, restores what it carries, loads its models, and calls it."""
+
+    __slots__ = ("_carried", "_executor", "_hints", "_host", "_intent", "_models", "_stage")
+
+    def __init__(self, host: AppHost, executor: Executor, intent: Intent) -> None:
+        metadata = metadata_of(intent)
+        self._host = host
+        self._executor = executor
+        self._intent = intent
+        self._hints = metadata.hints
+        self._carried = metadata.carried
+        self._models: PassedModels | None = None
+        if metadata.borrowed:
+            self._models = PassedModels(intent)
+            self._carried = self._models.carried_without_models()
+        self._stage: Literal["entering", "started", "returned"] = "entering"
+
+    def run(self, context: JobContext | None, logged: type[BaseException]) -> None:
+        """Run the effect inside `context`.
+
+        An effect that has returned has succeeded. If its teardown then raises an error of the class
+        `logged`, that error is only logged.
+        """
+        if has_request_context():  # A unit's effects run while its request goes on.
+            without_request().run(self.run, context, logged)
+            return
+        host, intent = self._host, self._intent
+        if context == host.app.app_context:  # The effect gets an app context anyway.
+            context = None
+        capture = ContextCapture(host, None, self._carried, self._hints)
+        fallback = host.scope_factory.open_fallback((capture,), intent, intent)
+        interrupt = None
+        # The fallback scope is outside the context, whose teardown may still commit or enqueue.
+        with fallback:
+            try:
+                with host.own_context():
+                    call_within(context, self._restore_and_call, fallback)
+            except BaseException as error:
+                if self._stage == "entering":
+                    raise NotStarted from error
+                if self._stage == "started":
+                    raise
+                if isinstance(error, logged) and not isinstance(error, KeyboardInterrupt):
+                    message = "Effect %s has run, and its job context or teardown failed afterwards"
+                    log(host, logging.ERROR, message, intent.name, error=error)
+                else:
+                    interrupt = error  # What the effect has enqueued is due, so that goes first.
+        if interrupt is not None:
+            raise interrupt
+
+    def _restore_and_call(self, fallback: FallbackScope) -> None:
+        self._stage = "started"
+        with self._host.carriers.restore(self._carried or {}, self._hints or {}):
+            if self._models is None:
+                self._call(self._intent)
+            else:
+                with self._host.model_loader() as loader:
+                    self._call(self._models.load(loader))
+            fallback.after_job()
+
+    def _call(self, intent: Intent) -> None:
+        result = self._executor(intent)
+        if result is not None:
+            refuse_unstarted(self._executor, result)
+        self._stage = "returned"
