@@ -1,4 +1,4 @@
-"""``follow``, and finding the bindings that are at work."""
+"""A scope that follows the commits and rollbacks of the app's own code."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ from typing import Any
 
 from sqlalchemy.orm import Session, scoped_session
 
-from .._core import Policy, Scope, Surroundings, make_scope
-from ._commits.binding import CommitBinding, bindings_of
-from ._commits.session_source import Sessions
+from .._core import Policy, Scope, make_scope
+from ._commits.binding import CommitBinding, bindings_of, holds_writes
+from ._commits.session_source import SessionSource
 from ._writes.session_tracker import tracker_of
+
+__all__ = ["follow", "holds_writes"]
 
 
 @contextmanager
@@ -51,20 +53,10 @@ def follow(
         ...     session.rollback()
         receipt 1
     """
-    sessions = Sessions(session)
+    sessions = SessionSource(session)
     real = sessions.get()
     with make_scope(policy, **options) as scope:
         is_in_block = tracker_of(real).transaction is not None
         if not any((each.owes or is_in_block) and each.uses(real) for each in bindings_of(scope)):
             CommitBinding(sessions, owes=True).begin(scope, real)
         yield scope
-
-
-def bindings_here() -> list[CommitBinding]:
-    return [each for each in Surroundings().watchers if type(each) is CommitBinding]
-
-
-def holds_writes() -> bool | None:
-    """Whether a session that is followed here has uncommitted writes. None if none is followed."""
-    bindings = bindings_here()
-    return any(each.holds_writes() for each in bindings) if bindings else None

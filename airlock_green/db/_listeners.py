@@ -12,12 +12,11 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
+from ._commits.binding import bindings_here
 from ._commits.outbox_rows import store_last
 from ._compat import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
-from ._drivers import warn_if_blocking
-from ._follow import bindings_here
+from ._drivers import begin_before_savepoint, warn_if_blocking
 from ._models.last_access import ask_for_schemas, note_begin, note_statement
-from ._sqlite import begin_before_savepoint
 from ._writes.connection_tracker import (
     ConnectionTracker,
     connection_tracker_of,

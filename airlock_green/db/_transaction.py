@@ -14,7 +14,7 @@ from .._errors import AirlockError, ScopeStateError, UsageError
 from .._reporting import log, logger
 from ._commits.binding import KEPT_DATA, CommitBinding, bindings_of
 from ._commits.outbox_rows import TransactionalExecutor
-from ._commits.session_source import Sessions
+from ._commits.session_source import SessionSource
 from ._compat import commit_all, has_changes, notice_idle_rollback, roll_back_all
 from ._writes.driver_state import is_aborted
 from ._writes.session_tracker import tracker_of
@@ -86,9 +86,11 @@ class Transaction:
     _binding: CommitBinding | None = None
     _stop_noticing: Callable[[], None] | None = None
 
-    def __init__(self, scope: Scope, session: Session | scoped_session[Any] | Sessions) -> None:
+    def __init__(
+        self, scope: Scope, session: Session | scoped_session[Any] | SessionSource
+    ) -> None:
         self._scope = scope
-        self._sessions = session if isinstance(session, Sessions) else Sessions(session)
+        self._sessions = session if isinstance(session, SessionSource) else SessionSource(session)
         self._session = self._sessions.get()
         self._tracker = tracker_of(self._session)
         self._commits_before = self._tracker.commits

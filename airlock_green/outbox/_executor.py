@@ -12,10 +12,8 @@ from sqlalchemy.orm import Session
 
 from .._core import Intent, JobContext, OutcomeReporter, metadata_of, run_effect
 from .._errors import UsageError
-from ..db._commits.outbox_rows import Stored, TransactionalExecutor, outer_connection_of
-from ..db._sqlite import begin_before_savepoint
-from ..db._writes.driver_state import is_aborted
-from ..db._writes.session_tracker import tracker_of
+from ..db._commits import Stored, TransactionalExecutor, outer_connection_of
+from ..db._writes import begin_before_savepoint, is_aborted, tracker_of
 from ._apps import Apps, Store
 from ._delivery import Delivery, running
 from ._row_builder import RowBuilder
@@ -35,7 +33,7 @@ class _NotStored(Exception):
     """The database has surely kept none of the rows. The cause says why."""
 
 
-class Storing(TransactionalExecutor):
+class OutboxExecutor(TransactionalExecutor):
     def __init__(self, apps: Apps, row_builder: RowBuilder) -> None:
         self._apps = apps
         self._row_builder = row_builder
@@ -179,3 +177,6 @@ def _is_refusal(error: Exception) -> bool:
     if not isinstance(error, sa.exc.DBAPIError) or error.connection_invalidated:
         return False
     return bool(code_of(error) or getattr(error.orig, "sqlite_errorcode", None))
+
+
+Storing = OutboxExecutor  # Until the Outbox has switched.

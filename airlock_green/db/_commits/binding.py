@@ -18,10 +18,11 @@ from dataclasses import dataclass
 
 from sqlalchemy.orm import Session
 
-from ..._core import Intent, Scope, Slot, Watcher, mark_committed, metadata_of
+from ..._core import Intent, Scope, Slot, Surroundings, Watcher, mark_committed, metadata_of
 from ..._naming import short_name
-from ..._reporting import log
-from .._sqlite import give_up_lock
+from ..._reporting import log, logger
+from .._compat import roll_back_all
+from .._writes.driver_state import is_in_transaction
 from .._writes.session_tracker import WriteTracker
 from .._writes.work import CLOSED, NEVER_FLUSHED, ROLLED_BACK, UNCOMMITTED, Undoing, Work, sequence
 from .assigning import assign
@@ -34,7 +35,7 @@ from .outbox_rows import (
     store_at_commit,
 )
 from .pending_effects import WaitingEffects
-from .session_source import FollowedSessions, Sessions
+from .session_source import FollowedSessions, SessionSource
 
 _request_log = logging.getLogger("airlock_green.requests")
 
@@ -75,7 +76,7 @@ class CommitBinding(Watcher):
 
     def __init__(
         self,
-        sessions: Sessions,
+        sessions: SessionSource,
         owes: bool,
         job: object = None,
         submitters: Sequence[CommitBinding] = (),
@@ -119,7 +120,7 @@ class CommitBinding(Watcher):
         self.stop(succeeded)
         for tracker in trackers:
             if tracker.connections and _has_effects_to_store(scope, succeeded):
-                give_up_lock(tracker)
+                _give_up_lock(tracker)
 
     def stop(self, succeeded: bool) -> None:
         """Stop following, and conclude on each effect whose work is still open."""
@@ -370,10 +371,30 @@ class CommitBinding(Watcher):
         return rows
 
 
+class AppCommitBinding(CommitBinding):
+    def __init__(self, sessions: SessionSource) -> None:
+        super().__init__(sessions, owes=True)
+
+
+class LibraryCommitBinding(CommitBinding):
+    def __init__(self, sessions: SessionSource) -> None:
+        super().__init__(sessions, owes=False)
+
+
+def bindings_here() -> list[CommitBinding]:
+    return [each for each in Surroundings().watchers if isinstance(each, CommitBinding)]
+
+
+def holds_writes() -> bool | None:
+    """Whether a session that is followed here has uncommitted writes. None if none is followed."""
+    bindings = bindings_here()
+    return any(each.holds_writes() for each in bindings) if bindings else None
+
+
 def bindings_of(scope: Scope) -> list[CommitBinding]:
     """Those at work in `scope`, innermost first."""
     watchers = reversed(scope._watchers_)
-    return [each for each in watchers if type(each) is CommitBinding and each.scope is not None]
+    return [each for each in watchers if isinstance(each, CommitBinding) and each.scope is not None]
 
 
 def _drop_uncommitted(scope: Scope, entries: list[Entry], succeeded: bool) -> None:
@@ -390,3 +411,13 @@ def _has_effects_to_store(scope: Scope, succeeded: bool) -> bool:
         return False
     waiting = [each for each in map(metadata_of, scope.intents) if each.is_waiting]
     return any(succeeded or each.is_owed for each in waiting)
+
+
+def _give_up_lock(tracker: WriteTracker) -> None:
+    """Roll back writes that were left uncommitted, if the outbox would wait for their lock."""
+    session = tracker.session()
+    on_sqlite = [each for each in tracker.connections if each.dialect.name == "sqlite"]
+    has_lock = tracker.holds_known_writes() and any(map(is_in_transaction, on_sqlite))
+    if session is not None and has_lock:
+        logger.warning("Uncommitted writes are rolled back, so that SQLite can store effects")
+        roll_back_all(session)

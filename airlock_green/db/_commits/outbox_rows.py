@@ -15,7 +15,7 @@ from ..._core import BatchExecutor, Intent, Scope, allowed, metadata_of
 from .._compat import commit_others, has_changes, outer_transaction
 from .._writes.session_tracker import tracker_of, unnoticed
 from .._writes.work import ROLLED_BACK, Work
-from .session_source import Sessions
+from .session_source import SessionSource
 
 #: As many as SQLAlchemy makes in one commit, before it gives up.
 _MOST_FLUSHES = 100
@@ -123,7 +123,7 @@ def _store_rows(session: Session) -> None:
             return
 
 
-def note_outer_transaction(intent: Intent, sessions: Sessions) -> None:
+def note_outer_transaction(intent: Intent, sessions: SessionSource) -> None:
     """Tests often bind the session to a connection whose transaction they roll back.
 
     An outbox row must then go into that transaction, even if it is stored without a commit of the

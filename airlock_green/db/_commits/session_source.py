@@ -37,7 +37,7 @@ class SessionOfExtension:
         return current if issubclass(type(current), scoped_session) else self._original
 
 
-class Sessions:
+class SessionSource:
     """A Session, a scoped_session, or a function that returns the current one of either."""
 
     def __init__(self, source: Any, host: Host | None = None) -> None:
@@ -141,7 +141,7 @@ class FollowedSessions:
     the context that it began in. At the next ``enqueue`` line the function is asked about each.
     """
 
-    def __init__(self, sessions: Sessions, listener: WorkListener) -> None:
+    def __init__(self, sessions: SessionSource, listener: WorkListener) -> None:
         self._sessions = sessions
         self._listener: WorkListener | None = listener
         #: The one that was in use most recently comes last.
@@ -215,3 +215,6 @@ class FollowedSessions:
         for tracker in (*self.trackers, *self._unidentified):
             tracker.is_watched = bool(tracker.listeners)
         self.trackers, self._unidentified, self._listener = [], {}, None
+
+
+Sessions = SessionSource  # Until flask_ext has switched.

@@ -18,7 +18,7 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import InstanceState, Session
 
-from .._sqlite import is_in_memory
+from .._drivers import is_in_memory
 from .._writes.driver_state import is_busy
 from .._writes.session_tracker import unnoticed
 from .._writes.sql_classifier import MYSQL

@@ -1,1 +1,27 @@
-"""Has this session written?"""
+"""Has this session written? The session knows a part of the answer, and its driver the rest.
+
+Other packages import the names below from here, and nothing from the files of this folder.
+"""
+
+from .._compat import binds_of, driver_of, unpooled
+from .._drivers import begin_before_savepoint, how_it_blocks, is_in_memory, warn_if_blocking
+from .driver_state import is_aborted, is_in_transaction
+from .session_tracker import WriteTracker, tracker_of
+from .work import Work
+
+__all__ = [  # noqa: RUF022 - The names are grouped by their use.
+    # What a session has written, and where.
+    "Work",
+    "WriteTracker",
+    "binds_of",
+    "tracker_of",
+    # The driver behind an engine or a connection.
+    "begin_before_savepoint",
+    "driver_of",
+    "how_it_blocks",
+    "is_aborted",
+    "is_in_memory",
+    "is_in_transaction",
+    "unpooled",
+    "warn_if_blocking",
+]

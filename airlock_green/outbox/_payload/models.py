@@ -15,9 +15,17 @@ from sqlalchemy.orm import InstanceState, Mapper
 
 from ..._core import Intent, metadata_of
 from ..._reporting import log
-from ...db._compat import all_mappers
-from ...db._models.loader import ModelLoader, OutOfReach, bind_at, state_of
-from ...db._models.origin import Origin, OriginFinder, PassedModel, fingerprint
+from ...db._models import (
+    ModelLoader,
+    Origin,
+    OriginFinder,
+    OutOfReach,
+    PassedModel,
+    all_mappers,
+    bind_at,
+    fingerprint,
+    state_of,
+)
 from ...executors import _publishing
 from .._delivery import GiveUp, Unknown
 from .._hosts import OutboxHost

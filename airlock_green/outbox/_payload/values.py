@@ -17,7 +17,7 @@ from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from ...db._models.loader import as_plain_collection
+from ...db._models import as_plain_collection
 
 MAX_DEPTH = 64
 _SURROGATE = re.compile("[\ud800-\udfff]")

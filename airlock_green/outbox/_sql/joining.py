@@ -10,8 +10,7 @@ from sqlalchemy.orm import Session
 
 from ..._errors import UsageError
 from ..._flask_sqlalchemy import engines_known_to
-from ...db._compat import binds_of
-from ...db._writes.session_tracker import tracker_of
+from ...db._writes import binds_of, tracker_of
 from .database import identity, is_same
 
 
