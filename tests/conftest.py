@@ -1,10 +1,11 @@
+import os
 from types import SimpleNamespace
 
 import gevent
 import pytest
 
 from airlock_green import signals
-from tests.support.servers import MariaDB, Postgres, Redis
+from tests.support.servers import MariaDB, MySQL, Postgres, Redis
 
 
 @pytest.fixture
@@ -58,14 +59,16 @@ def _postgres_server():
 
 @pytest.fixture
 def postgres(_postgres_server):
-    """An empty database takes 7 MB, so those of all tests would keep the disk busy."""
+    """A shared server, on which the databases that a test asks for end with that test."""
     yield _postgres_server
     _postgres_server.drop_databases()
 
 
 @pytest.fixture(scope="session")
 def mariadb():
-    with MariaDB(durable=False) as server:
+    """A private MariaDB, or else the MySQL or MariaDB server that $TEST_MYSQL_URL names."""
+    url = os.environ.get("TEST_MYSQL_URL")
+    with MySQL(url) if url else MariaDB(durable=False) as server:
         yield server
 
 
@@ -90,3 +93,10 @@ def database_url(request, tmp_path):
 @pytest.fixture
 def ledger(tmp_path):
     return tmp_path / "ledger"
+
+
+@pytest.fixture
+def pytester(pytester, monkeypatch):
+    """Hypothesis's plugin would more than double the time of each child pytest."""
+    monkeypatch.setenv("PYTEST_ADDOPTS", "-p no:hypothesispytest")
+    return pytester

@@ -6,6 +6,7 @@ import http.client
 import itertools
 import os
 import re
+import secrets
 import shutil
 import signal
 import socket
@@ -13,8 +14,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
@@ -179,7 +181,10 @@ class Postgres:
         self._folder, self._as = _private_folder("airlock-pg-")
         self.port = free_port()
         self._numbers = itertools.count(1)
-        self._databases: list[str] = []
+        self._driver = "psycopg2" if version("SQLAlchemy").startswith("1.") else "psycopg"
+        #: The options of each database that has been handed out, by its name.
+        self._databases: dict[str, tuple[str, ...]] = {}
+        self._emptied: list[str] = []
         self._run("initdb", "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-sync")
         self.start()
 
@@ -188,7 +193,7 @@ class Postgres:
 
     def start(self) -> None:
         options = ["-D", "data", "-h", HOST, "-p", str(self.port), "-k", "", "-N", "300"]
-        options += [] if self._durable else ["-F"]
+        options += [] if self._durable else ["-F", "--full-page-writes=off"]
         self._server = server = Process([str(self._bin / "postgres"), *options], **self._as)
         server.wait_until(lambda: "ready to accept connections" in server.log, "PostgreSQL")
 
@@ -198,15 +203,61 @@ class Postgres:
 
     def new_database(self, *options: str) -> str:
         """The SQLAlchemy URL of an empty database. The options are those of `createdb`."""
-        name = f"db{next(self._numbers)}"
-        self._run_client("createdb", *options, name)
-        self._databases.append(name)
-        driver = "psycopg2" if version("SQLAlchemy").startswith("1.") else "psycopg"
-        return f"postgresql+{driver}://test@{HOST}:{self.port}/{name}"
+        if self._emptied and not options:
+            name = self._emptied.pop()
+        else:
+            name = f"db{next(self._numbers)}"
+            self._run_client("createdb", *options, name)
+        self._databases[name] = options
+        return f"postgresql+{self._driver}://test@{HOST}:{self.port}/{name}"
 
     def drop_databases(self) -> None:
+        """End every database that has been handed out, with its connections.
+
+        Emptying one is ten times quicker than creating one, so a plain one is kept for the next
+        test. It gets a new name, which nothing that the last test left running can know.
+        """
         while self._databases:
-            self._run_client("dropdb", "--force", self._databases.pop())
+            name, options = self._databases.popitem()
+            if options:
+                self._run_client("dropdb", "--force", name)
+            else:
+                self._rename(name, new_name := f"db{next(self._numbers)}")
+                self._empty(new_name)
+                self._emptied.append(new_name)
+
+    def _rename(self, name: str, new_name: str) -> None:
+        with self._cursor("postgres") as cursor:
+
+            def is_unused() -> bool:
+                backends = f"pg_stat_activity WHERE datname = '{name}'"
+                cursor.execute(f"SELECT pg_terminate_backend(pid) FROM {backends}")
+                return not cursor.fetchall()
+
+            cursor.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+            wait_until(is_unused, f"the end of the connections to {name}")
+            cursor.execute(
+                f"ALTER DATABASE {name} ALLOW_CONNECTIONS true CONNECTION LIMIT -1;"
+                f"ALTER DATABASE {name} RESET ALL; ALTER DATABASE {name} RENAME TO {new_name}"
+            )
+
+    def _empty(self, name: str) -> None:
+        with self._cursor(name) as cursor:
+            cursor.execute(
+                "SELECT string_agg(quote_ident(nspname), ', ') FROM pg_namespace"
+                " WHERE nspname !~ '^pg_' AND nspname <> 'information_schema'"
+            )
+            if schemas := cursor.fetchone()[0]:
+                cursor.execute(f"DROP SCHEMA {schemas} CASCADE")
+            cursor.execute("CREATE SCHEMA public; GRANT USAGE ON SCHEMA public TO PUBLIC")
+
+    @contextmanager
+    def _cursor(self, database: str) -> Iterator[Any]:
+        """The driver's own, so that no listener that a test has left on SQLAlchemy hears of it."""
+        connect = import_module(self._driver).connect
+        with closing(connect(host=HOST, port=self.port, user="test", dbname=database)) as made:
+            made.autocommit = True
+            yield made.cursor()
 
     def _run_client(self, program: str, *args: str) -> None:
         self._run(program, "-h", HOST, "-p", str(self.port), "-U", "test", *args)
@@ -219,13 +270,58 @@ class Postgres:
             self._server.stop(signal.SIGQUIT)  # With no last checkpoint.
 
 
-class MariaDB:
+class MySQL:
+    """A running MySQL or MariaDB server, at a SQLAlchemy URL whose user may create databases.
+
+    At the end it drops the databases that it made, and those that a test named after them.
+    """
+
+    def __init__(self, url: str) -> None:
+        from sqlalchemy.engine import make_url  # Most processes that import this module need none.
+
+        self._url = make_url(url).set(drivername="mysql+pymysql")
+        self._prefix = f"airlock{secrets.token_hex(4)}"  # Other runs may share the server.
+        self._numbers = itertools.count(1)
+
+    def new_database(self, options: str = "") -> str:
+        """The SQLAlchemy URL of an empty database. The options are those of CREATE DATABASE."""
+        name = f"{self._prefix}_{next(self._numbers)}"
+        with self._cursor() as cursor:
+            cursor.execute(f"CREATE DATABASE {name} {options}")
+        return self._url.set(database=name).render_as_string(hide_password=False)
+
+    @contextmanager
+    def _cursor(self) -> Iterator[Any]:
+        dialect = self._url.get_dialect()(dbapi=(pymysql := import_module("pymysql")))
+        _, options = dialect.create_connect_args(self._url)
+        with closing(pymysql.connect(**options)) as connection:
+            yield connection.cursor()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._cursor() as cursor:
+            cursor.execute("SET lock_wait_timeout = 30")
+            # A connection that a test has left in a transaction would hold up the DROP.
+            cursor.execute("SELECT id, db FROM information_schema.processlist")
+            for connection, database in cursor.fetchall():
+                if self._prefix in (database or ""):
+                    with suppress(cursor.connection.OperationalError):  # It has just ended.
+                        cursor.execute(f"KILL {connection}")
+            cursor.execute(f"SHOW DATABASES LIKE '%{self._prefix}%'")
+            for (database,) in cursor.fetchall():
+                cursor.execute(f"DROP DATABASE `{database}`")
+
+
+class MariaDB(MySQL):
+    """A private server, which can also be stopped and started again."""
+
     def __init__(self, durable: bool = True) -> None:
         self._program = _find("mariadbd", "mariadb-server")
-        self._client = _find("mariadb", "mariadb-server")
         self._folder, self._as = _private_folder("airlock-maria-")
         self.port = free_port()
-        self._databases = 0
+        super().__init__(f"mysql://test@{HOST}:{self.port}")
         self._options = ["--no-defaults", f"--datadir={self._folder.name}/data"]
         # As it starts, a server deletes the temporary tables in its tmpdir, even those of another.
         self._options += [f"--tmpdir={self._folder.name}", "--innodb-log-file-size=32M"]
@@ -240,24 +336,13 @@ class MariaDB:
         options = [f"--bind-address={HOST}", f"--port={self.port}", "--skip-grant-tables"]
         options += [f"--socket={self._folder.name}/socket", f"--pid-file={self._folder.name}/pid"]
         options += ["--max-connections=300", "--character-set-server=utf8mb4"]
+        options += ["--skip-name-resolve"]
         self._server = server = Process([self._program, *self._options, *options], **self._as)
         server.wait_until(lambda: "ready for connections" in server.log, "MariaDB")
 
     def stop(self) -> None:
         with self._server:
             self._server.stop()
-
-    def new_database(self, options: str = "") -> str:
-        """The SQLAlchemy URL of an empty database. The options are those of CREATE DATABASE."""
-        self._databases += 1
-        name = f"db{self._databases}"
-        client = [self._client, "--no-defaults", "-h", HOST, "-P", str(self.port), "-u", "test"]
-        command = [*client, "-e", f"CREATE DATABASE {name} {options}"]
-        subprocess.run(command, check=True, capture_output=True)
-        return f"mysql+pymysql://test@{HOST}:{self.port}/{name}"
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exc_info: object) -> None:
         with self._folder:
