@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import atexit
 import logging
-import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
+from .._process import call_after_fork
 from .executor import call_within
 from .factory import scope as make_scope
 from .frames import Frame, here
@@ -23,6 +23,7 @@ _OUTERMOST_JOB = Nesting(captures="unless committed")
 
 #: The scopes of the jobs that are running, by their ids.
 _running: dict[int, Scope] = {}
+call_after_fork(_running.clear)
 
 
 def reserve(frame: Frame | None = None, keep: bool = True) -> Place:
@@ -105,7 +106,3 @@ def _report_unfinished() -> None:
     # Greenlets that are still running at exit get no exception, so nothing else would tell.
     for job in list(_running.values()):
         job._give_up_("abandoned: the process exited before its job ended", logging.WARNING)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_running.clear)

@@ -7,7 +7,6 @@ the marked greenlets are never resumed there, as if they had been threads.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,9 +14,10 @@ from typing import Any
 import gevent
 import greenlet
 
+from .._process import OwnerProcess, call_after_fork
 from .threads import native_sleep
 
-_OWNER = "airlock_green.pid"
+_OWNER = "airlock_green.process"
 
 #: An item for each block of `not_in_forks` that is open. A list needs no lock between threads.
 _open_blocks: list[None] = []
@@ -33,7 +33,7 @@ def not_in_forks() -> Iterator[None]:
     """
     current: Any = gevent.getcurrent()
     before = _locals_of(current)
-    current.spawn_tree_locals = {**before, _OWNER: os.getpid()}
+    current.spawn_tree_locals = {**before, _OWNER: OwnerProcess()}
     _open_blocks.append(None)
     try:
         yield
@@ -50,16 +50,16 @@ def _after_fork() -> None:
     if not _open_blocks:
         return
     current: Any = gevent.getcurrent()
-    current.spawn_tree_locals = {**_locals_of(current), _OWNER: os.getpid()}
+    current.spawn_tree_locals = {**_locals_of(current), _OWNER: OwnerProcess()}
 
     def on_switch(event: Any, greenlets: Any) -> None:
         target = greenlets[1]
-        if _locals_of(target).get(_OWNER, pid) != pid and target not in _suspended:
+        owner = _locals_of(target).get(_OWNER)
+        if owner is not None and not owner.is_current and target not in _suspended:
             _suspend_for_good(target)
         if earlier is not None:
             earlier(event, greenlets)
 
-    pid = os.getpid()
     earlier = greenlet.settrace(on_switch)
 
 
@@ -73,5 +73,4 @@ def _suspend_for_good(current: object) -> None:
         native_sleep(0.001)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+call_after_fork(_after_fork)

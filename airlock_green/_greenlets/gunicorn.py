@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 import inspect
-import os
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
 import gevent
 
+from .._process import PerProcess, call_after_fork
 from .threads import call_later_in_thread
 
-#: The worker of each process, once a stack has shown it.
-_workers: dict[int, Any] = {}
+#: Holds this process's worker, once a stack has shown it.
+_found: PerProcess[list[Any]] = PerProcess(list)
 
 
 def current_worker() -> Any:
     """This process's worker, or None. Its `alive` is false once it has been told to stop."""
-    pid = os.getpid()
-    if pid not in _workers:
-        for frame in _gunicorn_frames():
-            # The master's own frame is all that there is right after the fork.
-            is_masters = frame.f_code.co_name == "spawn_worker"
-            worker = frame.f_locals.get("worker" if is_masters else "self")
-            if hasattr(worker, "alive") and hasattr(worker, "booted"):
-                _workers[pid] = worker
-                break
-    return _workers.get(pid)
+    if found := _found.get():
+        return found[0]
+    for frame in _gunicorn_frames():
+        # The master's own frame is all that there is right after the fork.
+        is_masters = frame.f_code.co_name == "spawn_worker"
+        worker = frame.f_locals.get("worker" if is_masters else "self")
+        if hasattr(worker, "alive") and hasattr(worker, "booted"):
+            found.append(worker)
+            return worker
+    return None
 
 
 def call_in_each_worker(function: Callable[[], None], even_without_hub: bool) -> None:
@@ -54,7 +54,7 @@ def call_in_each_worker(function: Callable[[], None], even_without_hub: bool) ->
     if "init_process" in callers:
         call_when_booted(current_worker())
     elif callers:  # --preload
-        os.register_at_fork(after_in_child=after_fork)
+        call_after_fork(after_fork)
 
 
 def _gunicorn_frames() -> Iterator[FrameType]:

@@ -1,7 +1,6 @@
 """Whether gevent is at work in this process, and keeping it at work while the process exits."""
 
 import atexit
-import os
 import sys
 import threading
 from collections.abc import Callable
@@ -15,6 +14,8 @@ from gevent.hub import Hub
 from gevent.lock import RLock
 from gevent.resolver.thread import Resolver
 from gevent.threadpool import ThreadPool
+
+from .._process import OwnerProcess
 
 #: What is to be called at exit, last first.
 _finishers = ExitStack()
@@ -48,7 +49,7 @@ def is_exiting() -> bool:
 
 def at_exit(finish: Callable[[], None]) -> None:
     """Call `finish`, which may wait on the hub, when this process exits, and not in its forks."""
-    pid, spare = os.getpid(), None
+    owner, spare = OwnerProcess(), None
     if sys.version_info[:2] == (3, 12) and hub_will_run():
         # Python 3.12 starts no thread during exit, and gevent looks up host names on threads.
         spare = ThreadPool(1)
@@ -56,7 +57,7 @@ def at_exit(finish: Callable[[], None]) -> None:
 
     @_finishers.callback
     def run() -> None:
-        if os.getpid() == pid:
+        if owner.is_current:
             if spare is not None and isinstance(spare.hub.resolver, Resolver):
                 spare.hub.resolver.pool = spare
             finish()
