@@ -43,20 +43,31 @@ from .factory import each_call_in
 from .factory import scope as make_scope
 from .fallback import FallbackScope
 from .frames import Block
-from .intent import Executor, Host, Intent, JobContext, Policy, metadata_of
+from .intent import DropCause, Executor, Host, Intent, JobContext, Policy, metadata_of
 from .jobs import open_job, reserve, run_job
 from .judging import add_outermost_policy, allowed
-from .nesting import Nesting, Place
-from .outcome import OutcomeReporter
+from .nesting import (
+    Nesting,
+    Place,
+    bypass_jobs,
+    has_reached,
+    is_inside,
+    lineage,
+    root_executor,
+    root_of,
+    sure_executor,
+)
+from .outcome import OutcomeReporter, drop_undone
 from .scope import Scope
 from .scope_factory import AppScopeFactory
 from .settings import OnError
 from .surroundings import Surroundings, get_current_scope
 from .suspended import SuspendedScope
-from .watcher import Watcher
+from .watcher import ScopeWork, Watcher, WorkKind
 
 __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     # For everybody.
+    "DropCause",
     "Executor",
     "Intent",
     "JobContext",
@@ -68,16 +79,27 @@ __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     "metadata_of",
     # To see what is enqueued, and what surrounds a line.
     "Block",
+    "ScopeWork",
     "Surroundings",
     "Watcher",
+    "WorkKind",
     "frames",
     # To enqueue for the app, and to ask its policies.
     "add_outermost_policy",
     "allowed",
     "enqueue_intent",
     "no_scope_advice",
+    # To ask about the scopes around a scope.
+    "has_reached",
+    "is_inside",
+    "lineage",
+    "root_executor",
+    "root_of",
+    "sure_executor",
     # To tie intents to commits.
     "Slot",
+    "bypass_jobs",
+    "drop_undone",
     "intents_in",
     "mark_committed",
     # To open scopes for an app, a function or a job.

@@ -110,8 +110,10 @@ class _Flush(OutcomeReporter):
             metadata = metadata_of(intent)
             if error is not None:
                 self.fail(intent, error)
-            elif metadata.status is not None and not metadata.is_undone:
-                self.dropped([intent], metadata.status.why)
+            elif metadata.is_stored:
+                self.dispatched(intent)
+            elif metadata.drop_cause is not None and not metadata.is_undone:
+                self.dropped([intent], metadata.drop_cause)
         if self.all_went:
             return intents
         return [i for i in intents if metadata_of(i).is_waiting or metadata_of(i).is_stored]

@@ -76,6 +76,27 @@ class LocalPolicies(Protocol):
     def allow(self, intent: Intent) -> bool: ...
 
 
+class DropCause(NamedTuple):
+    """Why an intent does not run. Code decides on the fields, and people read the `text`."""
+
+    kind: Literal[
+        "discarded", "rollback", "policy", "duplicate", "abandoned", "outlived", "undispatched"
+    ]
+    #: Words for people, such as the name of an exception.
+    detail: str = ""
+    #: The status of the response, where that is why a request's scope was discarded.
+    response_status: str | None = None
+
+    @classmethod
+    def for_status(cls, code: int | str) -> DropCause:
+        return cls("discarded", f"status {code}", response_status=str(code))
+
+    @property
+    def text(self) -> str:
+        """The documented ``reason`` of signals, logs and the recorder."""
+        return f"{self.kind}: {self.detail}" if self.detail else self.kind
+
+
 class IntentStatus(NamedTuple):
     """What is known of an intent's outcome.
 
@@ -85,7 +106,14 @@ class IntentStatus(NamedTuple):
     """
 
     kind: Literal["owed", "stored", "refused", "undone", "dropped", "failed", "dispatched"]
-    why: str = ""
+    #: That of an intent that is refused, undone or dropped.
+    cause: DropCause | None = None
+    #: The name of the exception of one that has failed.
+    error: str = ""
+
+    @property
+    def why(self) -> str:
+        return self.error if self.cause is None else self.cause.text
 
 
 OWED = IntentStatus("owed")
@@ -136,6 +164,11 @@ class IntentMetadata:
     @property
     def is_undone(self) -> bool:
         return self.status is not None and self.status.kind == "undone"
+
+    @property
+    def drop_cause(self) -> DropCause | None:
+        """Why it does not run. It is set before ``intent_dropped`` is sent."""
+        return None if self.status is None else self.status.cause
 
     def mark_stored(self) -> None:
         self.status = STORED

@@ -12,9 +12,10 @@ from .._process import call_after_fork
 from .executor import call_within
 from .factory import scope as make_scope
 from .frames import Frame, here
-from .nesting import Nesting, Place
+from .intent import DropCause
+from .nesting import Nesting, Place, skip_ended_ancestors
 from .scope import Scope, scope_of
-from .watcher import Watcher
+from .watcher import ScopeWork, Watcher
 
 R = TypeVar("R")
 
@@ -43,7 +44,7 @@ def reserve(frame: Frame | None = None, keep: bool = True) -> Place:
     return Place(frame, parent, slot, watchers)
 
 
-def open_job(place: Place, work: object = None, nesting: Nesting | None = None) -> Scope:
+def open_job(place: Place, work: ScopeWork | None = None, nesting: Nesting | None = None) -> Scope:
     """Enter a new scope here, nested at `place` whichever greenlet that belongs to.
 
     The watchers of `place` are started for `work`. With no `work`, the code that submitted goes on
@@ -82,7 +83,7 @@ def run_job(
     finally:
         _running.pop(id(job), None)
         if place.parent is not None and place.parent._parent_ is not None:
-            job._skip_ended_ancestors_()
+            skip_ended_ancestors(job)
         # A failed greenlet keeps its traceback, and with it this frame, which must not keep the
         # submitter's scope alive.
         del place, job
@@ -104,5 +105,6 @@ def _call_watched(watchers: tuple[Watcher, ...], fn: Callable[..., R], args: Any
 @atexit.register
 def _report_unfinished() -> None:
     # Greenlets that are still running at exit get no exception, so nothing else would tell.
+    cause = DropCause("abandoned", "the process exited before its job ended")
     for job in list(_running.values()):
-        job._give_up_("abandoned: the process exited before its job ended", logging.WARNING)
+        job._give_up_(cause, logging.WARNING)

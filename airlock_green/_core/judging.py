@@ -7,7 +7,7 @@ from typing import Any
 
 from .._reporting import logger
 from .frames import Block, judging
-from .intent import Intent, IntentStatus, Policy, metadata_of
+from .intent import DropCause, Intent, IntentStatus, Policy, metadata_of
 from .policy import watches_enqueue
 from .watcher import Watcher
 
@@ -79,8 +79,8 @@ def next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | Non
         for intent in intents:
             for policy in intent._policies_:
                 if not policy.allows(intent):
-                    reason = f"policy: {type(policy).__name__}"
-                    metadata_of(intent).status = IntentStatus("refused", reason)
+                    cause = DropCause("policy", type(policy).__name__)
+                    metadata_of(intent).status = IntentStatus("refused", cause)
                     break
             if intent._metadata_ is not None and not intent._metadata_.is_due:
                 return intent, None

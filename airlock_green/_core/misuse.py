@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from .._reporting import logger
 from .buffer import END, Buffer, intents_in
-from .intent import Intent, metadata_of
+from .intent import DropCause, Intent, metadata_of
 from .outcome import SignalSender, report_dropped
 
 
@@ -28,8 +28,8 @@ class ForgottenScopeWarning:
 
     def __del__(self) -> None:
         if self._buffer and not any(entry is END for entry in self._buffer):
-            reason = "abandoned: its scope was never flushed or discarded"
-            report_dropped(self._new_sender(), intents_in(self._buffer), reason, logging.WARNING)
+            cause = DropCause("abandoned", "its scope was never flushed or discarded")
+            report_dropped(self._new_sender(), intents_in(self._buffer), cause, logging.WARNING)
 
 
 def warn_of_closed_generator(error: GeneratorExit, intents: list[Intent]) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from .._errors import UsageError
 from .buffer import Buffer, Slot, intents_in, mark_committed
 from .frames import DetachedFrame, Frame
-from .intent import OWED, Intent, IntentStatus, metadata_of
+from .intent import OWED, Executor, Intent, IntentStatus, metadata_of
 from .outcome import OutcomeReporter, report_dropped
 from .verdict import OUTLIVED, split_off_owed
 from .watcher import Watcher
@@ -78,7 +78,7 @@ class Place:
         """
         if self.parent is None:
             return
-        still_open = [scope for scope in self.parent._lineage_() if scope._is_open_]
+        still_open = [scope for scope in lineage(self.parent) if scope._is_open_]
         if still_open:
             still_open[-1]._detach_after_end_(self)
             return
@@ -102,7 +102,87 @@ class Place:
             slot.close()
 
 
-def is_redundant(scope: Scope) -> bool:
+# Questions about a scope's ancestors.
+
+
+def lineage(scope: Scope) -> list[Scope]:
+    """`scope` and its ancestors, the root last."""
+    found = [scope]
+    while found[-1]._parent_ is not None:
+        found.append(found[-1]._parent_)
+    return found
+
+
+def root_of(scope: Scope) -> Scope:
+    while scope._parent_ is not None:
+        scope = scope._parent_
+    return scope
+
+
+def root_executor(scope: Scope) -> Executor:
+    """The executor that runs what `scope` hands up."""
+    while scope._parent_ is not None:
+        scope = scope._parent_
+    return scope._settings_.executor
+
+
+def is_inside(scope: Scope, outer: Scope) -> bool:
+    """Whether `outer` is `scope` or one of its ancestors."""
+    return any(each is outer for each in lineage(scope))
+
+
+def has_reached(scope: Scope, outer: Scope) -> bool:
+    """Whether what `scope` took is with `outer` now, so that no scope between can drop it."""
+    while scope is not outer and scope.is_flushed and scope._parent_ is not None:
+        scope = scope._parent_
+    return scope is outer
+
+
+def sure_executor(scope: Scope) -> Executor | None:
+    """The executor that an owed intent in `scope` will reach. None if a scope may yet stop it."""
+    while not scope._may_drop_owed_:
+        if scope._parent_ is None:
+            return scope._settings_.executor
+        scope = scope._parent_
+    return None
+
+
+# Giving a scope another parent.
+
+
+def bypass_jobs(scope: Scope) -> None:
+    """Just before a commit of writes: free the innermost independent scope from its jobs.
+
+    The jobs around that scope no longer capture it, so one that fails later cannot drop effects
+    whose writes have stayed. If no scope is independent, this does nothing.
+    """
+    while not scope._nesting_.is_independent:
+        if scope._parent_ is None or not scope._parent_._is_open_:
+            return
+        scope = scope._parent_
+    job = scope
+    while job._parent_ is not None and job._parent_._nesting_.captures != "all":
+        job = job._parent_
+    if job is not scope:
+        # In a scope that captures it all the same, it stands where the outermost job does.
+        place = job._place_
+        if place is not None and place.slot is not None and place.slot.status is None:
+            scope._reparent_(job._parent_, place.divide())
+        else:
+            scope._reparent_(job._parent_, None)
+
+
+def skip_ended_ancestors(scope: Scope) -> None:
+    """Forget the ancestors that have ended and no longer matter to the intents of `scope`.
+
+    A job that respawns itself would otherwise build an endless chain of scopes.
+    """
+    for each in reversed(lineage(scope)):
+        while each._parent_ is not None and _is_redundant(each._parent_):
+            each._reparent_(each._parent_._parent_, each._place_)
+
+
+def _is_redundant(scope: Scope) -> bool:
     """Whether `scope` has ended, and late intents fare no differently if they pass it by."""
     parent = scope._parent_
     if parent is None:
@@ -110,6 +190,9 @@ def is_redundant(scope: Scope) -> bool:
     if scope.is_discarded and parent.is_discarded:
         return scope._spares_owed_ or not parent._spares_owed_
     return scope.is_flushed
+
+
+# The way up.
 
 
 def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tuple[Buffer, Scope]:

@@ -10,7 +10,8 @@ from blinker import NamedSignal
 
 from .._reporting import log, logger, send_signal
 from ..signals import intent_dispatched, intent_dropped, intent_failed
-from .intent import DISPATCHED, Intent, IntentStatus, metadata_of
+from .buffer import Slot, undone_with
+from .intent import DISPATCHED, DropCause, Intent, IntentStatus, metadata_of
 
 
 class SignalSender(Protocol):
@@ -42,7 +43,7 @@ class OutcomeReporter:
         self._send(intent_dispatched, intent=intent)
 
     def failed(self, intent: Intent, error: BaseException, *, log: bool = True) -> None:
-        metadata_of(intent).status = IntentStatus("failed", type(error).__name__)
+        metadata_of(intent).status = IntentStatus("failed", error=type(error).__name__)
         self.all_went = False
         self.sender.failures.append((intent, error))
         if log:
@@ -50,10 +51,15 @@ class OutcomeReporter:
         self._send(intent_failed, intent=intent, error=error)
 
     def dropped(
-        self, intents: Iterable[Intent], why: str | IntentStatus, level: int = logging.DEBUG
+        self,
+        intents: Iterable[Intent],
+        why: str | DropCause | IntentStatus,
+        level: int = logging.DEBUG,
     ) -> None:
-        """Drop intents for a reason, or with a status that holds the reason."""
-        status = IntentStatus("dropped", why) if isinstance(why, str) else why
+        """Drop intents for a cause, or with a status that holds the cause."""
+        if isinstance(why, str):
+            why = DropCause("duplicate")
+        status = IntentStatus("dropped", why) if isinstance(why, DropCause) else why
         for intent in intents:
             metadata = metadata_of(intent)
             if metadata.is_stored:  # It left with a commit, which nothing takes back.
@@ -68,7 +74,7 @@ class OutcomeReporter:
     def undispatched(self, intents: list[Intent], why: str, level: int = logging.ERROR) -> None:
         """Drop intents that should have run, and were never tried."""
         self.sender.undispatched.extend(i for i in intents if not metadata_of(i).is_stored)
-        self.dropped(intents, f"undispatched: {why}", level)
+        self.dropped(intents, DropCause("undispatched", why), level)
 
     def log_failure(self, intent: Intent, error: BaseException) -> None:
         self.log(intent, logging.ERROR, "Effect %s failed", intent.name, error=error)
@@ -97,8 +103,19 @@ class OutcomeReporter:
 
 
 def report_dropped(
-    sender: SignalSender, intents: list[Intent], why: str | IntentStatus, level: int = logging.DEBUG
+    sender: SignalSender,
+    intents: list[Intent],
+    why: DropCause | IntentStatus,
+    level: int = logging.DEBUG,
 ) -> None:
     report = OutcomeReporter(sender)
     report.dropped(intents, why, level)
     report.raise_interrupt()
+
+
+def drop_undone(
+    scope: SignalSender, entries: Iterable[Intent | Slot], cause: DropCause, level: int
+) -> None:
+    """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
+    status = IntentStatus("undone", cause)
+    report_dropped(scope, undone_with(entries, status), status, level)

@@ -14,7 +14,7 @@ from weakref import WeakSet
 
 from .._errors import BufferLimitError, ScopeStateError
 from .._reporting import logger
-from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune, undone_with
+from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune
 from .checking import check_at_enqueue
 from .dispatch import dispatch
 from .frames import (
@@ -29,15 +29,26 @@ from .frames import (
     set_current,
     unwind,
 )
-from .intent import Executor, Intent, IntentStatus, JobContext, Policy, metadata_of
+from .intent import DropCause, Executor, Intent, JobContext, Policy, metadata_of
 from .judging import AskAtEnqueue, with_policy
 from .misuse import ForgottenScopeWarning, warn_of_closed_generator
-from .nesting import PLAIN, Nesting, Place, hand_up, is_redundant
-from .outcome import OutcomeReporter, report_dropped
+from .nesting import (
+    PLAIN,
+    Nesting,
+    Place,
+    bypass_jobs,
+    hand_up,
+    has_reached,
+    is_inside,
+    lineage,
+    skip_ended_ancestors,
+    sure_executor,
+)
+from .outcome import OutcomeReporter, drop_undone
 from .policy import watches_enqueue
 from .settings import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, ScopeOptions, read_options
 from .verdict import OUTLIVED, Verdict, split_off_owed
-from .watcher import Watcher
+from .watcher import ScopeWork, Watcher
 
 # The states of a scope, in order. They are no Enum, whose members are several times slower to read.
 NEW: Final = "new"
@@ -98,7 +109,7 @@ class Scope(Frame):
         "_room",
         "_settings_",
         "_state",
-        "_verdict",
+        "_verdict_",
         "_watchers_",
     )
 
@@ -128,7 +139,7 @@ class Scope(Frame):
         #: Where it nests, if that is not simply where it is entered. It is held until the end.
         self._place_: Place | None = None
         self._places_to_detach: WeakSet[Place] | None = None
-        self._verdict: Verdict | None = None
+        self._verdict_: Verdict | None = None
         self._settings_ = DEFAULT_SETTINGS
         self._buffer: Buffer = []
         #: The length that the buffer may reach: the limit, less what it holds in inner lists.
@@ -292,15 +303,15 @@ class Scope(Frame):
             ScopeStateError: The scope is still active, or has flushed or discarded already.
         """
         self._prepare_to("discard")
-        if self._verdict is None:
-            self._verdict = Verdict(flush=False, spares_owed=False)
+        if self._verdict_ is None:
+            self._verdict_ = Verdict(flush=False, spares_owed=False)
         self._state = DISCARDED
         self._buffer.append(END)
         intents = intents_in(self._buffer, take=True, status=OUTLIVED)
         self._buffer = [END]
         owed, dropped = split_off_owed(intents, self._spares_owed_)
         report = OutcomeReporter(self)
-        self._verdict.report_dropped(dropped, report)
+        self._verdict_.report_dropped(dropped, report)
         try:
             if owed:
                 self._send(owed)
@@ -332,16 +343,18 @@ class Scope(Frame):
         try:
             if self._state is not EXITED:
                 self.exit()
-            is_success = self.should_flush(error) if self._verdict is None else self._verdict.flush
+            is_success = (
+                self.should_flush(error) if self._verdict_ is None else self._verdict_.flush
+            )
         except BaseException as failure:
             self._abort_(failure)
             raise
         if is_success:
             self.flush()
             return
-        if self._verdict is None:
-            self._verdict = Verdict(flush=False, spares_owed=not self._overrides_should_flush())
-        self._verdict = self._verdict.after(error)
+        if self._verdict_ is None:
+            self._verdict_ = Verdict(flush=False, spares_owed=not self._overrides_should_flush())
+        self._verdict_ = self._verdict_.after(error)
         self.discard()
 
     # The library's own operations follow. The package's docstring explains their names.
@@ -355,12 +368,12 @@ class Scope(Frame):
     @property
     def _is_decided_(self) -> bool:
         """Whether it is fixed already that it will flush, or that it will discard."""
-        return self._verdict is not None
+        return self._verdict_ is not None
 
     @property
     def _discard_reason_(self) -> str:
         """The reason that it gives for its drops, once it is about to discard."""
-        return "discarded" if self._verdict is None else self._verdict.reason
+        return "discarded" if self._verdict_ is None else self._verdict_.cause.text
 
     @property
     def _executor_(self) -> Executor:
@@ -370,7 +383,7 @@ class Scope(Frame):
     @property
     def _spares_owed_(self) -> bool:
         """Whether it passes on the intents that are owed, even if it discards."""
-        if self._verdict is not None and not self._verdict.spares_owed:
+        if self._verdict_ is not None and not self._verdict_.spares_owed:
             return False
         return any(watcher.owes for watcher in self._watchers_)
 
@@ -391,29 +404,16 @@ class Scope(Frame):
         return root
 
     def _lineage_(self) -> list[Scope]:
-        """Itself and its ancestors, the root last."""
-        found = [self]
-        while found[-1]._parent_ is not None:
-            found.append(found[-1]._parent_)
-        return found
+        return lineage(self)
 
     def _is_inside_(self, outer: Scope) -> bool:
-        """Whether `outer` is itself or an ancestor."""
-        return any(each is outer for each in self._lineage_())
+        return is_inside(self, outer)
 
     def _has_reached_(self, outer: Scope) -> bool:
-        """Whether what it took is with `outer` now, so that no scope between can drop it."""
-        for each in self._lineage_():
-            if each is outer or not each.is_flushed:
-                return each is outer
-        return False
+        return has_reached(self, outer)
 
     def _sure_executor_(self) -> Executor | None:
-        """The executor that an owed intent in it will reach. None if a scope may yet stop it."""
-        lineage = self._lineage_()
-        if any(each._may_drop_owed_ for each in lineage):
-            return None
-        return lineage[-1]._executor_
+        return sure_executor(self)
 
     # Setting it up.
 
@@ -432,7 +432,7 @@ class Scope(Frame):
         return self
 
     def _start_watchers_(
-        self, watchers: Iterable[Watcher], work: object, keep: tuple[Watcher, ...] = ()
+        self, watchers: Iterable[Watcher], work: ScopeWork, keep: tuple[Watcher, ...] = ()
     ) -> None:
         """Once it is entered: replace what it has inherited by watchers started for `work`."""
         started: tuple[Watcher, ...] = ()
@@ -468,28 +468,13 @@ class Scope(Frame):
         set_current(frame)
 
     def _bypass_jobs_(self) -> None:
-        """Just before a commit of writes: free the innermost independent scope from its jobs.
+        bypass_jobs(self)
 
-        The jobs around that scope no longer capture it, so one that fails later cannot drop effects
-        whose writes have stayed. If no scope is independent, this does nothing.
-        """
-        if not self._nesting_.is_independent:
-            if self._parent_ is not None and self._parent_._is_open_:
-                self._parent_._bypass_jobs_()
-            return
-        outermost: Scope = self
-        while outermost._parent_ is not None and outermost._parent_._nesting_.captures != "all":
-            outermost = outermost._parent_
-        if outermost is self:
-            return
-        # In a scope that captures it all the same, it stands where the job around it does.
-        place = outermost._place_
-        if place is not None and place.slot is not None and place.slot.status is None:
-            self._place_ = place.divide()
-        else:
-            self._place_ = None
-        self._parent_ = outermost._parent_
-        self._is_checked_ = self._root_._settings_.is_checking
+    def _reparent_(self, parent: Scope | None, place: Place | None) -> None:
+        """Hand its intents to `parent` from now on, where they stand at `place`."""
+        self._place_ = place
+        self._parent_ = parent
+        self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
 
     # Filling it.
 
@@ -550,21 +535,21 @@ class Scope(Frame):
 
     def _undo_(self, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
         """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
-        status = IntentStatus("undone", reason)
-        report_dropped(self, undone_with(entries, status), status, level)
+        kind, _, detail = reason.partition(": ")
+        drop_undone(self, entries, DropCause(kind, detail), level)  # type: ignore[arg-type]
 
     # Ending it.
 
     def _decide_(self, flush: bool, level: int = logging.DEBUG) -> None:
         """Fix ahead of its end whether it will flush, unless that is fixed already."""
-        if self._verdict is None:
-            self._verdict = Verdict(flush, level=level)
+        if self._verdict_ is None:
+            self._verdict_ = Verdict(flush, level=level)
 
-    def _end_(self, error: BaseException | None, objection: str | None = None) -> None:
+    def _end_(self, error: BaseException | None, objection: DropCause | None = None) -> None:
         """End it as a ``with`` block would. An `objection` discards, unless it is decided."""
         if objection is not None:
-            verdict = self._verdict or Verdict(flush=False)
-            self._verdict = verdict.because(objection)
+            verdict = self._verdict_ or Verdict(flush=False)
+            self._verdict_ = verdict.because(objection)
         self.__exit__(None if error is None else type(error), error, None)
 
     def _abort_(self, failure: BaseException) -> None:
@@ -575,27 +560,28 @@ class Scope(Frame):
                 Scope.exit(self)
         finally:
             if self._state is EXITED:
-                if self._verdict is not None and self._verdict.flush:
+                if self._verdict_ is not None and self._verdict_.flush:
                     Scope.flush(self)
                 else:
-                    reason = f"discarded: {type(failure).__name__}"
-                    self._verdict = Verdict(False, reason, logging.WARNING)
+                    cause = DropCause("discarded", type(failure).__name__)
+                    self._verdict_ = Verdict(False, cause, logging.WARNING)
                     Scope.discard(self)
 
-    def _give_up_(self, reason: str, level: int = logging.DEBUG) -> None:
+    def _give_up_(self, cause: DropCause, level: int = logging.DEBUG) -> None:
         """Discard where no effect may run and no variable be set: in a finalizer, or at exit."""
         if self._is_open_:
             self._state = EXITED
             self._is_left_ = True
             if any(metadata_of(each).is_owed for each in self.intents):
                 level = logging.WARNING
-            self._verdict = Verdict(False, reason, level, spares_owed=False)
+            self._verdict_ = Verdict(False, cause, level, spares_owed=False)
             Scope.discard(self)
 
     def _abandon_(self) -> None:
         if self._state is ACTIVE:
             self._state = EXITED
-            self._verdict = Verdict(False, "abandoned: its scope was never exited", logging.WARNING)
+            cause = DropCause("abandoned", "its scope was never exited")
+            self._verdict_ = Verdict(False, cause, logging.WARNING)
             try:
                 logger.warning("A %s was left open, and is discarded", type(self).__name__)
             finally:
@@ -607,20 +593,11 @@ class Scope(Frame):
         stand_in._state = EXITED
         stand_in._stands_in_ = True
         stand_in._previous_ = NOWHERE
-        stand_in._verdict = self._verdict
+        stand_in._verdict_ = self._verdict_
         try:
             call_with_stand_in(stand_in, clean_up)
         finally:
             stand_in.discard()
-
-    def _skip_ended_ancestors_(self) -> None:
-        """Forget the ancestors that have ended and no longer matter to its intents.
-
-        A job that respawns itself would otherwise build an endless chain of scopes.
-        """
-        for scope in reversed(self._lineage_()):
-            while scope._parent_ is not None and is_redundant(scope._parent_):
-                scope._parent_ = scope._parent_._parent_
 
     def _copy_without_intents_(self) -> Scope:
         """A copy of this ended scope and of its ancestors, which treats late work as they would."""
@@ -693,7 +670,7 @@ class Scope(Frame):
         self._is_left_ = True
         warn_of_closed_generator(error, self.intents)
         if is_collecting():
-            self._give_up_("discarded: GeneratorExit")
+            self._give_up_(DropCause("discarded", "GeneratorExit"))
 
     def _overrides_should_flush(self) -> bool:
         return type(self).should_flush is not Scope.should_flush
@@ -718,7 +695,7 @@ class Scope(Frame):
             count = len(entries) + in_inner_lists
             entries, last_asked = hand_up(self, entries, count, slot)
             if last_asked is not self._parent_:
-                self._skip_ended_ancestors_()
+                skip_ended_ancestors(self)
             if not entries:
                 return []
             while sender._nesting_.sends_as_parent and sender._parent_ is not None:

@@ -56,7 +56,7 @@ class AppScopeFactory:
     def open(
         self,
         watchers: tuple[Watcher, ...],
-        work: object,
+        work: Any,
         independent: bool = False,
         hidden_in: Frame | None = None,
     ) -> Scope:

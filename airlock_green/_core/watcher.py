@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from typing import Any
+from enum import StrEnum, auto
+from typing import Any, TypeAlias
 
 from .buffer import Slot
 from .intent import Intent
+
+
+class WorkKind(StrEnum):
+    """The work that a scope is opened for, where that is neither a job nor an effect."""
+
+    REQUEST = "a request"
+    STREAM = auto()
+    UNIT = auto()
+    COMMAND = auto()
+    CLEAN_UP = auto()
+
+
+#: What a scope is opened for. It may be an effect, a job's function, or the inputs of a ``map``.
+ScopeWork: TypeAlias = WorkKind | Intent | Callable[..., object] | Iterable[object]
 
 
 class Watcher:
@@ -30,7 +46,7 @@ class Watcher:
         """Where a job is submitted: return the watcher to ask for `start` once the job runs."""
         return self
 
-    def start(self, scope: Any, work: object) -> Watcher | None:
+    def start(self, scope: Any, work: ScopeWork) -> Watcher | None:
         """Return the watcher for `scope`, in which `work` is about to run by itself."""
         return self
 

@@ -7,9 +7,9 @@ import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-from .._core import Block, Place, Scope, SuspendedScope, frames, open_job
+from .._core import Block, DropCause, Place, Scope, SuspendedScope, frames, open_job
 
-_ABANDONED = "abandoned: the generator of inputs was not read to its end"
+_ABANDONED = DropCause("abandoned", "the generator of inputs was not read to its end")
 
 
 class ScopedInputs:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from .._core import AppScopeFactory, Scope, SuspendedScope, Watcher
+from .._core import AppScopeFactory, DropCause, Scope, SuspendedScope, Watcher, WorkKind
 from ._request_log import RequestLog
 
 KEY = "airlock.exchange"
@@ -42,7 +42,7 @@ class Exchange:
     #: Set this to False if iterating the body runs no application code, to spare it a scope.
     streamed = True
     _accepted = False
-    _objection: str | None = None
+    _objection: DropCause | None = None
 
     @property
     def is_rejected(self) -> bool:
@@ -59,7 +59,7 @@ class Exchange:
         Args:
             why: Becomes part of the reason for each drop. Only the first call's counts.
         """
-        self._objection = self._objection or why
+        self._objection = self._objection or DropCause("discarded", why)
 
 
 class RequestState(Exchange):
@@ -94,6 +94,10 @@ class RequestState(Exchange):
         self.sent += len(data)
         return result
 
+    def reject_status(self, code: int) -> None:
+        """Do as `reject` does, where the status of the response is the cause."""
+        self._objection = self._objection or DropCause.for_status(code)
+
     @property
     def is_judged(self) -> bool:
         """Whether a framework has accepted or rejected the request."""
@@ -103,15 +107,15 @@ class RequestState(Exchange):
     def has_answered(self) -> bool:
         return self._status is not None or self.is_judged
 
-    def objection(self) -> str | None:
+    def objection(self) -> DropCause | None:
         """Why the response does not count as a success, if it does not."""
         if self._accepted or self._objection is not None:
             return self._objection
         if self._status is None:  # An upgraded connection has answered on the socket itself.
-            return None if "HTTP_UPGRADE" in self.environ else "no response"
+            return None if "HTTP_UPGRADE" in self.environ else DropCause("discarded", "no response")
         code = self._status[:3]
         succeeded = code < "400" if self.should_flush is None else self.should_flush(int(code))
-        return None if succeeded else f"status {code}"
+        return None if succeeded else DropCause.for_status(code)
 
     def failure_in(self, error: BaseException) -> BaseException | None:
         """`error`, unless it only says that an upgraded connection has ended well."""
@@ -135,7 +139,9 @@ class RequestState(Exchange):
         is_file = isinstance(body, wrapper) if isinstance(wrapper, type) else body is self._file
         return not (is_file or type(body) in (list, tuple))
 
-    def end_scope(self, error: BaseException | None = None, objection: str | None = None) -> None:
+    def end_scope(
+        self, error: BaseException | None = None, objection: DropCause | None = None
+    ) -> None:
         """End the request's scope, unless it has ended."""
         if self.suspended is not None:
             suspended, self.suspended = self.suspended, None
@@ -156,7 +162,7 @@ class RequestState(Exchange):
         self.end_scope()
         self._accepted = False
         self._objection = self.body_failure = None
-        self.scope = scope_factory.open(watchers, "a request", independent=True)
+        self.scope = scope_factory.open(watchers, WorkKind.REQUEST, independent=True)
         if self.request_log is not None:
             self.scope._watch_(self.request_log)
         if was_waiting:

@@ -7,7 +7,16 @@ from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from .._core import AppScopeFactory, Executor, JobContext, OnError, Policy, SuspendedScope, Watcher
+from .._core import (
+    AppScopeFactory,
+    Executor,
+    JobContext,
+    OnError,
+    Policy,
+    SuspendedScope,
+    Watcher,
+    WorkKind,
+)
 from ._exchange import KEY, RequestState
 from ._request_log import RequestLog
 from ._stream import ScopedBody, close
@@ -87,7 +96,7 @@ def serve(
     outer = environ.get(KEY)
     wrapper = environ.get("wsgi.file_wrapper")
     # An app that is mounted in another has its own outcome, executor and context.
-    request.scope = scope_factory.open(watchers, "a request", independent=outer is not None)
+    request.scope = scope_factory.open(watchers, WorkKind.REQUEST, independent=outer is not None)
     if debug:
         request.request_log = RequestLog(environ)
         request.scope._watch_(request.request_log)

@@ -29,7 +29,8 @@ class RequestLog(Watcher):
         intents, self._intents = self._intents, None
         groups = {name: Counter[str]() for name in _ORDER}
         for intent in intents or ():
-            kind, why = metadata_of(intent).status or ("owed", "")
+            status = metadata_of(intent).status
+            kind, why = ("owed", "") if status is None else (status.kind, status.why)
             # One that has no end yet is in the background, or with a scope further out.
             group = groups.get(_OUTCOMES.get(kind, kind), groups["handed over"])
             group[f"{intent.name} ({why})" if why else intent.name] += 1

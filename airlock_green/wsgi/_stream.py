@@ -7,11 +7,11 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 
-from .._core import Block, Nesting, Scope, SuspendedScope, open_job, reserve
+from .._core import Block, DropCause, Nesting, Scope, SuspendedScope, WorkKind, open_job, reserve
 from ._exchange import KEY, RequestState
 
 _STREAM = Nesting(captures="unless independent", sends_as_parent=True)
-_UNREAD = "the body was not read to its end"
+_UNREAD = DropCause("discarded", "the body was not read to its end")
 
 
 def close(body: object) -> None:
@@ -31,7 +31,7 @@ class ScopedBody:
         self._body: object = body
         self._chunks = _iterate(body)
         self._request = request
-        self._scope = open_job(reserve(request.scope, keep=False), "a streamed response", _STREAM)
+        self._scope = open_job(reserve(request.scope, keep=False), WorkKind.STREAM, _STREAM)
         self._suspended = SuspendedScope(self._scope)
         # Test clients drop a body without closing it. Unlike `__del__`, this comes before the
         # collector closes the body's generator.
@@ -91,12 +91,14 @@ class ScopedBody:
                 raise
             self._end(None, objection)
 
-    def _end(self, error: BaseException | None, objection: str | None) -> None:
+    def _end(self, error: BaseException | None, objection: DropCause | None) -> None:
         self._finalizer.detach()
         try:
             self._request.end_scope(error, objection)
             if error is None:
-                objection = objection or self._request.body_failure or self._request.objection()
+                if objection is None and self._request.body_failure is not None:
+                    objection = DropCause("discarded", self._request.body_failure)
+                objection = objection or self._request.objection()
             self._scope._end_(error, objection)
         except BaseException as failure:
             self._scope._abort_(failure)
@@ -112,7 +114,7 @@ def _iterate(body: Iterable[bytes]) -> Iterator[bytes]:
 
 def _abandon(body: object, scope: Scope, request: RequestState) -> None:
     for each in (request.scope, scope):
-        each._give_up_(f"discarded: {_UNREAD}")
+        each._give_up_(_UNREAD)
     if hasattr(body, "close") and threading.main_thread().is_alive():  # Not at exit.
         scope._clean_up_(body.close)
     request.log()
