@@ -48,3 +48,14 @@ def dotted_names(task: Any) -> list[str]:
     names = [f"{module}.{qualified}", f"{module}.{definition.__name__}"]
     queued = _queue_name(task)
     return [queued, *names] if queued and "." in queued else names
+
+
+def worker_task(task: Any) -> Any:
+    """The queue's task whose body a call of `task` would run here and not in a worker, or None."""
+    task = unwrap(task)
+    kind = task.__class__  # A proxy passes this on, unlike `type`.
+    if not hasattr(kind, "apply_async"):
+        return task if hasattr(kind, "send_with_options") or hasattr(task, "__actor__") else None
+    if issubclass(kind, dict):  # A signature. One that has a type, such as a chain, publishes.
+        return None if task.get("subtask_type") else task.type
+    return task if hasattr(kind, "run") else None

@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 import logging
 from collections.abc import Callable, Mapping
-from types import FunctionType
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from .._errors import Refusal
-from .._naming import short_name
+from .._naming import short_name, worker_task
 from .._reporting import log
 from .intent import DISPATCHED, Executor, Intent, JobContext, metadata_of
 from .outcome import OutcomeReporter
@@ -26,6 +26,9 @@ _OUTBOX_OPTIONS = {
     "order": "may run out of order",
     "not_after": "may run too late",
 }
+_PLAIN_CALLABLES = frozenset((FunctionType, MethodType, BuiltinFunctionType))
+#: The attribute that marks a queue's task. It may be a proxy, which no weak set can hold.
+_HAS_WARNED = "_airlock_has_warned"
 #: By an executor that is a function, the check that `checked_by` has given it.
 _option_checks: dict[object, OptionsCheck] = {}
 
@@ -115,12 +118,26 @@ def run_inline(intent: Intent) -> None:
             _refuse_waiting(intent)
             _warn_of_delay(intent, metadata.options)
             drop_outbox_options(intent, dict(metadata.options))
+    task = intent._task_
+    if type(task) not in _PLAIN_CALLABLES:
+        _warn_of_worker_task(intent)
     if intent._kwargs_ is None:
-        result = intent._task_(*intent._args_)
+        result = task(*intent._args_)
     else:
-        result = intent._task_(*intent._args_, **intent._kwargs_)
+        result = task(*intent._args_, **intent._kwargs_)
     if result is not None:
-        refuse_unstarted(intent.task, result)
+        refuse_unstarted(task, result)
+
+
+def _warn_of_worker_task(intent: Intent) -> None:
+    task = worker_task(intent.task)
+    if task is not None and not hasattr(task, _HAS_WARNED):
+        setattr(task, _HAS_WARNED, True)
+        message = (
+            "Effect %s is a queue's task, but its body runs in this process and not in a worker. "
+            "To publish it, use that queue's executor, or enqueue its delay or send method."
+        )
+        log(metadata_of(intent).host, logging.WARNING, message, intent.name)
 
 
 def _warn_of_delay(intent: Intent, options: Mapping[str, Any]) -> None:
