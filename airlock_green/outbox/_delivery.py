@@ -1,11 +1,25 @@
 """What a running effect can know about its delivery, and what it can ask of the relay."""
 
+import math
 from contextvars import ContextVar
 from datetime import timedelta
+from os import urandom
 from typing import NamedTuple
+from uuid import UUID
 
 from .._errors import AirlockError
 from .._validation import check_seconds
+
+#: The task for the bulk mail of each mail task. A process that sends no mail may pause them too.
+BULK_MAIL_TASKS = {
+    "airlock_green.flask_mail": "airlock_green.flask_mail.bulk",
+    "airlock_green.flask_mailman": "airlock_green.flask_mailman.bulk",
+}
+
+
+def new_id() -> UUID:
+    """A random id, even while a test of the app has mocked ``uuid.uuid4`` or ``os.urandom``."""
+    return UUID(bytes=urandom(16), version=4)
 
 
 class Delivery(NamedTuple):
@@ -60,6 +74,15 @@ class Unknown(Exception):
     """A row needs a codec, model or carrier that this relay lacks. The attempt fails as usual."""
 
 
+class ExplainedFailure(Exception):
+    """A failure whose message says all, so that no traceback is logged. It uses up the attempt."""
+
+    def __init__(self, why: str, *, is_final: bool) -> None:
+        super().__init__(why)
+        #: Whether it makes a dead letter at once.
+        self.is_final = is_final
+
+
 class NotDeliverableYet(Exception):
     """A failure that is not the effect's own, such as an unknown task or a server that is away.
 
@@ -67,6 +90,11 @@ class NotDeliverableYet(Exception):
     in this way a day after the first time. The message is the row's error, and the traceback of
     the ``__cause__``, if there is one, is logged.
     """
+
+    def __init__(self, why: str, *, shortest: float = 0.0, longest: float = math.inf) -> None:
+        super().__init__(why)
+        #: The bounds of the backoff, in seconds.
+        self.shortest, self.longest = shortest, longest
 
 
 running: ContextVar[Delivery | None] = ContextVar("airlock_green.delivery", default=None)

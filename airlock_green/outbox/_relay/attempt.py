@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-import random
 import time
+from contextvars import ContextVar
+from random import SystemRandom
 
-from .._delivery import Delivery
+from .._delivery import Delivery, ExplainedFailure, NotDeliverableYet
+from .._payload.encryption import is_encrypted
+from .._payload.formats import Call
 from .._sql.claims import ASKED_FOR_LATER, FailedAttempt
 from .._sql.setbacks import Setbacks, without_setbacks
 from .._sql.table import as_text
 from .._tasks import TaskOptions
 from .claim import Claim
 from .options import RelayOptions
+from .resources import RelayResources
 
 #: After this many tries, a lapsed lease counts as a failure: the effect may be what kills relays.
 #: The jitter of the backoff then parts it from the effects that only died beside it, which is why
@@ -21,6 +25,11 @@ SUSPECT_AFTER = 3
 LONGEST_POSTPONEMENT = 86_400
 
 _NO_SETBACKS = Setbacks()
+_LONGEST_ERROR = 2000
+_jitter = SystemRandom().uniform
+
+#: Set only in a relay, for the library's own tasks.
+current_attempt: ContextVar[Attempt | None] = ContextVar("airlock_green.attempt", default=None)
 
 
 class Attempt:
@@ -30,9 +39,11 @@ class Attempt:
         "_options",
         "_relay",
         "_setbacks",
+        "call",
         "claim",
         "delivery",
         "not_after",
+        "resources",
         "row",
         "started",
         "task",
@@ -50,6 +61,16 @@ class Attempt:
         self.started = time.monotonic()
         #: By the database's clock. It is known once the payload is read.
         self.not_after: float | None = None
+        self.call: Call | None = None
+
+    def begin(self, call: Call, resources: RelayResources) -> None:
+        """The payload is read, and its effect is about to run in this Context."""
+        self.call, self.not_after, self.resources = call, call.not_after, resources
+        current_attempt.set(self)
+
+    @property
+    def is_encrypted(self) -> bool:
+        return is_encrypted(as_text(self.row.payload or ""))
 
     @property
     def waited(self) -> float:
@@ -70,7 +91,7 @@ class Attempt:
         why = "The effect was not started, because its not_after had passed"
         if self.row.error:
             why += f". Its last error: {without_setbacks(as_text(self.row.error))}"
-        return FailedAttempt(self.row.id, self.row.attempts - 1, _storable(why), None)
+        return self._dead_letter(why, self.row.attempts - 1)
 
     def failed(self, why: str) -> FailedAttempt:
         """The effect's own failure, which uses up the attempt."""
@@ -83,20 +104,26 @@ class Attempt:
 
     def hopeless(self, why: str) -> FailedAttempt:
         """A dead letter at once."""
-        return FailedAttempt(self.row.id, self.row.attempts, _storable(why), None)
+        return self._dead_letter(why, self.row.attempts)
+
+    def explained(self, error: ExplainedFailure) -> FailedAttempt:
+        return self.hopeless(str(error)) if error.is_final else self.failed(str(error))
 
     def asked_for_later(self, seconds: float) -> FailedAttempt:
         setbacks = Setbacks(interrupted=self._setbacks.interrupted)
         return self._retry(ASKED_FOR_LATER, self.row.attempts - 1, setbacks, seconds)
 
-    def postponed(self, why: str) -> FailedAttempt:
+    def postponed(self, error: NotDeliverableYet | str) -> FailedAttempt:
         """A failure that is not the effect's own."""
+        error = NotDeliverableYet(error) if isinstance(error, str) else error
+        why = str(error)
         before, age = self._setbacks, self.waited + time.monotonic() - self.started
         since = before.since if before.postponed else int(age) + 1
         if age - since >= LONGEST_POSTPONEMENT:
             return self.hopeless(why)
         setbacks = before._replace(postponed=before.postponed + 1, since=since)
-        return self._retry(why, self.row.attempts - 1, setbacks, self._backoff(setbacks.postponed))
+        delay = min(max(self._backoff(setbacks.postponed), error.shortest), error.longest)
+        return self._retry(why, self.row.attempts - 1, setbacks, delay)
 
     def cut_short(self) -> FailedAttempt:
         why = "The effect was cut short, because its relay was stopping"
@@ -106,15 +133,18 @@ class Attempt:
 
     def _use_up(self, why: str, used: int, limit: int) -> FailedAttempt:
         if used >= limit:
-            return FailedAttempt(self.row.id, used, _storable(why), None)
+            return self._dead_letter(why, used)
         setbacks = Setbacks(interrupted=self._setbacks.interrupted)
         return self._retry(why, used, setbacks, self._backoff(used))
 
     def _retry(self, why: str, used: int, setbacks: Setbacks, delay: float) -> FailedAttempt:
         if self.is_too_late(delay):
             why = f"The effect's next try would come after its not_after. Its last error: {why}"
-            return FailedAttempt(self.row.id, used, _storable(why), None)
+            return self._dead_letter(why, used)
         return FailedAttempt(self.row.id, used, setbacks.added_to(_storable(why)), delay)
+
+    def _dead_letter(self, why: str, used: int) -> FailedAttempt:
+        return FailedAttempt(self.row.id, used, _storable(why), None)
 
     def _max_attempts(self) -> int:
         return self._options.max_attempts or self._relay.max_attempts
@@ -125,9 +155,10 @@ class Attempt:
             first = self._relay.backoff
         if longest is None:
             longest = self._relay.max_backoff
-        return min(first * 2.0 ** min(failures - 1, 60), longest) * random.uniform(0.5, 1)
+        return min(first * 2.0 ** min(failures - 1, 60), longest) * _jitter(0.5, 1)
 
 
 def _storable(text: str) -> str:
     """PostgreSQL's text takes no NUL, and no driver takes a lone surrogate."""
-    return text[:2000].encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+    escaped = text[:_LONGEST_ERROR].encode(errors="backslashreplace").decode()
+    return escaped.replace("\0", "\\x00")
