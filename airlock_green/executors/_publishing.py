@@ -1,4 +1,4 @@
-"""What the queues' executors share as they talk to a broker."""
+"""What the queues share: holding a call such as ``.delay()`` back, and talking to a broker."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .._core import Intent
+from .._arguments import copied
+from .._core import Intent, enqueue_intent, metadata_of
+from ._options import check_not_before
+from ._queues import Runner
 
 PUBLISHERS = 10
 WAIT_SECONDS = 30.0
@@ -19,6 +22,32 @@ _IS_OUTAGE = "_airlock_green_broker_unreachable"
 
 #: Says whether an error that came from publishing means that the broker cannot be reached.
 OutageTest = Callable[[BaseException], bool]
+
+
+def hold(intent: Intent, runner: Runner) -> None:
+    """Enqueue the call in the current scope. `runner` publishes it, under any executor."""
+    check_not_before(intent)
+    metadata_of(intent).runner = runner
+    enqueue_intent(intent)
+
+
+class _NotPlain(Exception):
+    pass
+
+
+def _refuse_leaf(value: object) -> None:
+    raise _NotPlain
+
+
+def snapshot(value: Any, read_back: Callable[[], Any]) -> Any:
+    """`value` as it is now. Plain data is copied, so that policies and tests see its own types.
+
+    Of anything else, only the queue's serializer knows what is sent: `read_back` returns that.
+    """
+    try:
+        return copied(value, _refuse_leaf)
+    except _NotPlain:
+        return read_back()
 
 
 def is_connection_error(error: BaseException) -> bool:
@@ -87,3 +116,12 @@ def unpack(intent: Intent) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
         args, kwargs = (*task.args, *args), {**task.keywords, **kwargs}
         task = task.func
     return task, args, kwargs
+
+
+def redis_address(client: object) -> str:
+    """Which server and database a Redis client uses. It holds no password."""
+    pool = getattr(client, "connection_pool", None)
+    where = getattr(pool, "connection_kwargs", {})
+    sentinel_or_socket = getattr(pool, "service_name", None) or where.get("path")
+    server = sentinel_or_socket or f"{where.get('host')}:{where.get('port')}"
+    return f"{server}/{where.get('db', 0)}"

@@ -18,8 +18,7 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
-from .._core import Executor
-from ._held import Runner
+from .._core import Executor, Intent
 
 T = TypeVar("T")
 
@@ -46,6 +45,17 @@ class StoredTask(NamedTuple):
 class BrokerAdvice(NamedTuple):
     problem: str
     fix: str
+
+
+class Runner:
+    """Finishes a held call, such as ``.delay()``, so that no override of it runs twice."""
+
+    #: Plain data, from which `TaskQueue.resume` makes such a runner in another process. Its ``by``
+    #: is the name of the queue's module.
+    note: dict[str, Any]
+
+    def __call__(self, intent: Intent) -> None:
+        raise NotImplementedError
 
 
 class TaskQueue:
@@ -80,7 +90,7 @@ class TaskQueue:
 
     def body_of(self, task: Any) -> Callable[..., Any] | None:
         """What a worker would call for one of its tasks, or None if another service has that."""
-        body: Callable[..., Any] = task
+        body: Callable[..., Any] = task.__call__  # To run the task itself inline logs a warning.
         return body
 
     def calling_publishes(self, task: Any) -> bool:

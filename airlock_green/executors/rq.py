@@ -7,6 +7,7 @@ import math
 import pkgutil
 import time
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from types import FunctionType
 from typing import Any, TypeVar
@@ -15,10 +16,9 @@ from .._arguments import copied
 from .._core import CheckingExecutor, Executor, Intent, Surroundings, metadata_of, run_inline
 from .._errors import UsageError
 from .._validation import needs_extra
-from ._held import Runner, hold, snapshot
 from ._options import check_not_before, queue_options, take_wait
-from ._publishing import PublishLimiter, unpack
-from ._queues import QueueNotSetUp, StoredTask, TaskQueue
+from ._publishing import PublishLimiter, hold, redis_address, snapshot, unpack
+from ._queues import QueueNotSetUp, Runner, StoredTask, TaskQueue
 
 with needs_extra("rq"):
     import rq
@@ -35,20 +35,18 @@ _OPTIONS = {*_CALL.parameters, "job_timeout"} - {"self", "func", "args", "kwargs
 _OF_THE_JOB = _OPTIONS & inspect.signature(Queue.create_job).parameters.keys()
 
 
+@dataclass(frozen=True)
 class RQFunction:
     """A function that was given to RQ by its import path, and that only RQ's worker imports."""
 
-    def __init__(self, import_path: str) -> None:
-        self.import_path = self.name = import_path
+    import_path: str
+
+    @property
+    def name(self) -> str:
+        return self.import_path
 
     def __call__(self, /, *args: object, **kwargs: object) -> None:
         raise UsageError(f"{self.import_path} is a job for RQ, so it needs an RQExecutor")
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, RQFunction) and self.import_path == other.import_path
-
-    def __hash__(self) -> int:
-        return hash(self.import_path)
 
     def __repr__(self) -> str:
         return f"<RQ job {self.import_path}>"
@@ -148,7 +146,7 @@ class AirlockQueue(Queue):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        _latest[_server_of(self), self.name] = self
+        _latest[redis_address(self.connection), self.name] = self
 
     def enqueue_call(self, *args: Any, **kwargs: Any) -> Job:
         """Do as RQ does, but inside a scope hold the job. ``enqueue`` and ``@job`` call this."""
@@ -228,8 +226,12 @@ class _RQRunner(Runner):
 
     def __init__(self, queue: AirlockQueue) -> None:
         self._queue = queue
-        self.note = {"by": "rq", "queue": queue.name, "server": _server_of(queue)}
-        self.note["serializer"] = _serializer_of(queue)
+        self.note = {
+            "by": "rq",
+            "queue": queue.name,
+            "server": redis_address(queue.connection),
+            "serializer": _serializer_of(queue),
+        }
 
     def __call__(self, intent: Intent) -> None:
         below: Any = super(AirlockQueue, self._queue)
@@ -246,14 +248,6 @@ class _RQRunner(Runner):
 _limiter = PublishLimiter()
 #: For a relay, by server and name. Not weak: an app may make its queue anew in each request.
 _latest: dict[tuple[str, str], AirlockQueue] = {}
-
-
-def _server_of(queue: Queue) -> str:
-    pool = getattr(queue.connection, "connection_pool", None)
-    where = getattr(pool, "connection_kwargs", {})
-    sentinel_or_socket = getattr(pool, "service_name", None) or where.get("path")
-    address = sentinel_or_socket or f"{where.get('host')}:{where.get('port')}"
-    return f"{address}/{where.get('db', 0)}"
 
 
 def _serializer_of(queue: Queue) -> str:

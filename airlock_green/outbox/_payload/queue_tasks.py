@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._core import Executor
-from ...executors._held import Runner
 from ...executors._queues import (
     QueueNotSetUp,
+    Runner,
     StoredTask,
     TaskNotFound,
     TaskQueue,
