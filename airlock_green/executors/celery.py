@@ -191,6 +191,8 @@ class AirlockTask(Task):  # type: ignore[misc]
     `AirlockCelery` does that for every task of an app.
     """
 
+    _airlock_holds_sends = True  # For the leak finder.
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # On `run`, since many a `__call__` goes straight there, as in Flask's own recipe. The
@@ -274,6 +276,8 @@ class AirlockCelery(Celery):  # type: ignore[misc]
         ...     print(s.intents[0])  # Nothing has been published yet.
         charge(7)
     """
+
+    _airlock_holds_sends = True  # For the leak finder.
 
     def create_task_cls(self) -> Any:
         """Return the app's base class for tasks, with `AirlockTask` mixed in."""

@@ -144,6 +144,8 @@ class AirlockQueue(Queue):
     is an ordinary queue.
     """
 
+    _airlock_holds_sends = True  # For the leak finder.
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _latest[redis_address(self.connection), self.name] = self
