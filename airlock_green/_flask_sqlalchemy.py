@@ -54,7 +54,7 @@ def engines_of(db: Any) -> dict[str | None, Engine]:
 
 
 def _engines_of_version_2(db: Any) -> dict[str | None, Engine]:
-    from .db._sqlite import is_in_memory
+    from .db._writes import is_in_memory
 
     app = db.get_app()
     if "sqlalchemy" not in app.extensions:

@@ -17,12 +17,14 @@ from airlock_green._core import (
     FallbackScope,
     JobContext,
     NotStarted,
+    ScopeWork,
     Surroundings,
     Watcher,
     call_within,
     metadata_of,
     refuse_unstarted,
 )
+from airlock_green._effect_functions import body_of
 from airlock_green._flask_sqlalchemy import engines_of, extension_of, mappers_of, session_of
 from airlock_green._reporting import log, logger
 
@@ -35,8 +37,8 @@ if TYPE_CHECKING:
     from sqlalchemy.engine import Engine
     from sqlalchemy.orm import Mapper, Session
 
-    from airlock_green.db._commits.session_source import Sessions
-    from airlock_green.db._models.loader import ModelLoader
+    from airlock_green.db._commits import SessionSource
+    from airlock_green.db._models import ModelLoader
 
 #: Where an app keeps its `AppHost`, in ``app.extensions``.
 HOST = "airlock.host"
@@ -54,15 +56,15 @@ class AppHost:
         self.scope_factory = AppScopeFactory(
             settings.policy, settings.executor, settings.on_error, app.app_context, **limit
         )
-        self.sessions: Sessions | None = None
+        self.sessions: SessionSource | None = None
         #: Whether the library commits at the end of a request or a unit.
         self.commits = commit and settings.session is not None
         if settings.session is not None:  # These need the SQLAlchemy extra.
-            from airlock_green.db._commits import binding, session_source
+            from airlock_green.db import _commits
 
-            self.sessions = session_source.Sessions(settings.session, self)
-            watcher = binding.CommitBinding(self.sessions, owes=not commit)
-            self.scope_factory.watchers += (watcher,)
+            self.sessions = _commits.SessionSource(settings.session, self)
+            binding = _commits.LibraryCommitBinding if commit else _commits.AppCommitBinding
+            self.scope_factory.watchers += (binding(self.sessions),)
         self._session_factory = getattr(settings.session, "session_factory", None)
         self._last_binds: Mapping[str | None, Engine] = {}
 
@@ -95,7 +97,7 @@ class AppHost:
         return ContextCapture(self)
 
     def open_fallback(
-        self, work: object, *watchers: Watcher, effect: Intent | None = None
+        self, work: ScopeWork, *watchers: Watcher, effect: Intent | None = None
     ) -> FallbackScope:
         """A scope for code that has none, such as a command, an effect or a teardown function."""
         return self.scope_factory.open_fallback(watchers, work, effect)
@@ -159,7 +161,7 @@ class AppHost:
         return mappers_of(extension_of(self.app))
 
     def model_loader(self) -> ModelLoader:
-        from airlock_green.db._models.loader import ModelLoader
+        from airlock_green.db._models import ModelLoader
 
         return ModelLoader(self.session if self.has_session else None, self.binds(), self)
 
@@ -195,6 +197,10 @@ class ContextCapture(Watcher):
         metadata = metadata_of(intent)
         metadata.host = self.host
         metadata.carried, metadata.hints = self._save()
+        body = body_of(intent._task_)
+        if body is not None:  # It was given to `enqueue`, and calling it would enqueue it again.
+            body.check_arguments(intent.args, intent.kwargs)
+            intent._set_call_(intent.args, intent.kwargs, body)
         is_plain = is_plain_call(intent._task_, intent._args_, intent._kwargs_ or {})
         if metadata.carried or not is_plain:
             ArgumentReader(self.host.sessions, self.host.binds).read(intent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import click
@@ -10,17 +11,15 @@ from flask import Flask
 from airlock_green.cli import doctor_command, outbox_commands
 from airlock_green.cli._patching import restart_patched
 
-from ._app_state import HOST
 from ._compat import current_app
 from ._config import Settings
-from ._outbox import serve
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
 
 
-def make_group(app: Flask, settings: Settings) -> click.Group:
-    """The outbox's commands and the doctor, for one app."""
+def make_group(app: Flask, settings: Settings, serve: Callable[[Outbox], None]) -> click.Group:
+    """The outbox's commands and the doctor, for one app. `serve` tells an outbox of that app."""
 
     def load() -> Outbox:
         if settings.outbox is None:
@@ -31,7 +30,7 @@ def make_group(app: Flask, settings: Settings) -> click.Group:
         context = click.get_current_context()
         if context.info_name == "relay":
             restart_patched(context)  # Flask has imported the app by now, too early to patch.
-        serve(settings.outbox, app.extensions[HOST])  # `configure()` may have come after the app.
+        serve(settings.outbox)  # `configure()` may have come after the app.
         if current_app() is not app:
             context.with_resource(app.app_context())
         return settings.outbox

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -13,7 +12,8 @@ from flask import Flask
 from flask.cli import ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
-from airlock_green._core import Surroundings, Watcher
+from airlock_green._core import Surroundings, Watcher, WorkKind
+from airlock_green._process import OwnerProcess
 
 from ._app_state import HOST, AppHost, ContextCapture
 from ._compat import current_app
@@ -29,7 +29,7 @@ def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args:
         return call(*args)
     # An effect's teardown counts among the generations of that effect.
     effect = None if here.fallback is None else here.fallback.effect
-    with capture.host.open_fallback("clean-up", capture, effect=effect):
+    with capture.host.open_fallback(WorkKind.CLEAN_UP, capture, effect=effect):
         return call(*args)
 
 
@@ -64,7 +64,7 @@ def _run_command(ctx: click.Context, app: Flask | None, call: Callable[[], Any])
 def _run_in_fallback(host: AppHost, call: Callable[[], Any]) -> Any:
     """A command has succeeded if it returns, or if it exits with the code 0."""
     result, successful_exit = None, None
-    fallback = host.open_fallback("a command", _ThisProcess(), ContextCapture(host))
+    fallback = host.open_fallback(WorkKind.COMMAND, _ThisProcess(), ContextCapture(host))
     with fallback, ExitStack() as stack:
         if host.commits and current_app() is not host.app:
             stack.enter_context(host.app.app_context())  # Its session must last until the commit.
@@ -88,10 +88,10 @@ class _ThisProcess(Watcher):
     """A command that starts a worker forks, and the child never comes to the command's end."""
 
     def __init__(self) -> None:
-        self._pid = os.getpid()
+        self._owner = OwnerProcess()
 
     def before_enqueue(self, intent: Intent, scope: Scope) -> None:
-        if os.getpid() != self._pid:
+        if not self._owner.is_current:
             raise NoScopeError(
                 f"Cannot enqueue {intent.name} outside a scope, in a process that a command has "
                 f"forked. Put the work in `with airlock.unit():` or `@airlock.unit()`."

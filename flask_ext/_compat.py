@@ -9,6 +9,7 @@ from typing import Any
 
 import flask
 from flask import Flask, Request, Response
+from werkzeug.local import LocalProxy
 
 # One lookup, where each attribute of a proxy would make its own.
 current_request: Callable[[], Request] = flask.request._get_current_object  # type: ignore[attr-defined]
@@ -17,6 +18,11 @@ current_request: Callable[[], Request] = flask.request._get_current_object  # ty
 def unproxied(proxy: Any) -> Any:
     """What a ``LocalProxy`` stands for. Raises RuntimeError if it is bound to nothing."""
     return proxy._get_current_object()
+
+
+def real_app(app: Flask) -> Flask:
+    """The app itself, also where it was given as the ``current_app`` proxy."""
+    return unproxied(app) if type(app) is LocalProxy else app  # type: ignore[comparison-overlap]
 
 
 def current_app() -> Flask | None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from werkzeug.utils import import_string
 
 from airlock_green import Executor, Policy, Scope, executors, get_configuration
+from airlock_green._validation import check_count
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
@@ -34,6 +35,8 @@ class Settings:
     leaks: str | None = None
     #: The keys that encrypt the outbox's rows; None where the config has none.
     outbox_keys: tuple[str | bytes, ...] | None = field(default=None, repr=False)
+    #: How many connections a relay may open to one mail server.
+    mail_connections: int = 10
     #: Returns the request's session. From the extension, not from the config.
     session: Callable[[], Any] | None = None
     #: The outbox of ``Airlock(outbox=...)``. From the extension, not from the config.
@@ -42,8 +45,13 @@ class Settings:
     @property
     def outbox(self) -> Outbox | None:
         """The outbox that the app's relay and commands work on."""
+        return self.storing_outbox or self.given_outbox
+
+    @property
+    def storing_outbox(self) -> Outbox | None:
+        """The app's executor, if that is an outbox."""
         executor = get_configuration()["executor"] if self.executor is None else self.executor
-        return as_outbox(executor) or self.given_outbox
+        return as_outbox(executor)
 
 
 def as_outbox(executor: Any) -> Outbox | None:
@@ -133,6 +141,12 @@ def _leaks(value: Any) -> Any:
     raise ValueError(f"expected 'warn', 'raise' or 'off', not {value!r}")
 
 
+def _mail_connections(value: Any) -> Any:
+    count = int(value) if isinstance(value, str) else value
+    check_count("the number of connections", count)
+    return count
+
+
 def _outbox_keys(value: Any) -> Any:
     keys = [value] if isinstance(value, bytes) else _as_list(value)
     if not isinstance(keys, list | tuple):  # The value is a secret, so the error does not show it.
@@ -149,6 +163,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "AIRLOCK_CARRY": _carry,
     "AIRLOCK_LEAKS": _leaks,
     "AIRLOCK_OUTBOX_KEYS": _outbox_keys,
+    "AIRLOCK_MAIL_CONNECTIONS": _mail_connections,
 }
 
 

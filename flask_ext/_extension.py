@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
+from weakref import WeakSet
 from wsgiref.types import WSGIApplication
 
 import click
@@ -13,22 +14,33 @@ from flask import Flask
 
 from airlock_green import UsageError
 from airlock_green._core import no_scope_advice
+from airlock_green._effect_functions import EffectBody
 from airlock_green._flask_sqlalchemy import is_extension
 
 from ._app_state import HOST, AppHost
 from ._carried_values import OF_G, Carrier
 from ._cli import make_group
 from ._commands import cover_commands
-from ._compat import current_app, unproxied
+from ._compat import current_app, real_app
 from ._config import apply_outbox_keys, as_outbox, names_an_executor, read_settings
-from ._outbox import answer_500_if_unstored, relay_in_each_worker, serve
+from ._outbox import answer_500_if_unstored, relay_in_each_worker
 from ._requests import Requests, Rule
+from ._sends import make_effect_function
 from ._units import Unit
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
 
+P = ParamSpec("P")
 R = TypeVar("R", bound=Rule)
+
+_WITHOUT_DB = """\
+    from airlock_green.outbox import Outbox
+
+    outbox = Outbox(engine)  # Your SQLAlchemy Engine, such as db.get_engine().
+    outbox.create_table()
+    airlock = Airlock(app, session=lambda: db.session, commit=False, outbox=outbox)
+"""
 
 
 class Airlock:
@@ -98,6 +110,9 @@ class Airlock:
         self.outbox: Outbox | Any = _outbox_from(outbox, db)
         self._rules: list[Rule] = []
         self._carriers: dict[str, Carrier] = {}
+        #: Each of these functions is a task of each of these outboxes, whichever came first.
+        self._effect_bodies: list[EffectBody] = []
+        self._outboxes: WeakSet[Outbox] = WeakSet([] if self.outbox is None else [self.outbox])
         self._app_count = 0
         self._only_app: Flask | None = None
         if app is not None:
@@ -116,6 +131,7 @@ class Airlock:
             ValueError: If an ``AIRLOCK_*`` key is unknown or has a bad value.
             RuntimeError: If the app has the extension already.
         """
+        app = real_app(app)
         if "airlock" in app.extensions:
             raise RuntimeError(
                 f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
@@ -133,19 +149,87 @@ class Airlock:
             host.scope_factory.watchers += (guard(host, refuses=settings.leaks == "raise"),)
         wsgi_app: WSGIApplication = Requests(host, self._rules).wsgi_app
         if settings.outbox is not None:
-            serve(settings.outbox, host)
+            self._serve(settings.outbox, host)
             wsgi_app = answer_500_if_unstored(app, wsgi_app)
             if settings.relay is not None:
                 any_server = self.outbox is not None
                 relay_in_each_worker(app, settings.outbox, settings.relay, any_server=any_server)
         vars(app)["wsgi_app"] = wsgi_app
         cover_commands(app)
-        app.cli.add_command(make_group(app, settings))
+        app.cli.add_command(make_group(app, settings, partial(self._serve, host=host)))
         # First, so that a name of the app's own wins.
         app.shell_context_processors.insert(0, lambda: {"airlock": self})
         app.extensions.update({"airlock": settings, HOST: host})
         self._app_count += 1
         self._only_app = app if self._app_count == 1 else None
+
+    @overload
+    def effect(self, function: Callable[P, object], /) -> Callable[P, Any]: ...
+    @overload
+    def effect(
+        self,
+        /,
+        *,
+        name: str | None = None,
+        max_attempts: int = 200,
+        timeout: float | None = None,
+        concurrency: int | None = None,
+        backoff: float | None = None,
+        max_backoff: float | None = None,
+    ) -> Callable[[Callable[P, object]], Callable[P, Any]]: ...
+    def effect(self, function: Any = None, /, name: str | None = None, **options: Any) -> Any:
+        """Make each call of a function wait for the commit, and have it stored and retried.
+
+        **The function must raise when it fails.** If it catches its errors and returns something
+        like ``(False, why)``, the call counts as a success and is not tried again.
+
+        In a request, a unit or a scope, a call is an effect. In a thread, a queue's task, a command
+        or a script, it is stored in the outbox before it returns, and follows no commit. Either way
+        it returns None, and a relay runs the function's body.
+
+        The call is made at once, and returns its result, in ``with allow_direct():``. So is a call
+        outside a scope, if the app has no outbox or ``app.testing`` is true.
+
+        Args:
+            function: A plain function. You may decorate it before any app exists.
+            name: The name that stored calls hold. By default it is the function's import path.
+            **options: ``max_attempts``, ``timeout``, ``concurrency``, ``backoff`` and
+                ``max_backoff``, as for :meth:`Outbox.task <airlock_green.outbox.Outbox.task>`.
+                ``max_attempts`` is 200 by default, which takes about a day.
+
+        Returns:
+            A function with the same name and parameters.
+
+        Raises:
+            TypeError: For a coroutine function, a generator function, or an unknown option.
+            UsageError: If the outbox has another task of that name.
+
+        Example:
+            >>> from flask import Flask
+            >>> from flask_ext import Airlock
+            >>> app = Flask("shop")
+            >>> airlock = Airlock(app)
+            >>> @airlock.effect
+            ... def send_sms(number, text):
+            ...     print("To", number, "-", text)
+            >>> @app.post("/codes")
+            ... def new_code():
+            ...     send_sms("555-0100", "Your code is 1234")
+            ...     print("The view goes on")
+            ...     return "Look at your phone"
+            >>> response = app.test_client().post("/codes")
+            The view goes on
+            To 555-0100 - Your code is 1234
+        """
+        if function is None:
+            return partial(self.effect, name=name, **options)
+        if isinstance(function, staticmethod):
+            return staticmethod(self.effect(function.__func__, name, **options))  # type: ignore[call-overload]
+        body = make_effect_function(function, name, options, self._app_of_unscoped_call)
+        for outbox in self._outboxes:
+            outbox.task(body.decorated, name)
+        self._effect_bodies.append(body)
+        return body.decorated
 
     def should_flush(self, rule: R) -> R:
         """Register the function that decides whether a request has succeeded.
@@ -199,9 +283,7 @@ class Airlock:
         """
         if app is not None and not isinstance(app, Flask):
             raise TypeError(f"unit() takes an app, not {app!r}. Decorate with @airlock.unit().")
-        if app is not None and not issubclass(type(app), Flask):  # It is the `current_app` proxy.
-            app = unproxied(app)
-        return Unit(partial(self._host_of, app))
+        return Unit(partial(self._host_of, app and real_app(app)))
 
     def carry(
         self,
@@ -233,14 +315,29 @@ class Airlock:
             raise TypeError(f"The carrier {name!r} needs two functions, save() and restore(value)")
         self._carriers[name] = Carrier(save, restore)  # A factory may register it for each app.
 
-    def _host_of(self, app: Flask | None) -> AppHost:
-        app = app or current_app() or self._only_app
+    def _serve(self, outbox: Outbox, host: AppHost) -> None:
+        """Let the outbox's relays run an app's effects in that app."""
+        outbox._add_host_(host)
+        self._outboxes.add(outbox)
+        for body in self._effect_bodies:
+            outbox.task(body.decorated, body.task_name)
+
+    def _app_here(self, who: str, advice: str) -> Flask:
+        app = current_app() or self._only_app
         if app is None:
             raise UsageError(
-                "airlock.unit() finds no app: there is no app context, and init_app() was called "
-                f"for {self._app_count} apps. Is the app made by now? If there are several, pass "
-                "one."
+                f"{who} finds no app: there is no app context, and init_app() was called for "
+                f"{self._app_count} apps. Is the app made by now? If there are several, {advice}."
             )
+        return app
+
+    def _app_of_unscoped_call(self, function_name: str) -> Flask | None:
+        if not self._outboxes:
+            return None
+        return self._app_here(f"{function_name}()", "call it in `with app.app_context():`")
+
+    def _host_of(self, app: Flask | None) -> AppHost:
+        app = app or self._app_here("airlock.unit()", "pass one")
         if HOST not in app.extensions:
             raise UsageError(f"Airlock is not set up on {app.name!r}. Was init_app() called?")
         host: AppHost = app.extensions[HOST]
@@ -252,9 +349,10 @@ def _session_source_of(db: Any) -> Any:
     if not is_extension(db):
         raise TypeError(
             f"db must be a Flask-SQLAlchemy or Flask-SQLAlchemy-Lite object, not a "
-            f"{type(db).__name__}. A session goes in session=."
+            f"{type(db).__name__}. A session goes in session=. For any other extension, write "
+            f"this once the app's config is loaded:\n\n{_WITHOUT_DB}"
         )
-    from airlock_green.db._commits.session_source import SessionOfExtension
+    from airlock_green.db._commits import SessionOfExtension
 
     return SessionOfExtension(db)
 

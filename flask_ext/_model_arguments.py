@@ -15,15 +15,14 @@ from ._carried_values import OF_G, restore_on_g
 from ._compat import unproxied
 
 if TYPE_CHECKING:  # These need the SQLAlchemy extra.
-    from airlock_green.db._commits.session_source import Sessions
-    from airlock_green.db._models.loader import ModelLoader
-    from airlock_green.db._models.origin import Binds, OriginFinder, PassedModel
+    from airlock_green.db._commits import SessionSource
+    from airlock_green.db._models import Binds, ModelLoader, OriginFinder, PassedModel
 
 
 class ArgumentReader:
     """Resolves the proxies of one call, and notes each of its models with the row's origin."""
 
-    def __init__(self, sessions: Sessions | None, get_binds: Callable[[], Binds]) -> None:
+    def __init__(self, sessions: SessionSource | None, get_binds: Callable[[], Binds]) -> None:
         self._sessions = sessions
         self._get_binds = get_binds
         self._loads_models = sessions is not None
@@ -54,7 +53,7 @@ class ArgumentReader:
             return value
         if not self._loads_models:
             return value
-        from airlock_green.db._models.loader import as_plain_collection
+        from airlock_green.db._models import as_plain_collection
 
         collection = as_plain_collection(value)
         if collection is not value:
@@ -64,8 +63,7 @@ class ArgumentReader:
         return value
 
     def _note_if_model(self, value: Any) -> None:
-        from airlock_green.db._models.loader import state_of
-        from airlock_green.db._models.origin import OriginFinder
+        from airlock_green.db._models import OriginFinder, state_of
 
         state = state_of(value)
         if state is None:

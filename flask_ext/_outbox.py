@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ from werkzeug.serving import is_running_from_reloader
 from airlock_green import UsageError
 from airlock_green._greenlets import gunicorn
 from airlock_green._greenlets.threads import call_later_in_thread
+from airlock_green._process import OwnerProcess
 from airlock_green._reporting import log
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
@@ -27,11 +27,6 @@ from ._compat import current_app
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
-
-
-def serve(outbox: Outbox, host: Any) -> None:
-    """Let the outbox's relays run the effects of an `AppHost`'s app in that app."""
-    outbox._add_host_(host)
 
 
 class _HeldStatus:
@@ -85,7 +80,7 @@ def relay_in_each_worker(
 
     With `any_server` it runs in a thread where there is no gevent hub, and not under `app.testing`.
     """
-    tried_in = None
+    tried_in: OwnerProcess | None = None
 
     def embed() -> None:
         if not (any_server and app.testing):
@@ -94,9 +89,9 @@ def relay_in_each_worker(
 
     def start(*_: object, **__: object) -> None:
         nonlocal tried_in
-        if tried_in == os.getpid() or (any_server and app.testing):
+        if (tried_in and tried_in.is_current) or (any_server and app.testing):
             return
-        tried_in = os.getpid()
+        tried_in = OwnerProcess()
         try:
             embed()
         except UsageError as error:

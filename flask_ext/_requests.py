@@ -17,7 +17,6 @@ from werkzeug.wsgi import ClosingIterator
 from airlock_green import get_current_scope
 from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._middleware import serve
-from airlock_green.wsgi._request_log import logger as request_logger
 
 from . import _patches
 from ._app_state import AppHost, ContextCapture
@@ -26,7 +25,9 @@ from ._compat import close_functions, current_request
 
 if TYPE_CHECKING:
     from airlock_green.db import Transaction
-    from airlock_green.db._commits.binding import CommitBinding
+    from airlock_green.db._commits import CommitBinding
+
+request_logger = logging.getLogger("airlock_green.requests")
 
 Rule = Callable[[Response], bool]
 
@@ -113,7 +114,7 @@ class Requests:
             return response
         except BaseException as error:
             state.reject(type(error).__name__)
-            if transaction is not None and not state.scope._is_decided_:
+            if transaction is not None and state.scope._verdict_ is None:
                 transaction.rollback()
             if response is not None:
                 response.close()  # An error page takes its place.
@@ -134,7 +135,7 @@ class Requests:
         else:
             is_success = response.status_code < 400
         if not is_success:
-            state.reject(f"status {response.status_code}")
+            state.reject_status(response.status_code)
         elif state.handled is not None and not self._rules:
             state.reject(state.handled)
         else:
@@ -207,7 +208,7 @@ class Requests:
 
 
 def _bindings(state: RequestState) -> list[CommitBinding]:
-    from airlock_green.db._commits.binding import bindings_of
+    from airlock_green.db._commits import bindings_of
 
     return bindings_of(state.scope)
 

@@ -9,10 +9,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from airlock_green import Executor, Scope
-from airlock_green._core import Watcher
-from airlock_green.db._commits.binding import bindings_of
-from airlock_green.db._writes.session_tracker import WriteTracker, tracker_of
-from airlock_green.db._writes.work import Work
+from airlock_green._core import ScopeWork, Watcher, WorkKind
+from airlock_green.db._commits import bindings_of
+from airlock_green.db._writes import Work, WriteTracker, tracker_of
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
@@ -44,9 +43,9 @@ class _FixtureWork(Watcher):
     def __init__(self, host: AppHost) -> None:
         self._host = host
 
-    def start(self, scope: Scope, work: object) -> None:
+    def start(self, scope: Scope, work: ScopeWork) -> None:
         sessions = self._host.sessions
-        if not self._host.app.testing or work != "a request" or sessions is None:
+        if not self._host.app.testing or work is not WorkKind.REQUEST or sessions is None:
             return
         session = sessions.peek()
         if session is None:

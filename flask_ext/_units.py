@@ -12,7 +12,7 @@ from weakref import WeakSet
 from flask import g, has_request_context
 
 from airlock_green import Scope, ScopeStateError
-from airlock_green._core import each_call_in
+from airlock_green._core import WorkKind, each_call_in
 
 from ._app_state import AppHost, ContextCapture
 from ._compat import current_app, unproxied
@@ -52,7 +52,7 @@ class Unit:
         elif is_apart:
             capture = capture.for_jobs()
         with ExitStack() as stack:
-            scope = host.scope_factory.open((capture,), "a unit", independent=True)
+            scope = host.scope_factory.open((capture,), WorkKind.UNIT, independent=True)
             stack.push(scope.__exit__)
             if is_apart:
                 stack.enter_context(host.own_context())

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import time
-import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from .._core import CheckingExecutor, Intent
-from ._delivery import Delivery, GiveUp, running
+from ._delivery import Delivery, GiveUp, new_id, running
 from ._payload import formats
 from ._payload.encryption import Encryption
 from ._relay.effect_runner import EffectRunner
@@ -38,12 +38,19 @@ class UnstoredOutbox(CheckingExecutor):
         row = self._row_builder.row(intent)
         if row.is_delayed or row.is_cancellation:
             return
-        now, not_after = time.time(), row.options.not_after
-        if not_after is not None and not_after.at(now) < now:
+        not_after = row.options.not_after
+        if not_after is not None and not_after.at(now := time.time()) < now:
             raise GiveUp(f"The not_after of {intent.name} has passed")
         call = formats.decode(row.task, row.payload, row.version, self._encryption)
-        token = running.set(Delivery(str(uuid.uuid4()), attempt=1))
-        try:
+        with first_attempt():
             self._make_runner().call_here(call)
-        finally:
-            running.reset(token)
+
+
+@contextmanager
+def first_attempt() -> Iterator[None]:
+    """Give an effect that runs without a row the `current_delivery` that a relay would."""
+    token = running.set(Delivery(str(new_id()), attempt=1))
+    try:
+        yield
+    finally:
+        running.reset(token)
