@@ -126,8 +126,9 @@ class _OwnStore(Store):
 
 
 def _own_store(shared: Store, schema: str | None) -> _OwnStore:
-    stores = PerProcess(lambda: _OwnStore(_with_own_pool(shared.database.engine), schema))
-    stores = vars(shared).setdefault("own_stores", stores)  # So they are freed with the engine.
+    new = PerProcess(lambda: _OwnStore(_with_own_pool(shared.database.engine), schema))
+    # They are kept on the shared store, so that they are freed with the app's engine.
+    stores: PerProcess[_OwnStore] = vars(shared).setdefault("own_stores", new)
     return stores.get()
 
 
