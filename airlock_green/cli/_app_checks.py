@@ -67,7 +67,7 @@ def _engines_of(app: Flask) -> list[Engine]:
 def _check_drivers(engines: list[Engine]) -> Iterator[Finding]:
     # Engines that `execution_options()` made from one another share their dialect.
     for engine in {engine.dialect: engine for engine in engines}.values():
-        from ..db._drivers import how_it_blocks  # Not above: it needs SQLAlchemy.
+        from ..db._writes import how_it_blocks  # Not above: it needs SQLAlchemy.
 
         problem = how_it_blocks(engine)
         if problem is None:

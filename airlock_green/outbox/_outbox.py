@@ -13,13 +13,13 @@ from .._core import Executor, run_inline
 from .._validation import check_count, check_seconds
 from ._apps import Apps, Store
 from ._cancelling import Cancellation
-from ._executor import Storing
+from ._executor import OutboxExecutor
 from ._hosts import OutboxHost
 from ._operations import Operations
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._relay.effect_runner import EffectRunner
-from ._relay.start import Relays
+from ._relay.start import RelayStarter
 from ._row_builder import RowBuilder
 from ._sql.table import declare_optional_tables
 from ._tasks import TaskOptions, Tasks, check_forwarding
@@ -33,7 +33,7 @@ class _Flag(Protocol):
     def is_set(self) -> bool: ...
 
 
-class Outbox(Storing, Operations):
+class Outbox(OutboxExecutor, Operations):
     """An executor that stores effects in your database, so that they survive a crash.
 
     If a session is followed, each effect is stored in the same commit as the writes before it. A
@@ -101,7 +101,9 @@ class Outbox(Storing, Operations):
         if keys is not None:
             self._encryption.use(keys)
         self._apps = Apps(engine_or_url, schema)
-        self._relays_ = Relays(self, self._apps, self._effect_runner, self._encryption, once_window)
+        self._relays_ = RelayStarter(
+            self, self._apps, self._effect_runner, self._encryption, once_window
+        )
         #: The main table, for migrations. It is in ``db.metadata``, or on a MetaData of its own.
         self.table = self._apps.table
         row_builder = RowBuilder(

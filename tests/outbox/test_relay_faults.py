@@ -13,7 +13,7 @@ from gevent.event import Event
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._relay import connection, limits
 from airlock_green.outbox._sql import housekeeping
-from airlock_green.outbox._sql.claims import CLAIM_BYTES, SMALL_PAYLOAD, Claims
+from airlock_green.outbox._sql.claims import CLAIM_BYTES, SMALL_PAYLOAD, ClaimQueries
 from airlock_green.outbox._sql.postgresql import PostgreSQL
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import python
@@ -143,8 +143,13 @@ def test_a_claim_on_its_way_is_renewed_while_an_effect_blocks_the_hub(
             time.sleep(0.2)
         return found
 
-    hub, taken, original, give_up = gevent.get_hub(), Event(), Claims.take, time.monotonic() + 20
-    monkeypatch.setattr(Claims, "take", take)
+    hub, taken, original, give_up = (
+        gevent.get_hub(),
+        Event(),
+        ClaimQueries.take,
+        time.monotonic() + 20,
+    )
+    monkeypatch.setattr(ClaimQueries, "take", take)
     store((block,))
     with relaying(outbox, lease=2, max_attempts=1):
         until(lambda: ran)
@@ -226,8 +231,10 @@ def test_rows_that_another_transaction_holds_block_no_other(engine, outbox, stor
 def test_a_relay_that_runs_once_waits_for_a_locked_row_only_a_lease(
     engine, outbox, store, caplog, monkeypatch
 ):
-    waits, try_delete = [], Claims._try_delete
-    monkeypatch.setattr(Claims, "_try_delete", lambda *args: waits.append(1) or try_delete(*args))
+    waits, try_delete = [], ClaimQueries._try_delete
+    monkeypatch.setattr(
+        ClaimQueries, "_try_delete", lambda *args: waits.append(1) or try_delete(*args)
+    )
     with engine.connect() as other, other.begin(), gevent.Timeout(30):
 
         @outbox.task

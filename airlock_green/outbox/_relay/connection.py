@@ -13,8 +13,7 @@ from sqlalchemy.engine import Connection
 from ..._errors import UsageError
 from ..._greenlets.hub import is_patched
 from ..._greenlets.threads import Threads, native_lock
-from ...db._compat import driver_of
-from ...db._drivers import how_it_blocks
+from ...db._writes import driver_of, how_it_blocks
 from .._sql.database import Database
 from .._sql.table import explained, is_lock_conflict
 from .sockets import DriverSocket

@@ -13,7 +13,7 @@ from blinker import NamedSignal
 from ..._greenlets.threads import Threads
 from ..._reporting import send_signal
 from ...signals import effect_dead, effect_delivered, effect_retried
-from .._delivery import GiveUp, NotDeliverableYet, RetryAfter, Unknown, running
+from .._delivery import ExplainedFailure, GiveUp, NotDeliverableYet, RetryAfter, Unknown, running
 from .._payload import formats
 from .._payload.encryption import Encryption
 from .._sql.claims import FailedAttempt
@@ -27,6 +27,7 @@ from .limits import ConcurrencyLimits
 from .logs import FailureLog, RelayLog
 from .options import RelayOptions
 from .rechecking import Rechecks
+from .resources import RelayResources
 
 
 class _Unreadable(Exception):
@@ -40,10 +41,12 @@ class _Expired(Exception):
 class Deliverer:
     def __init__(
         self,
+        *,
         sender: object,
         effects: EffectRunner,
         encryption: Encryption,
         options: RelayOptions,
+        resources: RelayResources,
         threads: Threads | None,
     ) -> None:
         """With `threads` each effect runs on one of those, where nothing can interrupt it."""
@@ -51,6 +54,7 @@ class Deliverer:
         self._sender = sender
         self._encryption = encryption
         self._options = options
+        self._resources = resources
         self._run = effects.run if threads is None else partial(threads.call, effects.run)
         self.can_interrupt = threads is None
         self.log = RelayLog(partial(effects.host_of, None))
@@ -102,7 +106,7 @@ class Deliverer:
         running.set(attempt.delivery)
         try:
             call = self._read(attempt)
-            attempt.not_after = call.not_after
+            attempt.begin(call, self._resources)
             if call.not_after is not None and attempt.is_too_late():
                 raise _Expired
             self._run(call, self._options.job_context)
@@ -132,7 +136,9 @@ class Deliverer:
         elif isinstance(error, _Unreadable):
             self._fail(attempt, attempt.hopeless(str(error)))
         elif isinstance(error, NotDeliverableYet):
-            self._fail(attempt, attempt.postponed(str(error)), error.__cause__)
+            self._fail(attempt, attempt.postponed(error), error.__cause__)
+        elif isinstance(error, ExplainedFailure):
+            self._fail(attempt, attempt.explained(error))
         elif isinstance(error, Unknown):
             self._fail(attempt, attempt.failed(str(error)))
         elif self.is_interrupting:

@@ -20,7 +20,7 @@ from ..._core import (
     refuse_unstarted,
 )
 from ..._reporting import log
-from ...db._models.loader import ModelLoader
+from ...db._models import ModelLoader
 from ...executors._publishing import is_broker_unreachable, noting_outages
 from ...executors._queues import queue_of
 from .._apps import Apps, Store

@@ -14,8 +14,8 @@ from contextlib import closing, contextmanager
 import gevent
 
 from ..._greenlets.threads import native_lock, start_native_thread
-from ...db._sqlite import is_in_memory
-from .._sql.claims import Claims, Renewal
+from ...db._writes import is_in_memory
+from .._sql.claims import ClaimQueries, Renewal
 from .._sql.database import Database
 from .claim import Claim
 from .connection import Link, RelayConnection
@@ -35,7 +35,7 @@ class Leases:
 
     def __init__(
         self,
-        claims: Claims,
+        claims: ClaimQueries,
         lease: float,
         held: Collection[Claim],
         running: Collection[Claim],

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from uuid import uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
+from .._delivery import new_id
 from .._sql import heartbeats
-from .._sql.claims import Claims
+from .._sql.claims import ClaimQueries
 from .._sql.database import Database
 from .._sql.dialect import Dialect
 from .._sql.housekeeping import ExpiredKeys, HeadlessChains
@@ -26,7 +26,11 @@ class Housekeeping:
     """Deletes expired `once` keys and mends chains, a step at a time so that no delivery waits."""
 
     def __init__(
-        self, dialect: Dialect, table: sa.Table, statements: Claims, connection: RelayConnection
+        self,
+        dialect: Dialect,
+        table: sa.Table,
+        statements: ClaimQueries,
+        connection: RelayConnection,
     ) -> None:
         self._connection = connection
         self._keys = ExpiredKeys(dialect, table)
@@ -57,7 +61,7 @@ class Heartbeat:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._id = str(uuid4())
+        self._id = str(new_id())
         self._send_at = -math.inf
         self._is_listed = False
 

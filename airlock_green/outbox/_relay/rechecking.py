@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from gevent.event import AsyncResult, Event
 
-from .._sql.claims import Claims
+from .._sql.claims import ClaimQueries
 from .connection import RelayConnection
 
 
 class Rechecks:
     """The claims' greenlets ask, and the relay's loop answers, since it has the connection."""
 
-    def __init__(self, statements: Claims, deadline: float, wake: Event) -> None:
+    def __init__(self, statements: ClaimQueries, deadline: float, wake: Event) -> None:
         self._statements = statements
         self._deadline = deadline
         self._wake = wake

@@ -14,7 +14,7 @@ from gevent.event import Event
 
 from ..._greenlets.forks import not_in_forks
 from .._sql import heartbeats
-from .._sql.claims import Claims
+from .._sql.claims import ClaimQueries
 from .._sql.database import Database
 from .._sql.notify import woken_locally
 from .._sql.skipping import PausedTasks
@@ -26,7 +26,7 @@ from .listener import Listener
 from .logs import Outage, brief
 from .maintenance import Heartbeat, Housekeeping
 from .options import RelayOptions
-from .scheduler import HeldClaims
+from .scheduler import Scheduler
 from .watchdog import Watchdog
 
 #: Seconds between tries at a database that fails. The pause doubles from the first to the longest.
@@ -65,7 +65,7 @@ class Relay:
         self._grace_ends = math.inf
         self._watchdog = Watchdog(self._look_at_stop)
         self._connection = RelayConnection(database, options.lease, self._watchdog)
-        self._claims: HeldClaims | None = None
+        self._claims: Scheduler | None = None
         self._outage = Outage(
             deliverer.log,
             "The relay's database failed; trying again",
@@ -104,14 +104,14 @@ class Relay:
     def _prepare(self) -> None:
         database, options, connection = self._database, self._options, self._connection
         table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
-        statements = Claims(database, table, options.lease, self._once_window)
+        statements = ClaimQueries(database, table, options.lease, self._once_window)
         self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
         paused = PausedTasks(database, table)
-        self._claims = HeldClaims(
+        self._claims = Scheduler(
             statements, paused, connection, self._deliverer, options, self._watchdog, self._wake
         )
 
-    def _start_helpers(self, claims: HeldClaims, stack: ExitStack) -> None:
+    def _start_helpers(self, claims: Scheduler, stack: ExitStack) -> None:
         database, lease, log = self._database, self._options.lease, self._deliverer.log
 
         def is_connected() -> bool:
@@ -127,7 +127,7 @@ class Relay:
             listener = Listener(connection, lease, log, self._wake.set, is_connected)
             stack.enter_context(listener.running())
 
-    def _drain(self, claims: HeldClaims) -> None:
+    def _drain(self, claims: Scheduler) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
@@ -139,7 +139,7 @@ class Relay:
             if not size or (size > LARGE and growths > GROWTHS) or self._stopping.is_set():
                 return
 
-    def _serve(self, claims: HeldClaims) -> None:
+    def _serve(self, claims: Scheduler) -> None:
         claims.record()  # After a failure, claim no more until the results can be written.
         while self._goes_on():
             self._wake.clear()
@@ -158,7 +158,7 @@ class Relay:
                 seconds = min(seconds, SLOW, claims.leases.next_renewal - time.monotonic())
             self._wake.wait(max(seconds, 0))
 
-    def _do_chores(self, claims: HeldClaims) -> bool:
+    def _do_chores(self, claims: Scheduler) -> bool:
         """Returns whether there is more to do at once."""
         self._heartbeat.send_if_due(self._connection)
         return self._housekeeping.take_turn(claims.found_nothing, claims.claim_took)
@@ -199,7 +199,7 @@ class Relay:
         if self._claims:
             self._watchdog.cut_off = max(self._grace_ends, now + LAST_WAIT)
 
-    def _let_go(self, claims: HeldClaims) -> None:
+    def _let_go(self, claims: Scheduler) -> None:
         self._stopping.set()
         claims.interrupt()
         self._watchdog.cut_off = time.monotonic() + LAST_WAIT

@@ -6,12 +6,12 @@ import logging
 import math
 import time
 from functools import partial
-from uuid import uuid4
 
 import sqlalchemy as sa
 from gevent.event import Event
 
-from .._sql.claims import Claims, Row, Taken, Wanted
+from .._delivery import new_id
+from .._sql.claims import ClaimQueries, Row, Taken, Wanted
 from .._sql.skipping import PausedTasks
 from .._sql.table import as_text
 from .claim import Claim
@@ -29,12 +29,12 @@ _SMALLEST_HALF = 50
 _NEVER = 1e18  # MySQL has no infinity.
 
 
-class HeldClaims:
+class Scheduler:
     """Moves each claim through the states that `claim.py` describes."""
 
     def __init__(
         self,
-        statements: Claims,
+        statements: ClaimQueries,
         paused: PausedTasks,
         connection: RelayConnection,
         deliverer: Deliverer,
@@ -168,7 +168,9 @@ class HeldClaims:
         without = [name for task in crowded for name in tasks.names_like(task)]
         tokens = list({claim.token for claim in self._held})
         since = self._paused.since if self._paused.has_table else None
-        return Wanted(room, without, self._round_started, self._started, tokens, uuid4().hex, since)
+        return Wanted(
+            room, without, self._round_started, self._started, tokens, new_id().hex, since
+        )
 
     def _load(self) -> bool:
         """Start the claims whose payloads there is room for. Returns whether there were any."""

@@ -9,6 +9,8 @@ from typing import Any
 
 from gevent import monkey
 
+from ..._process import call_after_fork
+
 _native_socket = monkey.get_original("socket", "socket")
 
 
@@ -57,5 +59,4 @@ def _leave_sockets_to_parent() -> None:
         each.leave_to_parent()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_sockets_to_parent)
+call_after_fork(_leave_sockets_to_parent)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 from ..._errors import UsageError
 from ..._greenlets.hub import hub_will_run
 from ..._greenlets.threads import Threads
-from ...db._sqlite import is_in_memory
+from ..._process import PerProcess
+from ...db._writes import is_in_memory
 from .._apps import Apps, Store
 from .._payload.encryption import Encryption
 from .deliverer import Deliverer
@@ -20,10 +20,11 @@ from .logs import RelayLog
 from .options import RelayOptions
 from .pool_quota import share_pool
 from .relay import Relay
+from .resources import RelayResources
 
 
-class Relays:
-    """The relays of one outbox."""
+class RelayStarter:
+    """Starts the relays of one outbox."""
 
     def __init__(
         self,
@@ -38,8 +39,7 @@ class Relays:
         self._make_runner = make_runner
         self._encryption = encryption
         self._once_window = once_window
-        #: By store and process, since a fork does not inherit the relay.
-        self._embedded: dict[tuple[Store, int], EmbeddedRelay] = {}
+        self._embedded = PerProcess(dict[Store, EmbeddedRelay])
 
     def run(self, options: Mapping[str, Any], once: bool, should_stop: Callable[[], bool]) -> int:
         """Run a relay here, and return how many effects it delivered."""
@@ -49,8 +49,8 @@ class Relays:
     def embed(self, options: Mapping[str, Any], may_use_thread: bool = False) -> None:
         """Run a relay beside this process's requests, unless one is running already."""
         chosen, store = RelayOptions(**options), self._apps.store()
-        key = store, os.getpid()
-        if key in self._embedded:
+        running = self._embedded.get()
+        if store in running:
             return
         in_thread = not hub_will_run()
         if in_thread and not may_use_thread:
@@ -70,7 +70,7 @@ class Relays:
 
         log = RelayLog(lambda: self._make_runner(store).host_of(None))
         embedded = EmbeddedRelay(relay, chosen.grace, log)
-        if self._embedded.setdefault(key, embedded) is embedded:  # Two threads may come at once.
+        if running.setdefault(store, embedded) is embedded:  # Two threads may come at once.
             embedded.start(in_thread)
 
     def _share_pools(self, store: Store) -> None:
@@ -88,9 +88,19 @@ class Relays:
         once: bool = False,
         in_threads: bool = False,
     ) -> int:
-        with closing(Threads()) if in_threads else nullcontext() as threads:
+        with (
+            RelayResources() as resources,
+            closing(Threads()) if in_threads else nullcontext() as threads,
+        ):
             runner = self._make_runner(store)
-            deliverer = Deliverer(self._outbox, runner, self._encryption, options, threads)
+            deliverer = Deliverer(
+                sender=self._outbox,
+                effects=runner,
+                encryption=self._encryption,
+                options=options,
+                resources=resources,
+                threads=threads,
+            )
             Relay(
                 store.database,
                 deliverer,

@@ -6,12 +6,13 @@ A plain Timeout would fire after an effect had blocked the hub, though the answe
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import gevent
+
+from ..._process import OwnerProcess
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ class Watchdog:
 
     def __init__(self, on_tick: Callable[[], None] = lambda: None) -> None:
         self._on_tick = on_tick
-        self._pid = os.getpid()
+        self._owner = OwnerProcess()
         #: Seconds for which the hub has run, and when it last did by `time.monotonic()`.
         self.hub_time = 0.0
         self.ticked_at = time.monotonic()
@@ -56,7 +57,7 @@ class Watchdog:
             del self._deadlines[greenlet]
 
     def _tick(self) -> None:
-        if os.getpid() != self._pid:
+        if not self._owner.is_current:
             self._timer.stop()
             return
         now = time.monotonic()

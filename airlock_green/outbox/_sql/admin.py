@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from typing import Any
-from uuid import uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
+from .._delivery import new_id
 from .database import Database
 from .keys import Keys, batches, has_key
 from .status import is_in_state, is_of_task, scanning
@@ -25,7 +25,7 @@ _FEW = 500
 def retry(database: Database, ids: Collection[str] | None, task: str | None) -> int:
     c = database.table.c
     # Each scope's dead letters form a new chain: the old one has moved on, and may be running.
-    new_chain = sa.literal(uuid4().hex[:8]).concat(sa.func.substr(c.chain, 9))
+    new_chain = sa.literal(new_id().hex[:8]).concat(sa.func.substr(c.chain, 9))
     revive = database.dialect.update_by_id(database.table).where(c.dead_at.is_not(None))
     revive = revive.values(chain=new_chain, attempts=0, dead_at=None, error=None)
     revive_as_head = revive.values(due_at=database.dialect.now)

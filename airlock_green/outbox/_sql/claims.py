@@ -91,7 +91,7 @@ class Wanted(NamedTuple):
 class Taken(NamedTuple):
     #: The claimed rows of each chain, the oldest chain first.
     chains: list[list[Row]]
-    #: Rows with a key that are claimed too, but may run only if `Claims.ask_for_turns` says so.
+    #: Rows with a key that are claimed too, but may run only if `ask_for_turns` says so.
     undecided: list[Row]
 
 
@@ -150,7 +150,7 @@ class Renewal(NamedTuple):
     locked: set[tuple[int, str]]
 
 
-class Claims:
+class ClaimQueries:
     """The statements, built once for a table."""
 
     def __init__(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -16,10 +15,11 @@ import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine, make_url
 
 from ..._errors import UsageError
+from ..._process import call_after_fork
 from ..._reporting import logger
 from ..._validation import needs_extra
-from ...db._drivers import warn_if_blocking
-from ...db._sqlite import cooperative_sqlite, is_in_memory
+from ...db import cooperative_sqlite
+from ...db._writes import is_in_memory, warn_if_blocking
 from .._hosts import current_host
 from .dialect import Dialect
 from .mysql import MySQL
@@ -37,8 +37,8 @@ def open_engine(source: URL | str) -> Engine:
     dialect = _dialect_named(url.get_backend_name())
     with needs_extra(dialect.extra):
         engine = dialect.create_engine(url)
-    if hasattr(os, "register_at_fork") and not is_in_memory(engine):
-        os.register_at_fork(after_in_child=partial(_forget_connections, weakref.ref(engine)))
+    if not is_in_memory(engine):
+        call_after_fork(partial(_forget_connections, weakref.ref(engine)))
     return engine
 
 

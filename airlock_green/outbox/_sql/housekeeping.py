@@ -5,7 +5,7 @@ from __future__ import annotations
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .claims import Claims
+from .claims import ClaimQueries
 from .dialect import Dialect, unlocked
 from .keys import has_key
 from .table import DELIVERED, DUE_INDEX, Seconds
@@ -54,7 +54,7 @@ class ExpiredKeys:
 class HeadlessChains:
     """Gives a head to each chain that has lost its own, as to a DELETE by hand."""
 
-    def __init__(self, table: sa.Table, claims: Claims) -> None:
+    def __init__(self, table: sa.Table, claims: ClaimQueries) -> None:
         self._claims = claims
         c, other = table.c, table.alias("other").c
         # By id, since that reads the table in the order in which it is stored.

@@ -12,11 +12,11 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
-from uuid import uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
+from .._delivery import new_id
 from .database import Database
 from .dialect import Values
 from .table import CANCELLATION, DELIVERED, NOTE, PLACED, WAITING, as_text
@@ -72,7 +72,7 @@ def note(chain: str) -> Values:
     """The columns of a NOTE that only has a relay look at the key."""
     return {
         "version": NOTE_FORMAT,
-        "delivery_id": str(uuid4()),
+        "delivery_id": str(new_id()),
         "chain": chain,
         "position": NOTE,
         "task": "",

@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import atexit
 import math
-import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -18,8 +17,9 @@ from sqlalchemy.pool import NullPool, QueuePool
 
 from ..._greenlets.hub import hub_will_run, is_patched
 from ..._greenlets.threads import native_lock, start_native_thread
+from ..._process import OwnerProcess, PerProcess
 from ..._reporting import logger
-from ...db._compat import unpooled
+from ...db._writes import unpooled
 from .database import Database
 from .table import NAME
 
@@ -27,8 +27,8 @@ from .table import NAME
 _BURST, _PERIOD = 10, 0.008
 
 #: The relays of this process: the watcher that wakes each from any thread, and its database.
-_relays: dict[Any, tuple[object, ...]] = {}
-_sending: set[Waker] = set()
+_relays = PerProcess(dict[Any, tuple[object, ...]])
+_sending: PerProcess[set[Waker]] = PerProcess(set)
 
 
 class Waker:
@@ -43,42 +43,43 @@ class Waker:
         self.is_owed = False
         #: When the next one may go.
         self._turn = -math.inf
-        self._pid = os.getpid()
-        self._sender = native_lock()  # Held while one runs. Nothing ever waits for it.
+        self._sender = PerProcess(native_lock)  # Held while one runs. Nothing ever waits for it.
 
-    def wake(self) -> None:
-        """Returns at once, and raises nothing."""
-        for watcher, identity in list(_relays.items()):
+    def wake(self, heads: Sequence[str] = ()) -> None:
+        """Returns at once, and raises nothing.
+
+        `heads` has the task of the first row of each chain that a commit has stored.
+        """
+        for watcher, identity in list(_relays.get().items()):
             if identity == self._database.identity:
                 watcher.send()
         if not self._notifies:
             return
-        if self._pid != os.getpid():
-            self._pid, self._sender = os.getpid(), native_lock()
         self.is_owed = True
-        if not self._sender.acquire(False):
+        if not self._sender.get().acquire(False):
             return
-        _sending.add(self)
+        _sending.get().add(self)
         if is_patched() and hub_will_run():
-            gevent.spawn_raw(self._send_all, self._pid)
+            gevent.spawn_raw(self._send_all, OwnerProcess())
         else:
             try:
-                start_native_thread(self._send_all, (self._pid,))
+                start_native_thread(self._send_all, (OwnerProcess(),))
             except RuntimeError:  # No thread starts while the interpreter exits.
-                self._send_all(self._pid)
+                self._send_all(OwnerProcess())
 
-    def _send_all(self, pid: int) -> None:
-        while pid == os.getpid():  # A fork copies greenlets too.
+    def _send_all(self, owner: OwnerProcess) -> None:
+        sender, sending = self._sender.get(), _sending.get()
+        while owner.is_current:  # A fork copies greenlets too.
             self._turn = max(self._turn, time.monotonic() - _BURST * _PERIOD) + _PERIOD
             self.notify()
             time.sleep(max(0, self._turn - time.monotonic()))
             if not self.is_owed:
-                _sending.discard(self)
-                self._sender.release()
+                sending.discard(self)
+                sender.release()
                 # A commit on another thread may have come between the look and the release.
-                if not (self.is_owed and self._sender.acquire(False)):
+                if not (self.is_owed and sender.acquire(False)):
                     return
-                _sending.add(self)
+                sending.add(self)
 
     def notify(self) -> None:
         self.is_owed = False
@@ -97,13 +98,8 @@ class Waker:
 def _finish_sending() -> None:
     """A script ends right after its commit."""
     deadline = time.monotonic() + 1
-    while _sending and time.monotonic() < deadline:
+    while _sending.get() and time.monotonic() < deadline:
         time.sleep(0.002)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_sending.clear)
-    os.register_at_fork(after_in_child=_relays.clear)
 
 
 def _run_alone(driver: Any, statement: str) -> None:
@@ -120,9 +116,10 @@ def woken_locally(database: Database, wake: Callable[[], None]) -> Iterator[None
     """Call `wake`, in this thread's hub, after this process's commits that store rows."""
     watcher = gevent.get_hub().loop.async_(ref=False)
     watcher.start(wake)
-    _relays[watcher] = database.identity
+    relays = _relays.get()
+    relays[watcher] = database.identity
     try:
         yield
     finally:
-        del _relays[watcher]
+        del relays[watcher]
         watcher.stop()

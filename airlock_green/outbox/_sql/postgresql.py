@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.engine import URL, Connection, Engine
 
-from ...db._compat import driver_of
+from ...db._writes import driver_of
 from .dialect import Connect, Dialect, Offer, OnceKeys, Values
 from .table import NAME, Seconds, code_of
 

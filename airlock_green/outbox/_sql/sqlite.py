@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.sqlite import insert
 from sqlalchemy.engine import URL, Connection, Engine
 
-from ...db._compat import driver_of
+from ...db._writes import driver_of
 from .dialect import Connect, Dialect, OnceKeys, Values
 from .table import Seconds
 
