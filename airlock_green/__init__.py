@@ -7,10 +7,10 @@ from ._greenlet_check import GreenletVersionError  # Runs the check, so it comes
 from typing import TYPE_CHECKING
 
 from . import signals
+from ._core.configuration import configure, get_configuration, reset_configuration, scope, scoped
 from ._core.enqueue import enqueue, policy
-from ._core.factory import configure, get_configuration, reset_configuration, scope, scoped
 from ._core.intent import Executor, Intent, Policy
-from ._core.policy import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
+from ._core.policies import AllowAll, AssertNoEffects, BlockTasks, DropAll, LogOnFlush
 from ._core.scope import Scope
 from ._core.surroundings import get_current_scope
 from ._errors import (

@@ -23,13 +23,17 @@ three kinds of name, as those of `enum.Enum` have:
 """
 
 from . import frames
+from .app_scopes import AppScopeFactory, FallbackScope
 from .buffer import Slot, intents_in, mark_committed
+from .configuration import each_call_in
+from .configuration import scope as make_scope
 from .dispatch import run_until_failure
 from .enqueue import enqueue_intent, no_scope_advice
 from .executor import (
     BatchExecutor,
     CheckingExecutor,
     NotStarted,
+    OnError,
     call_within,
     check_executor,
     check_intent,
@@ -39,13 +43,9 @@ from .executor import (
     run_effect,
     run_inline,
 )
-from .factory import each_call_in
-from .factory import scope as make_scope
-from .fallback import FallbackScope
-from .frames import Block
+from .frames import Block, ScopeWork, Watcher, WorkKind
 from .intent import DropCause, Executor, Host, Intent, JobContext, Policy, metadata_of
 from .jobs import open_job, reserve, run_job
-from .judging import add_outermost_policy, allowed
 from .nesting import (
     Nesting,
     Place,
@@ -58,12 +58,9 @@ from .nesting import (
     sure_executor,
 )
 from .outcome import OutcomeReporter, drop_undone
+from .policies import add_outermost_policy, allowed
 from .scope import Scope
-from .scope_factory import AppScopeFactory
-from .settings import OnError
-from .surroundings import Surroundings, get_current_scope
-from .suspended import SuspendedScope
-from .watcher import ScopeWork, Watcher, WorkKind
+from .surroundings import Surroundings, SuspendedScope, get_current_scope
 
 __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     # For everybody.

@@ -10,12 +10,18 @@ import greenlet
 
 from .._errors import FATAL, add_note
 from ..signals import intent_dispatched
-from .executor import BatchExecutor, NotStarted, call_within, refuse_unstarted, run_effect
+from .executor import (
+    BatchExecutor,
+    DispatchSettings,
+    NotStarted,
+    call_within,
+    refuse_unstarted,
+    run_effect,
+)
 from .frames import NOWHERE, current, judging, set_current, unwind
 from .intent import DISPATCHED, OWED, Executor, Intent, JobContext, metadata_of
-from .judging import next_stopped
 from .outcome import OutcomeReporter, SignalSender
-from .settings import DispatchSettings
+from .policies import next_stopped
 
 Failure: TypeAlias = tuple[Intent, BaseException]
 

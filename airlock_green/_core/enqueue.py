@@ -9,11 +9,10 @@ from typing import Any, ParamSpec, overload
 import greenlet
 
 from .._errors import NoScopeError
-from .fallback import FallbackScope
+from .app_scopes import FallbackScope
 from .frames import NO_ENQUEUE, NOWHERE, current, here, overrides
 from .intent import Intent, Policy, metadata_of
-from .judging import PolicyBlock
-from .policy import check_policy
+from .policies import PolicyBlock, check_policy
 from .scope import Scope
 
 P = ParamSpec("P")

@@ -1,4 +1,4 @@
-"""How one effect is run: the default executor, and what every executor can rely on."""
+"""Executors: the default one, what each can rely on, and the settings that a scope has for one."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import inspect
 import logging
 from collections.abc import Callable, Mapping
 from types import BuiltinFunctionType, FunctionType, MethodType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Final, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 from .._errors import Refusal
 from .._naming import short_name, worker_task
 from .._reporting import log
+from .._validation import check_count
 from .intent import DISPATCHED, Executor, Intent, JobContext, metadata_of
 from .outcome import OutcomeReporter
 
@@ -201,3 +202,77 @@ def call_within(
         raise failure[0]
     finally:
         failure.clear()  # The error's traceback leads back to this frame.
+
+
+OnError: TypeAlias = Literal["raise", "continue", "log"]
+MAX_INTENTS = 1_000_000
+
+
+class ScopeOptions(TypedDict, total=False):
+    on_error: OnError
+    max_intents: int
+    job_context: JobContext | None
+
+
+class DispatchSettings:
+    """How a scope dispatches. It never changes, so scopes can share one."""
+
+    __slots__ = (
+        "batch_executor",
+        "executor",
+        "in_context",
+        "is_checking",
+        "max_intents",
+        "on_error",
+    )
+
+    def __init__(
+        self,
+        executor: Executor,
+        on_error: OnError = "raise",
+        max_intents: int = MAX_INTENTS,
+        in_context: bool = False,
+    ) -> None:
+        self.executor: Final = executor
+        self.on_error: Final = on_error
+        self.max_intents: Final = max_intents
+        #: Whether effects get the job context. An app's do, and those of a batch executor.
+        self.in_context = in_context
+        #: Whether the executor is asked about every intent, and not only those with options.
+        self.is_checking = False
+        #: The executor again, if it takes a whole flush at once.
+        self.batch_executor: BatchExecutor | None = None
+        if type(executor) is not FunctionType:
+            check_executor(executor)
+            self.is_checking = isinstance(executor, CheckingExecutor)
+            if isinstance(executor, BatchExecutor):
+                self.batch_executor = executor
+                self.in_context = True
+
+
+DEFAULT_SETTINGS = DispatchSettings(run_inline)
+
+
+def read_options(
+    executor: Executor,
+    /,
+    on_error: OnError = "raise",
+    max_intents: int = MAX_INTENTS,
+    job_context: JobContext | None = None,
+    **unknown: object,
+) -> tuple[DispatchSettings, JobContext | None]:
+    """Check the options of a scope, and return its settings and its job context."""
+    if unknown:
+        raise TypeError(f"A scope has no option {', '.join(unknown)}")
+    check_on_error(on_error)
+    check_count("max_intents", max_intents, minimum=0)
+    if job_context is not None and not callable(job_context):
+        raise TypeError(
+            f"job_context must be a callable that makes a context manager, not {job_context!r}"
+        )
+    return DispatchSettings(executor, on_error, max_intents), job_context
+
+
+def check_on_error(on_error: object) -> None:
+    if on_error not in ("raise", "continue", "log"):
+        raise ValueError(f"on_error must be 'raise', 'continue' or 'log', not {on_error!r}")

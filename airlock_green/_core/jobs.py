@@ -9,13 +9,12 @@ from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from .._process import call_after_fork
+from .configuration import scope as make_scope
 from .executor import call_within
-from .factory import scope as make_scope
-from .frames import Frame, here
+from .frames import Frame, ScopeWork, Watcher, here
 from .intent import DropCause
 from .nesting import Nesting, Place, skip_ended_ancestors
 from .scope import Scope, scope_of
-from .watcher import ScopeWork, Watcher
 
 R = TypeVar("R")
 

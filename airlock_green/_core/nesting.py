@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Literal
 
 from .._errors import UsageError
 from .buffer import Buffer, Slot, intents_in, mark_committed
-from .frames import DetachedFrame, Frame
+from .executor import check_intent
+from .frames import DetachedFrame, Frame, Watcher
 from .intent import OWED, Executor, Intent, IntentStatus, metadata_of
-from .outcome import OutcomeReporter, report_dropped
-from .verdict import OUTLIVED, split_off_owed
-from .watcher import Watcher
+from .outcome import OUTLIVED, OutcomeReporter, report_dropped, split_off_owed
+from .policies import allowed
 
 if TYPE_CHECKING:
     from .scope import Scope
@@ -251,3 +251,40 @@ def _share_fate(scope: Scope, entries: Buffer, ancestor: Scope, status: IntentSt
     owed, dropped = split_off_owed(intents, ancestor._spares_owed_)
     report_dropped(scope, dropped, status, logging.WARNING)
     return owed
+
+
+def check_at_enqueue(intent: Intent, scope: Scope) -> None:
+    """Fail the intent, and raise, if the executor that it is sure to reach would refuse it."""
+    root = scope._root_  # The outermost scope is the one that dispatches.
+    if root._has_hook_:
+        return
+    try:
+        check_intent(root._executor_, intent, nested=scope is not root and not scope._spares_owed_)
+    except Exception as error:
+        if _has_another_way_out(intent, scope) or not allowed([intent]):
+            return
+        report = OutcomeReporter(scope)
+        report.failed(intent, error, log=False)
+        report.raise_interrupt()
+        raise
+
+
+def _has_another_way_out(intent: Intent, scope: Scope) -> bool:
+    """Whether a commit would make another scope outermost, whose executor takes the intent."""
+    *inner, root = scope._lineage_()
+    if root._nesting_.captures == "all":
+        return False
+    for each in reversed(inner):
+        if each._nesting_.is_independent and each._executor_ is not root._executor_:
+            return _takes(each._executor_, intent)
+        if each._nesting_.captures == "all":
+            break
+    return False
+
+
+def _takes(executor: Executor, intent: Intent) -> bool:
+    try:
+        check_intent(executor, intent)
+    except Exception:
+        return False
+    return True

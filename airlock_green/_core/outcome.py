@@ -1,16 +1,18 @@
-"""Accounting: the one place where an intent's end is logged and signalled."""
+"""How intents end: a scope's verdict on them, and the one place that logs and signals each end."""
 
 from __future__ import annotations
 
 import logging
+import traceback
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from blinker import NamedSignal
 
+from .._errors import Refusal
 from .._reporting import log, logger, send_signal
 from ..signals import intent_dispatched, intent_dropped, intent_failed
-from .buffer import Slot, undone_with
+from .buffer import END, Buffer, Slot, intents_in, undone_with
 from .intent import DISPATCHED, DropCause, Intent, IntentStatus, metadata_of
 
 
@@ -119,3 +121,78 @@ def drop_undone(
     """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
     status = IntentStatus("undone", cause)
     report_dropped(scope, undone_with(entries, status), status, level)
+
+
+#: What a job learns from its slot, if the scope that submitted it is discarded while it runs.
+OUTLIVED = IntentStatus("dropped", DropCause("outlived", "its scope was discarded"))
+
+
+class Verdict(NamedTuple):
+    """Whether a scope flushes, and if not, how its intents are reported."""
+
+    flush: bool
+    cause: DropCause = DropCause("discarded")
+    level: int = logging.DEBUG
+    #: Whether the intents that are owed go on all the same.
+    spares_owed: bool = True
+    #: An executor's refusal, which fails all that was to go with the refused intent.
+    refusal: Refusal | None = None
+
+    def because(self, cause: DropCause) -> Verdict:
+        """Take `cause`, unless it has a more telling one than a bare discard already."""
+        return self if self.cause.detail else self._replace(cause=cause)
+
+    def after(self, error: BaseException | None) -> Verdict:
+        """Take into account what the scope's block has raised."""
+        if error is None:
+            return self
+        verdict = self._replace(refusal=error) if isinstance(error, Refusal) else self
+        return verdict.because(DropCause("discarded", type(error).__name__))
+
+    def report_dropped(self, intents: list[Intent], report: OutcomeReporter) -> None:
+        if self.refusal is None:
+            report.dropped(intents, self.cause, self.level)
+        else:
+            for intent in intents:
+                report.failed(intent, self.refusal, log=False)
+
+
+def split_off_owed(intents: list[Intent], spare_owed: bool) -> tuple[list[Intent], list[Intent]]:
+    """Divide intents that are about to be dropped into those that go on and those that do not."""
+    if not spare_owed:
+        return [], intents
+    owed = [each for each in intents if metadata_of(each).is_owed]
+    return owed, [each for each in intents if not metadata_of(each).is_owed]
+
+
+class ForgottenScopeWarning:
+    """Reports the intents of a scope that was entered by hand, and then forgotten.
+
+    It is an object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
+    """
+
+    def __init__(self, buffer: Buffer, new_sender: Callable[[], SignalSender]) -> None:
+        self._buffer = buffer
+        #: The scope itself is gone by then, so another sends the signals.
+        self._new_sender = new_sender
+
+    def cancel(self) -> None:
+        self._buffer = []
+
+    def __del__(self) -> None:
+        if self._buffer and not any(entry is END for entry in self._buffer):
+            cause = DropCause("abandoned", "its scope was never flushed or discarded")
+            report_dropped(self._new_sender(), intents_in(self._buffer), cause, logging.WARNING)
+
+
+def warn_of_closed_generator(error: GeneratorExit, intents: list[Intent]) -> None:
+    """Name the generator whose scope is about to drop `intents`."""
+    names = [each.name for each in intents if not metadata_of(each).is_owed]
+    if names:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        logger.warning(
+            "The generator %s was closed while it held a scope open across a yield. That "
+            "scope took what the generator's consumer enqueued too: %s",
+            frames[-1].f_code.co_qualname if frames else "",
+            ", ".join(dict.fromkeys(names)),
+        )

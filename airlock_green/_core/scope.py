@@ -15,11 +15,13 @@ from weakref import WeakSet
 from .._errors import BufferLimitError, ScopeStateError
 from .._reporting import logger
 from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune
-from .checking import check_at_enqueue
 from .dispatch import dispatch
+from .executor import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, ScopeOptions, read_options
 from .frames import (
     NOWHERE,
     Frame,
+    ScopeWork,
+    Watcher,
     call_with_stand_in,
     current,
     frames_inside,
@@ -30,13 +32,12 @@ from .frames import (
     unwind,
 )
 from .intent import DropCause, Executor, Intent, JobContext, Policy, metadata_of
-from .judging import AskAtEnqueue, with_policy
-from .misuse import ForgottenScopeWarning, warn_of_closed_generator
 from .nesting import (
     PLAIN,
     Nesting,
     Place,
     bypass_jobs,
+    check_at_enqueue,
     hand_up,
     has_reached,
     is_inside,
@@ -44,11 +45,16 @@ from .nesting import (
     skip_ended_ancestors,
     sure_executor,
 )
-from .outcome import OutcomeReporter, drop_undone
-from .policy import watches_enqueue
-from .settings import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, ScopeOptions, read_options
-from .verdict import OUTLIVED, Verdict, split_off_owed
-from .watcher import ScopeWork, Watcher
+from .outcome import (
+    OUTLIVED,
+    ForgottenScopeWarning,
+    OutcomeReporter,
+    Verdict,
+    drop_undone,
+    split_off_owed,
+    warn_of_closed_generator,
+)
+from .policies import AskAtEnqueue, watches_enqueue, with_policy
 
 # The states of a scope, in order. They are no Enum, whose members are several times slower to read.
 NEW: Final = "new"

@@ -1,11 +1,10 @@
-"""Questions about what surrounds the line that asks."""
+"""What surrounds a line: asking about it, and putting it aside while a generator is suspended."""
 
 from __future__ import annotations
 
-from .fallback import FallbackScope
-from .frames import NO_ENQUEUE, NOWHERE, here
+from .app_scopes import FallbackScope
+from .frames import NO_ENQUEUE, NOWHERE, Watcher, current, here, set_current
 from .scope import Scope, scope_of
-from .watcher import Watcher
 
 
 def get_current_scope() -> Scope | None:
@@ -84,3 +83,24 @@ class Surroundings:
             else:
                 return True
         return False
+
+
+class SuspendedScope:
+    """An active scope that is current only inside ``with`` blocks of this object."""
+
+    def __init__(self, scope: Scope) -> None:
+        """Take `scope`, which is current, out of the way."""
+        self.scope = scope
+        self._suspend()
+
+    def __enter__(self) -> None:
+        self.scope._resume_at_(self._innermost)
+
+    def __exit__(self, *exc_info: object) -> None:
+        if self.scope.is_active:
+            self._suspend()
+
+    def _suspend(self) -> None:
+        #: Where the code left off. It may hold a scope or a policy open across a yield.
+        self._innermost = current()
+        set_current(self.scope._previous_)

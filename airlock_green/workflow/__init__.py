@@ -1,8 +1,7 @@
 """Task graphs in which only the passes that succeed have effects."""
 
 from ._errors import WorkflowDefinitionError
-from ._regions import RuntimeScope, ScopeRegistry
-from ._run import Run, TaskState, WorkflowFailed
+from ._run import Run, RuntimeScope, ScopeRegistry, TaskState, WorkflowFailed
 from ._workflow import Workflow
 
 __all__ = [

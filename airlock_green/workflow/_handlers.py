@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import gevent
 
 from .._validation import check_seconds
-from ._copies import fresh
+from ._data import fresh
 from ._names import by_normal_name, normal, suggestion
 
 Handler: TypeAlias = Callable[..., Mapping[str, Any] | None]

@@ -7,12 +7,13 @@ pass.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from typing import TypeAlias
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
-from ._errors import refusal, show_path
-from ._nesting import Region, find_regions
+from ._errors import WorkflowDefinitionError, refusal, show_path
 from ._tasks import TaskDefinition
 
 
@@ -86,3 +87,148 @@ def _ordered(tasks: dict[str, TaskDefinition]) -> list[str]:
         return list(TopologicalSorter(graph).static_order())
     except CycleError as error:
         raise refusal(error.args[1][0], f"a cycle: {show_path(error.args[1])}") from None
+
+
+MAX_REGION_DEPTH = 32
+
+Edges: TypeAlias = Callable[[str], Iterable[str]]
+
+
+class Region(NamedTuple):
+    start: str
+    end: str
+    members: Collection[str]
+
+
+def find_regions(tasks: Mapping[str, TaskDefinition], order: list[str]) -> Iterator[Region]:
+    """Every region, each before those inside it. `order` puts a task after its dependencies."""
+    return _RegionSearch(tasks).regions(order, None, 1)
+
+
+class _RegionSearch:
+    """Finds the regions of a graph, in time that is proportional to it at each depth.
+
+    Give each region an edge from its end back to its start. The tasks on a path between the two
+    then all reach one another, so the outermost regions are the graph's strongly connected
+    components. The same search inside each of them, without its own edge, finds the next depth.
+    """
+
+    def __init__(self, tasks: Mapping[str, TaskDefinition]) -> None:
+        self._tasks = tasks
+        self._ends = _pair(tasks)
+        self._followers: dict[str, list[str]] = {id: [] for id in tasks}
+        for id, task in tasks.items():
+            for dependency in task.depends_on:
+                self._followers[dependency].append(id)
+
+    def regions(self, ids: list[str], around: str | None, depth: int) -> Iterator[Region]:
+        """The regions among `ids`, which are the members of the region `around`."""
+        starts = [id for id in ids if id in self._ends and id != around]
+        if not starts:
+            return
+        if depth > MAX_REGION_DEPTH:
+            problem = f"regions are nested over the limit of {MAX_REGION_DEPTH} deep"
+            raise refusal(starts[0], problem)
+        ends = {start: self._ends[start] for start in starts}
+        back = {end: start for start, end in ends.items()}
+
+        def after(id: str) -> Iterable[str]:
+            return (*self._followers[id], back[id]) if id in back else self._followers[id]
+
+        def before(id: str) -> Iterable[str]:
+            dependencies = self._tasks[id].depends_on
+            return (*dependencies, ends[id]) if id in ends else dependencies
+
+        component = _components(ids, starts, after, before)
+        groups: dict[str, list[str]] = {component[start]: [] for start in starts}
+        for id in ids:
+            if (group := groups.get(component.get(id, ""))) is not None:
+                group.append(id)
+        for start in starts:
+            if component.get(ends[start]) != component[start]:
+                raise self._unconnected(start)
+        for group in groups.values():
+            start, inside = group[0], set(group)
+            members = self._members(start, inside)
+            if len(members) < len(group):
+                raise self._entangled(start, members, inside, after)
+            yield Region(start, ends[start], group)
+            yield from self.regions(group, start, depth + 1)
+
+    def _members(self, start: str, among: Collection[str]) -> Collection[str]:
+        ahead = _reach([start], self._followers.__getitem__, among)
+        if self._ends[start] not in ahead:
+            raise self._unconnected(start)
+        return _reach([self._ends[start]], lambda id: self._tasks[id].depends_on, ahead)
+
+    def _unconnected(self, start: str) -> WorkflowDefinitionError:
+        problem = f"it ends the region of {start!r} but does not depend on that task"
+        return refusal(self._ends[start], problem)
+
+    def _entangled(
+        self, start: str, members: Collection[str], group: set[str], after: Edges
+    ) -> WorkflowDefinitionError:
+        """Name the other regions on a way out of this one and back into it."""
+        came_from = _reach(members, after, group)
+        way = next(
+            [to, id] for id in came_from if id not in members for to in after(id) if to in members
+        )
+        while way[-1] not in members:
+            way.append(came_from[way[-1]])
+        way.reverse()
+        others = [to for id, to in pairwise(way) if self._tasks[id].scope_end == to]
+        if any(id in members for id in self._members(others[0], group)):
+            return refusal(others[0], f"its region partly overlaps the region of {start!r}")
+        path = show_path([start, *others, start])
+        return refusal(start, f"a dependency leaves a region and comes back: {path}")
+
+
+def _pair(tasks: Mapping[str, TaskDefinition]) -> dict[str, str]:
+    """Each region's end, by its start."""
+    ends: dict[str, str] = {}
+    for id, task in tasks.items():
+        if (start := task.scope_end) is not None:
+            if tasks[start].scope_start is None:
+                raise refusal(id, f"its scope_end names {start!r}, which has no scope_start")
+            if ends.setdefault(start, id) != id:
+                raise refusal(id, f"the region of {start!r} is ended by {ends[start]!r} already")
+    for id, task in tasks.items():
+        if task.scope_start is not None and id not in ends:
+            raise refusal(id, "its scope_start has no task with a scope_end that names it")
+    return ends
+
+
+def _reach(origins: Iterable[str], edges: Edges, among: Collection[str]) -> dict[str, str]:
+    """What `origins` lead to without leaving `among`, each with the task that led to it."""
+    found = {origin: origin for origin in origins}
+    queue = list(found)
+    for id in queue:
+        for other in edges(id):
+            if other in among and other not in found:
+                found[other] = id
+                queue.append(other)
+    return found
+
+
+def _components(ids: list[str], origins: list[str], after: Edges, before: Edges) -> dict[str, str]:
+    """One name for each strongly connected component that `origins` lead to, after Kosaraju."""
+    unseen = set(ids)
+    finished: list[str] = []
+    path = [("", iter(origins))]
+    while path:
+        for id in path[-1][1]:
+            if id in unseen:
+                unseen.remove(id)
+                path.append((id, iter(after(id))))
+                break
+        else:
+            finished.append(path.pop()[0])
+    finished.pop()
+    component: dict[str, str] = {}
+    unnamed = set(finished)
+    for id in reversed(finished):
+        if id in unnamed:
+            found = _reach([id], before, unnamed)
+            unnamed.difference_update(found)
+            component.update(dict.fromkeys(found, id))
+    return component

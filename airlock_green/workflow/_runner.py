@@ -17,8 +17,7 @@ from .._greenlets import TaskGroup
 from .._reporting import logger
 from ._blueprints import Blueprint
 from ._conditions import holds
-from ._copies import fresh
-from ._data import Data, Layer, Left, first_layer, key_for
+from ._data import Data, Layer, Left, first_layer, fresh, key_for
 from ._errors import Unrecoverable
 from ._handlers import HandlerCall
 from ._pass import Failure, Finished, Pass, PassFailed, Shared

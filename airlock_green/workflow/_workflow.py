@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._validation import check_count
-from ._blueprints import BlueprintLoader, Sources, id_and_tasks
+from ._blueprints import BlueprintLoader, Sources, id_and_tasks, read_json
 from ._errors import WorkflowDefinitionError
-from ._files import read_json
 from ._handlers import Handler
 from ._mermaid import draw
 from ._run import Run

@@ -1,4 +1,4 @@
-"""Making scopes from arguments and the process-wide defaults."""
+"""The process-wide defaults, and ``scope()`` and ``@scoped``, which apply them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast, overload
 
 from .._naming import short_name
-from .executor import check_executor
+from .executor import OnError, check_executor
 from .intent import Executor, Policy
-from .policy import check_policy
+from .policies import check_policy
 from .scope import Scope
-from .settings import OnError
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound=Scope)
