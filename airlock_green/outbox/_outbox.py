@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from functools import partial
-from typing import Any, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 
 from sqlalchemy.engine import Engine
 
@@ -24,6 +24,9 @@ from ._row_builder import RowBuilder
 from ._sql.table import declare_optional_tables
 from ._tasks import TaskOptions, Tasks, check_forwarding
 from ._testing import UnstoredOutbox
+
+if TYPE_CHECKING:
+    from ._unscoped import UnscopedCall
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -125,6 +128,12 @@ class Outbox(OutboxExecutor, Operations):
         return UnstoredOutbox(
             self._row_builder, self._encryption, lambda: self._effect_runner(self._apps.store())
         )
+
+    def _for_unscoped_call_(self, only_checks: bool) -> UnscopedCall:
+        """The executor of one call that is made outside any scope."""
+        from ._unscoped import UnscopedCall
+
+        return UnscopedCall(self._apps, self._row_builder, self._relays_.has_embedded, only_checks)
 
     def _use_keys_(self, keys: Iterable[str | bytes]) -> None:
         """Take the keys from an app's config."""

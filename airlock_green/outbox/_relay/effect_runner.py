@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -57,7 +58,12 @@ class EffectRunner:
     def options_of(self, name: str) -> tuple[str, TaskOptions]:
         """A task's first name, and its options."""
         task = self.tasks.named(name)
-        return (name, NO_OPTIONS) if task is None else (task.name, task.options)
+        if task is None:
+            return name, NO_OPTIONS
+        options = task.options
+        if options.concurrency_for is not None:
+            options = replace(options, concurrency=options.concurrency_for(self._hosts))
+        return task.name, options
 
     def host_of(self, call: Call | None) -> OutboxHost | None:
         """The app that wrote the row, or else the first that this relay serves."""

@@ -73,6 +73,9 @@ class RelayStarter:
         if running.setdefault(store, embedded) is embedded:  # Two threads may come at once.
             embedded.start(in_thread)
 
+    def has_embedded(self, store: Store) -> bool:
+        return store in self._embedded.get()
+
     def _share_pools(self, store: Store) -> None:
         share_pool(store.database.engine)
         for app in self._apps.using(store):
