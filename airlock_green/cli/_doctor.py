@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ._app_checks import check_app
-from ._findings import Finding
-from ._process_checks import check_isolation, check_patching, check_preloading, versions
+from ._checks import Finding, check_app, check_isolation, check_patching, check_preloading, versions
 
 if TYPE_CHECKING:
     from flask import Flask

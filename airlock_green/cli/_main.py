@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._app_checks import check_app
+from ._checks import check_app, check_isolation, check_patching, check_preloading
 from ._commands import outbox_commands
 from ._doctor import json_option, preload_option, report
 from ._patching import is_patched, patch
-from ._process_checks import check_isolation, check_patching, check_preloading
 
 if TYPE_CHECKING:
     from flask import Flask

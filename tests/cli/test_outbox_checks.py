@@ -4,9 +4,9 @@ import pytest
 import sqlalchemy as sa
 
 from airlock_green import Intent
-from airlock_green.cli._outbox_checks import check_outbox
+from airlock_green.cli._checks import check_outbox
 from airlock_green.outbox import Outbox
-from airlock_green.outbox._sql import health
+from airlock_green.outbox._sql import status
 from tests.outbox.helpers import relaying, until
 
 READ_ONLY = {
@@ -69,6 +69,6 @@ def test_it_warns_of_an_old_transaction_on_postgresql(opened, postgres, monkeypa
         pid = forgotten.exec_driver_sql("SELECT pg_backend_pid()").scalar()
         outbox.pause("a write"), outbox.resume("a write")
         assert problems(outbox) == {}
-        monkeypatch.setattr(health, limit, 0)
+        monkeypatch.setattr(status, limit, 0)
         assert f"process {pid} has been open" in problems(outbox)["vacuum"]
     assert problems(outbox) == {}

@@ -11,8 +11,7 @@ import sqlalchemy as sa
 from gevent.event import Event
 
 from airlock_green.outbox import Outbox
-from airlock_green.outbox._relay import connection, limits
-from airlock_green.outbox._sql import housekeeping
+from airlock_green.outbox._relay import connection, limits, maintenance
 from airlock_green.outbox._sql.claims import CLAIM_BYTES, SMALL_PAYLOAD, ClaimQueries
 from airlock_green.outbox._sql.postgresql import PostgreSQL
 from tests.outbox.helpers import only_on, relaying, until
@@ -259,7 +258,7 @@ def test_a_claim_can_pass_over_a_task_with_any_name(engine):
 
 
 def test_expired_keys_do_not_come_before_an_effect(outbox, store, note, sql, monkeypatch):
-    monkeypatch.setattr(housekeeping, "KEYS_IN_A_STEP", 2)
+    monkeypatch.setattr(maintenance, "KEYS_IN_A_STEP", 2)
     for n in range(20):
         store((note, n), once=str(n))
     outbox.relay(once=True)
@@ -271,7 +270,7 @@ def test_expired_keys_do_not_come_before_an_effect(outbox, store, note, sql, mon
 
 
 def test_chains_are_mended_a_step_at_a_time(outbox, store, note, ran, sql, monkeypatch):
-    monkeypatch.setattr(housekeeping, "ROWS_IN_A_STEP", 3)
+    monkeypatch.setattr(maintenance, "ROWS_IN_A_STEP", 3)
     for n in range(5):
         store((note, "deleted"), (note, n), (note, n))
     sql("DELETE FROM airlock_outbox WHERE position = 0")
@@ -302,7 +301,7 @@ def test_large_payloads_wait_for_room_and_stop_no_other(outbox, store, note, ran
 
 @only_on("sqlite")
 def test_a_pause_stops_rows_that_were_claimed_before_it(outbox, store, note, ran, monkeypatch):
-    monkeypatch.setattr("airlock_green.outbox._sql.skipping.LOOK_EVERY", 0)
+    monkeypatch.setattr("airlock_green.outbox._sql.pauses.LOOK_EVERY", 0)
 
     @outbox.task
     def pause():

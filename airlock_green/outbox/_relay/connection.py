@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import math
+import os
+import socket
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
+import gevent
 import sqlalchemy as sa
+from gevent import monkey
 from sqlalchemy.engine import Connection
 
 from ..._errors import UsageError
 from ..._greenlets.hub import is_patched
 from ..._greenlets.threads import Threads, native_lock
+from ..._process import OwnerProcess, call_after_fork
 from ...db._writes import driver_of, how_it_blocks
 from .._sql.database import Database
 from .._sql.table import explained, is_lock_conflict
-from .sockets import DriverSocket
-from .watchdog import Watchdog
 
 T = TypeVar("T")
 
 #: However short the lease is, the database gets this many seconds to answer.
 SHORTEST_DEADLINE = 2.0
 _COOPERATIVE_DRIVERS = ("psycopg", "psycopg2", "pymysql", "pg8000")
+#: Seconds between the looks at the deadlines.
+TICK = 0.1
+
+_native_socket = monkey.get_original("socket", "socket")
 
 
 class RelayConnection:
@@ -177,3 +185,108 @@ class Link:
     def _set_autocommit(self, is_on: bool) -> None:
         if self.driver.autocommit != is_on:  # With psycopg2, a change may take a round trip.
             self.driver.autocommit = is_on
+
+
+class _Overdue(BaseException):
+    """Not an Exception, so that no driver takes it for an error of its socket."""
+
+
+class Watchdog:
+    """Deadlines for a relay's waits, by a clock that stands still while the hub is blocked.
+
+    A plain Timeout would fire after an effect had blocked the hub, though the answer had long
+    arrived. While it is entered, it ticks in this thread's hub. `on_tick` must not wait.
+    """
+
+    def __init__(self, on_tick: Callable[[], None] = lambda: None) -> None:
+        self._on_tick = on_tick
+        self._owner = OwnerProcess()
+        #: Seconds for which the hub has run, and when it last did by `time.monotonic()`.
+        self.hub_time = 0.0
+        self.ticked_at = time.monotonic()
+        #: By `time.monotonic()`, when every wait ends, however much time it has left.
+        self.cut_off = math.inf
+        #: Each waiting greenlet, with its deadline in hub time.
+        self._deadlines: dict[Any, float] = {}
+
+    def __enter__(self) -> Watchdog:
+        self._timer = gevent.get_hub().loop.timer(TICK, TICK)
+        self._timer.start(self._tick)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._timer.close()
+
+    def call(self, seconds: float, wait: Callable[..., T], *args: Any) -> T:
+        """Return ``wait(*args)``, or interrupt it after `seconds` and raise TimeoutError."""
+        greenlet, started = gevent.getcurrent(), time.monotonic()
+        self._deadlines[greenlet] = self.hub_time + seconds
+        try:
+            return wait(*args)
+        except _Overdue:
+            raise TimeoutError(f"no answer for {time.monotonic() - started:.1f} s") from None
+        finally:
+            del self._deadlines[greenlet]
+
+    def _tick(self) -> None:
+        if not self._owner.is_current:
+            self._timer.stop()
+            return
+        now = time.monotonic()
+        self.hub_time += min(now - self.ticked_at, 3 * TICK)
+        self.ticked_at = now
+        self._on_tick()
+        for greenlet in list(self._deadlines):
+            deadline = self._deadlines.get(greenlet)
+            # Again at each tick, since a driver that cleans up may begin another wait.
+            if deadline is not None and (self.hub_time > deadline or now > self.cut_off):
+                greenlet.throw(_Overdue())
+
+
+class DriverSocket:
+    """The socket under a driver's connection: to end a wait on it, and to cut a fork off.
+
+    It has a descriptor of its own, since the driver may close its one at any time, and that number
+    may then be used again.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self._drivers_descriptor = descriptor
+        self._socket: socket.socket = _native_socket(fileno=os.dup(descriptor))
+        _open_sockets.add(self)
+
+    @classmethod
+    def of(cls, driver: Any) -> DriverSocket | None:
+        holder = getattr(driver, "_sock", driver)  # PyMySQL has no fileno().
+        try:
+            return cls(holder.fileno())
+        except (AttributeError, OSError):
+            return None
+
+    def shut_down(self) -> None:
+        """End any wait on it, in any thread."""
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        _open_sockets.discard(self)
+        self._socket.close()
+
+    def leave_to_parent(self) -> None:
+        """In a forked child, give the driver a socket that leads nowhere."""
+        with suppress(OSError), _native_socket(socket.AF_UNIX, socket.SOCK_DGRAM) as nowhere:
+            if os.path.sameopenfile(self._drivers_descriptor, self._socket.fileno()):
+                os.dup2(nowhere.fileno(), self._drivers_descriptor, inheritable=False)
+        self.close()
+
+
+_open_sockets: set[DriverSocket] = set()
+
+
+def _leave_sockets_to_parent() -> None:
+    """A child would keep the parent's connections open after its death, or end them at its own."""
+    for each in list(_open_sockets):
+        each.leave_to_parent()
+
+
+call_after_fork(_leave_sockets_to_parent)

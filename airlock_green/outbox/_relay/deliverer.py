@@ -18,15 +18,13 @@ from .._payload import formats
 from .._payload.encryption import Encryption
 from .._sql.claims import FailedAttempt
 from .._sql.keys import REPLACE
-from .._sql.setbacks import without_setbacks
-from .._sql.table import as_text
+from .._sql.table import as_text, without_setbacks
 from .attempt import Attempt
 from .claim import Claim
 from .effect_runner import EffectRunner
-from .limits import ConcurrencyLimits
+from .limits import ConcurrencyLimits, Rechecks
 from .logs import FailureLog, RelayLog
 from .options import RelayOptions
-from .rechecking import Rechecks
 from .resources import RelayResources
 
 

@@ -18,9 +18,8 @@ from ...db._writes import is_in_memory
 from .._sql.claims import ClaimQueries, Renewal
 from .._sql.database import Database
 from .claim import Claim
-from .connection import Link, RelayConnection
+from .connection import TICK, Link, RelayConnection, Watchdog
 from .maintenance import Heartbeat
-from .watchdog import TICK, Watchdog
 
 #: The parts of a lease after which the loop renews it, and after which the thread does.
 _LOOP_RENEWS, _THREAD_RENEWS = 1 / 3, 0.4

@@ -6,11 +6,13 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from gevent.event import AsyncResult, Event
 from gevent.lock import Semaphore
 
-from .._sql.claims import CLAIM_BYTES
+from .._sql.claims import CLAIM_BYTES, ClaimQueries
 from .._sql.table import as_text
 from .claim import Claim
+from .connection import RelayConnection
 
 #: An effect that has run for this many seconds may be hanging.
 SLOW = 1.0
@@ -121,3 +123,31 @@ class PayloadBudget:
         if len(self.waiting) < _MOST_WAITING:
             return set()
         return {as_text(claim.rows[0].task) for claim in self.waiting}
+
+
+class Rechecks:
+    """A last look at an effect with a `replace` key, which may have gone while it waited its turn.
+
+    The claims' greenlets ask, and the relay's loop answers, since it has the connection.
+    """
+
+    def __init__(self, statements: ClaimQueries, deadline: float, wake: Event) -> None:
+        self._statements = statements
+        self._deadline = deadline
+        self._wake = wake
+        #: By the id of the row.
+        self._answers: dict[int, AsyncResult[bool]] = {}
+
+    def is_still_wanted(self, row_id: int) -> bool:
+        """Wait for the loop's answer. Without one in time, the row is better given back."""
+        answer: AsyncResult[bool] = AsyncResult()
+        self._answers[row_id] = answer
+        self._wake.set()
+        return bool(answer.wait(self._deadline))
+
+    def answer(self, connection: RelayConnection) -> None:
+        ids = list(self._answers)
+        if ids:
+            wanted = connection.run(self._statements.still_newest, ids)
+            for row_id in ids:
+                self._answers.pop(row_id).set(row_id in wanted)

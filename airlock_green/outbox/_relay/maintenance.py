@@ -1,4 +1,7 @@
-"""What a relay does now and then, between its claims."""
+"""What a relay does now and then, between its claims.
+
+It tidies the table in small steps, each of which waits for no row and goes on from the last.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +16,16 @@ from .._delivery import new_id
 from .._sql import heartbeats
 from .._sql.claims import ClaimQueries
 from .._sql.database import Database
-from .._sql.dialect import Dialect
-from .._sql.housekeeping import ExpiredKeys, HeadlessChains
-from .._sql.table import is_lock_conflict
+from .._sql.dialect import Dialect, unlocked
+from .._sql.keys import has_key
+from .._sql.table import DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
 from .connection import Link, RelayConnection
 
 CLEAR_EVERY = 1.0
 MEND_EVERY = 60.0
+KEYS_IN_A_STEP = 1000
+ROWS_IN_A_STEP = 25_000
+_LOWEST_ID, _HIGHEST_ID = -(2**63), 2**63 - 1
 
 
 class Housekeeping:
@@ -88,3 +94,87 @@ class Heartbeat:
 def _in_transaction(link: Link, step: Callable[[Connection], bool]) -> bool:
     with link.transaction() as connection:
         return step(connection)
+
+
+class ExpiredKeys:
+    """Deletes the delivered rows whose `once` window has ended."""
+
+    def __init__(self, dialect: Dialect, table: sa.Table) -> None:
+        c, now = table.c, dialect.now
+        self._now = sa.select(now)
+        is_expired = (c.position == DELIVERED) & (c.due_at <= now)
+        found = sa.select(c.id, c.due_at).where(is_expired)
+        found = found.where(c.due_at >= sa.bindparam("after", type_=Seconds))
+        self._find = (
+            dialect.by_index(found, table, DUE_INDEX).order_by(c.due_at).limit(KEYS_IN_A_STEP)
+        )
+        these = dialect.among(c.id, "ids")
+        self._lock = unlocked(dialect.by_index(sa.select(c.id), table, "PRIMARY").where(these))
+        self._delete = dialect.delete_by_id(table).where(these, is_expired)
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Look again at what earlier steps have passed, such as a row that was locked."""
+        # Keys share their index with the due effects, and no step should read a backlog again.
+        self._after = 0.0
+
+    def step(self, connection: Connection) -> bool:
+        """Delete a batch, in a transaction. Returns whether there may be more."""
+        now = connection.execute(self._now).scalar_one()
+        found = connection.execute(self._find, {"after": self._after}).all()
+        ids = [row.id for row in found]
+        if ids:
+            ids = list(connection.execute(self._lock, {"ids": ids}).scalars())
+        if ids:
+            connection.execute(self._delete, {"ids": ids})
+        has_more = bool(ids) and len(found) == KEYS_IN_A_STEP
+        self._after = found[-1].due_at if has_more else now
+        return has_more
+
+
+class HeadlessChains:
+    """Gives a head to each chain that has lost its own, as to a DELETE by hand."""
+
+    def __init__(self, table: sa.Table, claims: ClaimQueries) -> None:
+        self._claims = claims
+        c, other = table.c, table.alias("other").c
+        # By id, since that reads the table in the order in which it is stored.
+        is_ahead = c.id >= sa.bindparam("first", type_=sa.BigInteger)
+        self._start_of_next = (
+            sa.select(c.id).where(is_ahead).order_by(c.id).offset(ROWS_IN_A_STEP).limit(1)
+        )
+        is_in_step = is_ahead & (c.id <= sa.bindparam("last", type_=sa.BigInteger))
+        without_due_time = (
+            sa.select(c.chain, sa.func.min(c.position).label("position"))
+            .where(is_in_step, c.due_at.is_(None), c.dead_at.is_(None))
+            .group_by(c.chain)
+        )
+        waiting = claims.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
+        has_due_time = (other.due_at + 0).is_not(None)  # So that no planner reads all due rows.
+        head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
+        # From the end, since the many rows that may wait for a key have negative positions.
+        head = head.order_by(other.position.desc()).limit(1)
+        self._headless = sa.select(waiting).where(head.scalar_subquery().is_(None))
+        #: Where the next step begins. None at the end of the table.
+        self._first: int | None = _LOWEST_ID
+
+    def step(self, connection: Connection) -> bool:
+        """Mend the next chains, in a transaction. Returns False if none were left."""
+        if self._first is None:
+            self._first = _LOWEST_ID
+            return False
+        following = connection.execute(self._start_of_next, {"first": self._first}).scalar()
+        last = _HIGHEST_ID if following is None else following - 1
+        found = connection.execute(self._headless, {"first": self._first, "last": last})
+        plain: list[str] = []
+        keyed: list[str] = []
+        for chain, position in found.all():
+            # An older release's `retry` moves a row that waits for its key to a plain chain.
+            if has_key(chain) or position < DELIVERED:
+                keyed.append(chain)
+            else:
+                plain.append(chain)
+        self._claims.give_heads(connection, plain)
+        self._claims.turns.mend(connection, keyed)
+        self._first = following
+        return True

@@ -17,8 +17,8 @@ from .._sql import heartbeats
 from .._sql.claims import ClaimQueries
 from .._sql.database import Database
 from .._sql.notify import woken_locally
-from .._sql.skipping import PausedTasks
-from .connection import RelayConnection
+from .._sql.pauses import PausedTasks
+from .connection import RelayConnection, Watchdog
 from .deliverer import Deliverer
 from .leases import LeaseThread
 from .limits import SLOW
@@ -27,7 +27,6 @@ from .logs import Outage, brief
 from .maintenance import Heartbeat, Housekeeping
 from .options import RelayOptions
 from .scheduler import Scheduler
-from .watchdog import Watchdog
 
 #: Seconds between tries at a database that fails. The pause doubles from the first to the longest.
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 5.0

@@ -20,9 +20,8 @@ from .database import Database
 from .dialect import unlocked
 from .key_order import Turns, needs_turn
 from .keys import has_key, has_successor
-from .setbacks import POSTPONED
-from .skipping import is_not_paused
-from .table import CHAIN_INDEX, DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
+from .pauses import is_not_paused
+from .table import CHAIN_INDEX, DELIVERED, DUE_INDEX, POSTPONED, Seconds, is_lock_conflict
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50

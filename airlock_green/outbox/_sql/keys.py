@@ -2,7 +2,7 @@
 
 The app's transactions only insert such rows, so none of them waits or fails because of a key. A
 row's `chain` is the hash of its key, and its id says which came first. Relays work out the rest, in
-turns.py.
+key_order.py.
 """
 
 from __future__ import annotations

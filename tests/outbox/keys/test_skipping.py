@@ -5,7 +5,7 @@ import sqlalchemy as sa
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.outbox import Outbox
-from airlock_green.outbox._sql import skipping
+from airlock_green.outbox._sql import pauses
 from tests.outbox.helpers import only_on, relaying, until
 
 DROP = ("DROP TABLE airlock_outbox_pauses", "DROP TABLE airlock_outbox_relays")
@@ -46,8 +46,8 @@ def test_a_pause_stops_effects_that_are_claimed_already(outbox, store, act, note
         until(lambda: act.started)
         outbox.pause("act")
         with pytest.MonkeyPatch.context() as patch:
-            looks, look = [], skipping.PausedTasks.look
-            patch.setattr(skipping.PausedTasks, "look", lambda *a: looks.append(look(*a)))
+            looks, look = [], pauses.PausedTasks.look
+            patch.setattr(pauses.PausedTasks, "look", lambda *a: looks.append(look(*a)))
             until(lambda: looks)
         act.go_on.set()
         until(lambda: sql("SELECT owner FROM airlock_outbox") == [(None,)])
@@ -57,7 +57,7 @@ def test_a_pause_stops_effects_that_are_claimed_already(outbox, store, act, note
 def test_a_row_that_is_committed_long_after_its_insert_is_found(
     outbox, store, note, ran, sql, monkeypatch
 ):
-    monkeypatch.setattr(skipping, "SEARCH_ALL_EVERY", 0.1)
+    monkeypatch.setattr(pauses, "SEARCH_ALL_EVERY", 0.1)
     outbox.pause("other")
     store((note, "warm")), store((note, "late"), not_before=3600)
     with relaying(outbox):
@@ -97,7 +97,7 @@ def test_claims_do_not_read_a_backlog_again_and_again(
 def test_keys_need_no_optional_table_and_one_that_appears_is_noticed(
     outbox, store, note, act, ran, sql, caplog, monkeypatch
 ):
-    monkeypatch.setattr(skipping, "LOOK_EVERY", 0)
+    monkeypatch.setattr(pauses, "LOOK_EVERY", 0)
     list(map(sql, DROP))
     with pytest.raises(UsageError, match=r"airlock_outbox_pauses.*flask airlock create-table"):
         outbox.pause("act")
