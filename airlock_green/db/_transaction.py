@@ -17,8 +17,7 @@ from ._commits.outbox_rows import TransactionalExecutor
 from ._commits.session_source import SessionSource
 from ._compat import commit_all, has_changes, notice_idle_rollback, roll_back_all
 from ._writes.driver_state import is_aborted
-from ._writes.session_tracker import tracker_of
-from ._writes.work import ROLLED_BACK
+from ._writes.session_tracker import ROLLED_BACK, tracker_of
 
 
 @contextmanager

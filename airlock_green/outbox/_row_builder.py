@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, NoReturn
 
+import sqlalchemy as sa
+
 from .._arguments import copied
-from .._core import Executor, Intent, metadata_of, run_inline
+from .._core import Executor, Intent, Surroundings, enqueue_intent, metadata_of, run_inline
 from .._errors import Refusal
-from ..executors._held import Runner
-from ..executors._queues import delay_unit
-from ._apps import Apps
-from ._cancelling import Cancellation
-from ._options import NO_OUTBOX_OPTIONS, OptionReader, OutboxOptions, check_time_to_run
+from ..executors._queues import Runner, delay_unit
+from ._apps import Apps, Store
+from ._options import NO_OUTBOX_OPTIONS, OptionReader, OutboxOptions, check_time_to_run, read_key
 from ._payload import formats, models, queue_tasks
 from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._payload.values import Packer, Reference
+from ._sql import keys
 from ._sql.insert import LARGE_PAYLOAD, NewRow, check_size
 from ._tasks import Tasks
 
@@ -159,6 +160,53 @@ class RowBuilder:
             return self._codecs.refer(value) or queue_tasks.refer(value) or references.refer(value)
 
         return Packer(refer)
+
+
+class Cancellation:
+    """The task of an intent that ``outbox.cancel()`` has enqueued.
+
+    Where the scope's executor is the outbox, it is stored as a row among the effects. Under any
+    other executor it is called, once the writes before it are committed.
+    """
+
+    def __init__(self, store: Store, task: str, key: str) -> None:
+        try:
+            key = read_key(key)
+        except ValueError as error:
+            raise Refusal(f"The outbox cannot cancel {task}: the key {error}.") from None
+        self._store = store
+        self._chain = keys.replace_chain(task, key)
+        options = OutboxOptions(replace=key)
+        self._row = NewRow(keys.NOTE_FORMAT, task, "", options, is_cancellation=True)
+
+    def enqueue_or_call(self) -> None:
+        if not Surroundings().holds_back:
+            self()
+            return
+        intent = Intent(self, (), {})
+        metadata = metadata_of(intent)
+        metadata.name = f"outbox.cancel({self._row.task})"
+        metadata.runner = lambda intent: self()  # No task queue's worker could run it.
+        enqueue_intent(intent)
+
+    def row_for(self, store: Store) -> NewRow:
+        if store.database.identity != self._store.database.identity:
+            raise Refusal(
+                f"The outbox cannot cancel {self._row.task} here: this scope stores its effects "
+                f"in the outbox of another database."
+            )
+        return self._row
+
+    def __call__(self) -> None:
+        database, writer = self._store.database, self._store.writer
+        c = writer.table.c
+        with database.begin() as connection:
+            is_in_use = connection.scalar(sa.select(sa.exists().where(c.chain == self._chain)))
+        if is_in_use:
+            # In a transaction of its own: SQLite cannot always turn one that read into a write.
+            with database.begin() as connection:
+                writer.write(connection, [self._row])
+            self._store.waker.wake()
 
 
 def _note_of(intent: Intent) -> dict[str, Any] | None:

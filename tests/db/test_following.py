@@ -13,7 +13,7 @@ import airlock_green as airlock
 from airlock_green import enqueue, scope
 from airlock_green._core import metadata_of
 from airlock_green.db import follow, transaction
-from airlock_green.db._commits.entries import Entry
+from airlock_green.db._commits.pending_effects import Entry
 from flask_ext import Airlock
 from tests.support import fail, firsts
 

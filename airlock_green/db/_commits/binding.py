@@ -23,10 +23,17 @@ from ..._naming import short_name
 from ..._reporting import log, logger
 from .._compat import roll_back_all
 from .._writes.driver_state import is_in_transaction
-from .._writes.session_tracker import WriteTracker
-from .._writes.work import CLOSED, NEVER_FLUSHED, ROLLED_BACK, UNCOMMITTED, Undoing, Work, sequence
-from .assigning import assign
-from .entries import Entry, undecided
+from .._writes.session_tracker import (
+    CLOSED,
+    LOST,
+    NEVER_FLUSHED,
+    ROLLED_BACK,
+    UNCOMMITTED,
+    Undoing,
+    Work,
+    WriteTracker,
+    sequence,
+)
 from .outbox_rows import (
     Rows,
     TransactionalExecutor,
@@ -34,7 +41,7 @@ from .outbox_rows import (
     note_outer_transaction,
     store_at_commit,
 )
-from .pending_effects import WaitingEffects
+from .pending_effects import Entry, WaitingEffects, undecided
 from .session_source import FollowedSessions, SessionSource
 
 _request_log = logging.getLogger("airlock_green.requests")
@@ -369,6 +376,51 @@ class CommitBinding(Watcher):
             rows = self._rows = rows or Rows(work)
             rows.write(session, executor, due)
         return rows
+
+
+def assign(entry: Entry, around: Sequence[CommitBinding], finished: WriteTracker | None) -> None:
+    """Tie `entry` to its work, or decide on it at once.
+
+    `around` has the bindings of its scope, innermost first. The ``transaction()`` on the session of
+    `finished` has ended, and no longer counts.
+    """
+    bindings = _in_charge(around)
+
+    # It follows the innermost session that holds uncommitted writes, and no other.
+    for binding in bindings:
+        for tracker in binding.followed:
+            if tracker.holds_writes():
+                binding.waiting.tie([entry], binding.block_on(tracker) or tracker.current_work())
+                return
+            is_lost = tracker.lost_at > binding.began_at
+            if is_lost and all(tracker.lost_at > each.committed_at for each in bindings):
+                binding.drop([entry], LOST)
+                return
+
+    for binding in bindings:
+        # It waits for a block that may yet be rolled back, and is assigned anew at the block's end.
+        for tracker in binding.followed:
+            block = None if tracker is finished else binding.block_on(tracker)
+            if block is not None:
+                binding.waiting.tie([entry], block)
+                return
+        # The writes before it are committed already.
+        if binding.committed_at:
+            binding.confirm_late(entry)
+            return
+        # No write has come before it, so the next writes decide.
+        if binding.owes or binding.has_had_block:
+            binding.waiting.early.add(entry)
+
+
+def _in_charge(around: Sequence[CommitBinding]) -> list[CommitBinding]:
+    bindings = []
+    for each in around:
+        binding = each.in_charge()
+        # Where the library commits, a job on its submitter's session goes by the job's place.
+        if binding is not None and (binding is each or binding.owes):
+            bindings.append(binding)
+    return bindings
 
 
 class AppCommitBinding(CommitBinding):

@@ -13,8 +13,7 @@ from sqlalchemy.orm import Session
 
 from ..._core import BatchExecutor, Intent, Scope, allowed, metadata_of
 from .._compat import commit_others, has_changes, outer_transaction
-from .._writes.session_tracker import tracker_of, unnoticed
-from .._writes.work import ROLLED_BACK, Work
+from .._writes.session_tracker import ROLLED_BACK, Work, tracker_of, unnoticed
 from .session_source import SessionSource
 
 #: As many as SQLAlchemy makes in one commit, before it gives up.

@@ -6,8 +6,7 @@ Other packages import the names below from here, and nothing from the files of t
 from .._compat import binds_of, driver_of, unpooled
 from .._drivers import begin_before_savepoint, how_it_blocks, is_in_memory, warn_if_blocking
 from .driver_state import is_aborted, is_in_transaction
-from .session_tracker import WriteTracker, tracker_of
-from .work import Work
+from .session_tracker import Work, WriteTracker, tracker_of
 
 __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     # What a session has written, and where.
