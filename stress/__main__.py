@@ -10,12 +10,14 @@ import resource
 import sys
 from dataclasses import asdict, fields
 
+from tests.support.patience import slowdown
+
 from .options import Options
 from .runner import run_scenario
 from .scenarios import SCENARIOS
-from .tally import Tally
+from .tally import FAULTS, Tally
 
-COLUMNS = ("expected", "leaked", "lost", "duplicated", "misordered", "errors")
+COLUMNS = ("expected", *FAULTS)
 SIZES = [each for each in fields(Options) if each.name != "seed"]
 
 
@@ -71,6 +73,15 @@ def command_for(name: str, options: Options) -> str:
     return " ".join(words)
 
 
+def estimate(names: list[str], options: Options) -> str:
+    """Roughly how long these scenarios will take, if the machine stays as busy as it is now."""
+    factor = slowdown()
+    seconds = factor * sum(SCENARIOS[name].seconds(options) for name in names)
+    duration = f"{seconds / 60:.0f} minutes" if seconds >= 100 else f"{seconds:.0f} seconds"
+    why = f", since this process gets only {1 / factor:.0%} of a core" if factor >= 1.5 else ""
+    return f"This will take roughly {duration}{why}."
+
+
 def print_table(tallies: dict[str, Tally]) -> None:
     print(f"{'scenario':32}" + "".join(f"{column:>11}" for column in COLUMNS))
     for name, tally in tallies.items():
@@ -95,6 +106,7 @@ def main() -> int:
     allow_open_files(options.connections * 2 + 256)
 
     print(f"seed {options.seed}", file=sys.stderr)
+    print(estimate(names, options), file=sys.stderr)
     tallies = {
         name: run_scenario(name, options, f"[{number}/{len(names)}] {name} ...")
         for number, name in enumerate(names, start=1)

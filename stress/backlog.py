@@ -6,12 +6,13 @@ from pathlib import Path
 from gevent.pool import Pool
 
 from tests.support.ledger import entries
-from tests.support.servers import Gunicorn
 
 from .options import Options
 from .progress import report_progress
+from .server import PatientGunicorn
 from .tally import Tally, compare
 
+APP = "stress.apps.background:app"
 BACKLOG, RUNNING, CLIENTS = 60, 5, 10
 
 
@@ -22,14 +23,14 @@ def run(options: Options) -> Tally:
 
     with tempfile.TemporaryDirectory() as folder:
         ledger = Path(folder, "ledger")
-        with Gunicorn("stress.apps.background:app", LEDGER=ledger, BACKLOG=BACKLOG) as server:
+        with PatientGunicorn(APP, LEDGER=ledger, BACKLOG=BACKLOG) as server:
 
             def order(number: int) -> None:
                 status, body = server.get(f"/{number}/0.005")
                 report_progress(f"{number}/{options.orders} orders")
                 if status == 200:
                     owed[number] = [0, 1, 2]
-                    unfinished.append(int(body))
+                    unfinished.append(int(body.split()[1]))
 
             peaks = []
             for numbers in (range(warm_up), range(warm_up, options.orders)):

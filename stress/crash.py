@@ -16,10 +16,11 @@ import sqlalchemy as sa
 from gevent.pool import Pool
 
 from tests.support.ledger import entries
-from tests.support.servers import Gunicorn, MariaDB, PgBouncer, Postgres, Process, wait_until
+from tests.support.servers import MariaDB, PgBouncer, Postgres, Process
 
 from .options import Options
-from .progress import report_progress
+from .progress import report_progress, time_stretch, wait_for_empty_outbox
+from .server import PatientGunicorn
 from .tally import Tally, compare
 
 APP = "stress.apps.orders"
@@ -43,6 +44,9 @@ def answer_to(order: int, is_own: bool) -> int:
 def run(options: Options, database: str, mode: str) -> Tally:
     """`mode` is "calm", "kills", or "own-commits": kills, of views that commit by themselves."""
     kills, is_own = 0 if mode == "calm" else options.kills, mode == "own-commits"
+    stretch = time_stretch()
+    # Fewer on a busy machine, or their wait for SQLite's lock would outlast the app's timeout.
+    clients = max(2, round(CLIENTS / stretch))
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         url, ledger = new_database(database, folder, stack), Path(folder, "ledger")
@@ -52,7 +56,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
             env["CONFIG"] = json.dumps({"SQLALCHEMY_ENGINE_OPTIONS": engine_options})
         setup = [sys.executable, "-c", f"import {APP}; {APP}.create_tables()"]
         with Process(setup, env) as process:
-            if process.popen.wait(60):
+            if process.wait():
                 raise RuntimeError(process.log)
 
         def start_relay() -> Process:
@@ -66,13 +70,13 @@ def run(options: Options, database: str, mode: str) -> Tally:
             # Short enough for a killed relay's rows to come back within the run.
             command += [
                 "relay",
-                f"--lease={2 if kills else 60}",
+                f"--lease={(2 if kills else 60) * stretch}",
                 "--backoff=0.05",
                 "--poll-interval=0.1",
             ]
             return stack.enter_context(Process(command, env))
 
-        server = stack.enter_context(Gunicorn(f"{APP}:app", workers=2, **env))
+        server = stack.enter_context(PatientGunicorn(f"{APP}:app", workers=2, **env))
         relays = [start_relay(), start_relay()]
 
         def kill_at_random() -> None:
@@ -80,7 +84,7 @@ def run(options: Options, database: str, mode: str) -> Tally:
             rng = random.Random(options.seed)
             while killed < kills:
                 killed += 1
-                gevent.sleep(rng.uniform(0.4, 1.2))
+                gevent.sleep(rng.uniform(0.4, 1.2) * stretch)
                 if rng.random() < (0.2 if is_own else 0.5):
                     victim = relays.pop(rng.randrange(2))
                     victim.stop(signal.SIGKILL)
@@ -101,31 +105,21 @@ def run(options: Options, database: str, mode: str) -> Tally:
                 with suppress(OSError, http.client.HTTPException):  # Its worker was killed.
                     answers[order] = server.get(f"/own/{order}" if is_own else f"/{order}")[0]
                 report_progress(f"{len(answers)}/{options.orders} orders, {killed}/{kills} kills")
-                gevent.sleep(0.1 if kills else 0)  # Spreads the orders over the kills.
+                gevent.sleep(0.1 * stretch if kills else 0)  # Spreads the orders over the kills.
 
-        with gevent.Timeout(600 + options.orders / 10 + kills * 2):
-            Pool(CLIENTS).map(shop, range(CLIENTS))
+        Pool(clients).map(shop, range(clients))
         killer.get()
 
         engine = sa.create_engine(url, poolclass=sa.pool.NullPool)
-
-        def column(query: str) -> list[int]:
-            with engine.connect() as connection:
-                return list(connection.execute(sa.text(query)).scalars())
-
-        def is_drained() -> bool:
-            [left] = column("SELECT count(*) FROM airlock_outbox")
-            report_progress(f"{left} effects are left to deliver")
-            return not left
-
-        with suppress(TimeoutError):  # What is left then counts as lost.
-            wait_until(is_drained, "the relays", 120)
-        committed, ran = set(column("SELECT id FROM orders")), entries(ledger)
+        unfinished = {payload["args"][0] for payload in wait_for_empty_outbox(engine, options)}
+        with engine.connect() as connection:
+            committed = set(connection.execute(sa.text("SELECT id FROM orders")).scalars())
+        ran = entries(ledger)
 
     expected = {order: [0, 1, 2] for order in committed}
     runs = [(order, order, number) for order, number, _ in ran]
     # Delivery is at least once, so a kill may make an effect run again.
-    tally = compare(expected, runs, "order", duplicates_are_faults=not kills)
+    tally = compare(expected, runs, "order", duplicates_are_faults=not kills, unfinished=unfinished)
     tally.notes |= {"orders": len(answers), "kills": kills}
     errors = [
         f"order {order} answered {status}"

@@ -6,9 +6,10 @@ from pathlib import Path
 from gevent.pool import Pool
 
 from tests.support.ledger import entries
-from tests.support.servers import Gunicorn
 
-from .options import Options
+from .options import NO_LIMIT, Options
+from .progress import report_progress
+from .server import PatientGunicorn
 from .tally import Tally, compare
 
 
@@ -16,8 +17,13 @@ def run(options: Options) -> Tally:
     orders = range(1, min(options.orders, 300) + 1)
     with tempfile.TemporaryDirectory() as folder:
         ledger = Path(folder, "ledger")
-        with Gunicorn("stress.apps.background:app", LEDGER=ledger, DRAIN=0.5) as server:
-            statuses = Pool(50).map(lambda order: server.get(f"/{order}/600.0")[0], orders)
+        with PatientGunicorn("stress.apps.background:app", LEDGER=ledger, DRAIN=0.5) as server:
+
+            def place(order: int) -> int:
+                report_progress(f"{order}/{len(orders)} orders")
+                return server.get(f"/{order}/{NO_LIMIT:.1f}")[0]
+
+            statuses = Pool(50).map(place, orders)
             server.stop()
             failed = server.log.count("Effect effect failed")
             left = server.log.count("Effect effect dropped (undispatched")

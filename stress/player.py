@@ -45,7 +45,7 @@ def end(ending: str) -> None:
         raise Planned
     if ending == "kill":
         gevent.kill(gevent.getcurrent())
-        Event().wait(600)
+        Event().wait()
     if ending == "timeout":
         gevent.with_timeout(0.001, Event().wait)
 

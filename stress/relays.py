@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import random
 import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,7 +16,7 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gevent
 
@@ -28,10 +27,11 @@ from tests.support.proxy import Proxy
 from tests.support.servers import MariaDB, Postgres, Process, wait_until
 
 from .options import Options
-from .progress import report_progress
+from .progress import report_progress, time_stretch, wait_for_empty_outbox
 from .tally import Tally, compare
 
 FAULTS = ("reset", "silence", "SIGSTOP", "SIGKILL", "SIGTERM", "fork", "restart")
+#: These seconds, like all others here, are stretched on a busy machine.
 LEASE, GRACE = 3, 5
 EFFECTS_IN_A_SCOPE = 3
 #: Seconds before a fault in which an effect may have started and not been recorded yet.
@@ -53,9 +53,10 @@ class Excuse(NamedTuple):
     pid: int | None
     start: float
     end: float
+    stretch: float = 1
 
     def covers(self, run: Run) -> bool:
-        is_in_time = self.start - UNRECORDED_FOR <= run.started <= self.end
+        is_in_time = self.start - UNRECORDED_FOR * self.stretch <= run.started <= self.end
         return is_in_time and self.pid in (None, run.pid)
 
 
@@ -64,6 +65,8 @@ class Site:
 
     def __init__(self, server: Postgres | MariaDB, ledger: Path, stack: ExitStack) -> None:
         self._server, self._ledger, self._stack = server, ledger, stack
+        self._stretch = time_stretch()
+        self._lease, self._grace = LEASE * self._stretch, GRACE * self._stretch
         url = server.new_database()
         self.outbox = Outbox(url)
         stack.callback(self.outbox.engine.dispose)
@@ -84,19 +87,20 @@ class Site:
     def _start_relay(self, proxy: Proxy) -> Process:
         command = [sys.executable, "-m", "airlock_green.cli", "outbox"]
         command += ["--outbox=stress.apps.relayed:outbox", "relay"]
-        command += [f"--lease={LEASE}", f"--grace={GRACE}", "--backoff=0.05", "--poll-interval=0.1"]
+        command += [f"--lease={self._lease}", f"--grace={self._grace}"]
+        command += ["--backoff=0.05", f"--poll-interval={0.1 * self._stretch}"]
         relay = Process(command, {"DATABASE_URL": proxy.url, "LEDGER": self._ledger})
         self.pids.add(relay.popen.pid)
         return self._stack.enter_context(relay)
 
     def write_for(self, seconds: float) -> None:
-        until = time.monotonic() + seconds
+        until = time.monotonic() + seconds * self._stretch
         while time.monotonic() < until:
             with scope(executor=self.outbox):
                 for number in range(EFFECTS_IN_A_SCOPE):
                     enqueue(self._effect, self.scopes, number)
             self.scopes += 1
-            gevent.sleep(0.01)
+            gevent.sleep(0.01 * self._stretch)
 
     def cause(self, fault: str, rng: random.Random) -> None:
         wait_until(lambda: len(self._frozen) < len(self._relays), "a relay that is not frozen")
@@ -107,15 +111,17 @@ class Site:
             proxy.cause("reset")
         elif fault == "silence":
             proxy.cause("silence")
-            self.excuses.append(Excuse(fault, pid, now, now + LEASE))
+            self._excuse(fault, pid, now, now + self._lease)
         elif fault == "SIGSTOP":
             relay.popen.send_signal(signal.SIGSTOP)
             self._frozen.add(victim)
-            self._pending.append(gevent.spawn_later(LEASE + 1, self._thaw, victim))
-            self.excuses.append(Excuse(fault, pid, now, time.time()))
+            self._pending.append(
+                gevent.spawn_later(self._lease + self._stretch, self._thaw, victim)
+            )
+            self._excuse(fault, pid, now, time.time())
         elif fault == "SIGKILL":
             relay.stop(signal.SIGKILL)
-            self.excuses.append(Excuse(fault, pid, now, math.inf))
+            self._excuse(fault, pid, now, math.inf)
             self._relays[victim] = self._start_relay(proxy)
         elif fault == "SIGTERM":
             self._pending.append(gevent.spawn(self._stop, relay))
@@ -126,7 +132,10 @@ class Site:
         else:
             self._server.stop()
             self._server.start()
-            self.excuses.append(Excuse(fault, None, now, time.time()))
+            self._excuse(fault, None, now, time.time())
+
+    def _excuse(self, fault: str, pid: int | None, start: float, end: float) -> None:
+        self.excuses.append(Excuse(fault, pid, start, end, self._stretch))
 
     def _thaw(self, victim: int) -> None:
         self._relays[victim].popen.send_signal(signal.SIGCONT)
@@ -135,25 +144,18 @@ class Site:
     def _stop(self, relay: Process) -> None:
         _wait_for_start(relay)
         relay.popen.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            relay.popen.wait(GRACE + 15)
+        with suppress(TimeoutError):
+            wait_until(lambda: relay.popen.poll() is not None, "a relay's exit", GRACE + 15)
         if relay.popen.returncode != 0:
             status, last_lines = relay.popen.returncode, relay.log[-500:]
             self.errors.append(f"After SIGTERM, a relay's status was {status}: {last_lines}")
 
-    def drain(self) -> int:
-        """Wait for the table to empty, and stop the relays. Returns how many rows are stuck."""
-
-        def left() -> int:
-            status = self.outbox.status()
-            report_progress(f"{status.pending} effects are left to deliver")
-            return status.pending + status.dead
-
+    def drain(self, options: Options) -> list[dict[str, Any]]:
+        """Wait for the table to empty, and stop the relays. Returns the payloads that are stuck."""
         gevent.joinall(self._pending, raise_error=True)
-        with suppress(TimeoutError):
-            wait_until(lambda: not left(), "the relays")
+        stuck = wait_for_empty_outbox(self.outbox.engine, options)
         gevent.joinall([gevent.spawn(self._stop, each) for each in self._relays], raise_error=True)
-        return left()
+        return stuck
 
 
 def _wait_for_start(relay: Process) -> None:
@@ -173,16 +175,17 @@ def run(options: Options, database: str) -> Tally:
             site.cause(fault, rng)
             report_progress(f"{number}/{len(faults)} faults")
         site.write_for(0.5)
-        stuck = site.drain()
+        stuck = site.drain(options)
         runs = [Run(*entry) for entry in entries(ledger)]
 
     expected = dict.fromkeys(range(site.scopes), range(EFFECTS_IN_A_SCOPE))
     ran = [(each.scope, each.scope, each.number) for each in sorted(runs, key=_start_of)]
-    tally = compare(expected, ran, "scope", duplicates_are_faults=False)
+    unfinished = {payload["args"][0] for payload in stuck if payload.get("args")}
+    tally = compare(expected, ran, "scope", duplicates_are_faults=False, unfinished=unfinished)
     explain_repeats(runs, site.pids, site.excuses, tally)
-    tally.notes |= {"faults": len(faults), "stuck": stuck}
-    if stuck:
-        tally.count("errors", f"{stuck} effects were still in the table a minute after the faults.")
+    tally.notes |= {"faults": len(faults), "stuck": len(stuck)}
+    if stuck and not unfinished:
+        tally.count("unfinished", "An effect that forks stayed in the table.")
     return tally.add_errors(site.errors)
 
 

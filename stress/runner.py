@@ -10,45 +10,63 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
+from tests.support.patience import Patience
 from tests.support.servers import environment
 
-from . import progress
-from .options import Options
+from .options import PROGRESS_FILE, Options
 from .tally import Tally
 
-#: Scenarios have deadlines of their own. This one is for a scenario that hangs in spite of them.
-LONGEST_RUN = 2 * 3600
 _CLEAR_LINE = "\r\x1b[K"
 
 
 def run_scenario(name: str, options: Options, label: str) -> Tally:
     """Run a scenario, and tell of its progress and its verdict on standard error."""
-    on_terminal, started = sys.stderr.isatty(), time.monotonic()
+    started = time.monotonic()
     patch = [] if name.endswith("unpatched") else ["gevent.monkey", "--module"]
     command = [sys.executable, "-m", *patch, "stress.scenarios", name, json.dumps(asdict(options))]
     print(label, end=" ", file=sys.stderr, flush=True)
     with tempfile.NamedTemporaryFile() as progress_file:
-        env = environment(**{progress.VARIABLE: progress_file.name} if on_terminal else {})
+        env = environment(**{PROGRESS_FILE: progress_file.name})
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         with subprocess.Popen(command, env=env, text=True, **pipes) as process:
-            while (output := _output_if_ended(process)) is None:
-                seconds = time.monotonic() - started
-                if seconds > LONGEST_RUN + 60:
-                    process.kill()
-                elif seconds > LONGEST_RUN:  # An interrupt lets it stop its servers.
-                    process.send_signal(signal.SIGINT)
-                if on_terminal:
-                    _redraw(f"{label} {seconds:.0f} s  {Path(progress_file.name).read_text()}")
-    stdout, stderr = output
-    if process.returncode:
-        tally = Tally().add_errors([stderr[-3000:] or f"exit status {process.returncode}"])
-    else:
-        tally = Tally(**json.loads(stdout))
-    if on_terminal:
+            tally = _watch(process, Path(progress_file.name), options, label)
+    if sys.stderr.isatty():
         _redraw(f"{label} ")
     verdict = "FAILED" if tally.faults else "skipped" if tally.skipped else "clean"
     print(f"{verdict} in {time.monotonic() - started:.1f} s", file=sys.stderr)
     return tally
+
+
+def _watch(
+    process: subprocess.Popen[str], progress_file: Path, options: Options, label: str
+) -> Tally:
+    # Twice the scenario's own patience, since the scenario can say better what is unfinished.
+    patience, started, last_progress = Patience(2 * options.patience), time.monotonic(), ""
+    while (output := _output_if_ended(process)) is None:
+        if (text := progress_file.read_text()) != last_progress:
+            last_progress = text
+            patience.renew()
+        elif patience.has_run_out():
+            tally, stack = Tally(), _interrupt(process)
+            stalled = f"It made no progress for {patience.waited:.0f} s"
+            tally.count("unfinished", f"{stalled} after {text or 'its start'}.\n{stack[-3000:]}")
+            return tally
+        if sys.stderr.isatty():
+            _redraw(f"{label} {time.monotonic() - started:.0f} s  {text}")
+    stdout, stderr = output
+    if process.returncode:
+        return Tally().add_errors([stderr[-3000:] or f"exit status {process.returncode}"])
+    return Tally(**json.loads(stdout))
+
+
+def _interrupt(process: subprocess.Popen[str]) -> str:
+    """End a hung scenario in a way that lets it stop its servers. Returns where it was."""
+    process.send_signal(signal.SIGINT)
+    patience = Patience(60)
+    while (output := _output_if_ended(process)) is None:
+        if patience.has_run_out():
+            process.kill()
+    return output[1]
 
 
 def _output_if_ended(process: subprocess.Popen[str]) -> tuple[str, str] | None:

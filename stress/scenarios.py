@@ -3,7 +3,8 @@
 import json
 import logging
 import sys
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from importlib import import_module
 
 from tests.support.servers import Unavailable
@@ -11,36 +12,62 @@ from tests.support.servers import Unavailable
 from .options import Options
 from .tally import Tally
 
-#: Name: the module whose `run` it calls, and the arguments after the options.
-SCENARIOS: dict[str, tuple[str, ...]] = {
-    "isolation-unpatched": ("isolation",),
-    "isolation-patched": ("isolation",),
-    "keepalive": ("keepalive",),
-    "keepalive-preload": ("keepalive", "--preload"),
+_PRELOADING = {"": (), "-preload": ("--preload",)}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    #: The module whose `run` it calls, and the arguments after the options.
+    module: str
+    arguments: tuple[str, ...]
+    #: Roughly how long it takes on two idle cores.
+    seconds: Callable[[Options], float]
+
+
+def _outbox(database: str, mode: str) -> Scenario:
+    def seconds(options: Options) -> float:
+        return 6 + options.orders / 120 + (0 if mode == "calm" else options.kills * 0.6)
+
+    return Scenario("crash", (database, mode), seconds)
+
+
+SCENARIOS = {
     **{
-        f"background-{event}{flag[1:]}": ("background", event, *flag.split())
-        for event in ("term", "hup", "recycle")
-        for flag in ("", "--preload")
+        f"isolation-{patching}": Scenario("isolation", (), lambda o: 1 + o.greenlets / 1000)
+        for patching in ("unpatched", "patched")
     },
-    "background-deadline": ("deadline",),
-    "background-backlog": ("backlog",),
     **{
-        f"outbox-{database}-{mode}": ("crash", database, mode)
+        f"keepalive{suffix}": Scenario("keepalive", flags, lambda o: 2 + o.connections / 200)
+        for suffix, flags in _PRELOADING.items()
+    },
+    **{
+        f"background-{event}{suffix}": Scenario("background", (event, *flags), lambda _: 7)
+        for event in ("term", "hup", "recycle")
+        for suffix, flags in _PRELOADING.items()
+    },
+    "background-deadline": Scenario("deadline", (), lambda _: 4),
+    "background-backlog": Scenario("backlog", (), lambda o: 2 + o.orders / 300),
+    **{
+        f"outbox-{database}-{mode}": _outbox(database, mode)
         for database in ("sqlite", "postgresql", "mariadb")
         for mode in ("calm", "kills", "own-commits")
     },
-    "outbox-pgbouncer-kills": ("crash", "pgbouncer", "kills"),
-    **{f"relays-{database}": ("relays", database) for database in ("postgresql", "mariadb")},
-    "mail": ("mail",),
-    "workflows": ("workflows",),
+    "outbox-pgbouncer-kills": _outbox("pgbouncer", "kills"),
+    **{
+        f"relays-{database}": Scenario("relays", (database,), lambda o: 12 + o.kills * 1.2)
+        for database in ("postgresql", "mariadb")
+    },
+    "mail": Scenario("mail", (), lambda o: 8 + o.orders / 300),
+    "workflows": Scenario("workflows", (), lambda _: 3),
 }
 
 
 def main(name: str, options: str) -> None:
-    module, *arguments = SCENARIOS[name]
+    scenario = SCENARIOS[name]
     logging.getLogger("airlock_green").setLevel(logging.ERROR)
     try:
-        tally = import_module(f"stress.{module}").run(Options(**json.loads(options)), *arguments)
+        run = import_module(f"stress.{scenario.module}").run
+        tally = run(Options(**json.loads(options)), *scenario.arguments)
     except Unavailable as error:
         tally = Tally(skipped=str(error))
     print(json.dumps(asdict(tally)))

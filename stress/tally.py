@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
-Fault = Literal["leaked", "lost", "duplicated", "misordered", "errors"]
+Fault = Literal["leaked", "lost", "duplicated", "misordered", "unfinished", "errors"]
+FAULTS = get_args(Fault)
 
 
 @dataclass
@@ -21,6 +22,8 @@ class Tally:
     lost: int = 0
     duplicated: int = 0
     misordered: int = 0
+    #: Plans, requests or orders whose work stopped short of its end. That is a hang, not a loss.
+    unfinished: int = 0
     #: Anything else that went wrong, such as an exception that no plan called for.
     errors: int = 0
     notes: dict[str, Any] = field(default_factory=dict)
@@ -31,7 +34,7 @@ class Tally:
 
     @property
     def faults(self) -> int:
-        return self.leaked + self.lost + self.duplicated + self.misordered + self.errors
+        return sum(getattr(self, fault) for fault in FAULTS)
 
     def count(self, fault: Fault, description: str) -> None:
         setattr(self, fault, getattr(self, fault) + 1)
@@ -49,12 +52,14 @@ def compare(
     ran: Iterable[Sequence[Any]],
     owner_is: str = "plan",
     duplicates_are_faults: bool = True,
+    unfinished: Collection[int] = (),
 ) -> Tally:
     """Count the differences between the effects that should have run and those that did.
 
     `expected` has each owner's effects in order. `ran` has an entry for each run: for whom the
     greenlet that ran it was working, who enqueued it, and which effect it is. `owner_is` names
-    what the owners are, such as "request".
+    what the owners are, such as "request". `unfinished` has the owners whose work has not ended,
+    and so has lost nothing yet.
     """
     tally = Tally(expected=sum(map(len, expected.values())))
     first_runs: dict[int, list[int]] = defaultdict(list)
@@ -75,9 +80,11 @@ def compare(
             tally.count("duplicated", f"{name(owner, effect)} ran a second time.")
         else:
             allowed_duplicates += 1
+    for owner in sorted(unfinished):
+        tally.count("unfinished", f"The work of {owner_is} {owner} stopped making progress.")
     for owner, effects in expected.items():
         for effect in effects:
-            if effect not in first_runs[owner]:
+            if effect not in first_runs[owner] and owner not in unfinished:
                 tally.count("lost", f"{name(owner, effect)} never ran where it should have.")
         for earlier, later in pairwise(first_runs[owner]):
             if effects.index(earlier) > effects.index(later):

@@ -11,6 +11,7 @@ from airlock_green.workflow import Workflow, WorkflowFailed
 
 from .options import Options
 from .player import Planned, work_for
+from .progress import wait_for_none_left
 from .tally import Tally, compare
 
 RETRIES, REFUND = 2, -1
@@ -78,14 +79,16 @@ def run(options: Options) -> Tally:
             if result.iterations != {"next": boxes - 1, "pack": failures[owner][-1]}:
                 errors.append(f"run {owner} counted {result.iterations}")
 
-    runs = gevent.joinall([gevent.spawn(serve, owner) for owner in range(len(failures))])
-    errors += [repr(each.exception) for each in runs if not each.successful()]
+    runs = [gevent.spawn(serve, owner) for owner in range(len(failures))]
+    wait_for_none_left(lambda: sum(not each.ready() for each in runs), "runs", options)
+    unfinished = {owner for owner, each in enumerate(runs) if not each.ready()}
+    errors += [repr(each.exception) for each in runs if each.exception]
     expected = {
         owner: [REFUND]
         if max(plan) > RETRIES
         else [box * 10 + failed + 1 for box, failed in enumerate(plan, start=1)]
         for owner, plan in enumerate(failures)
     }
-    tally = compare(expected, ran, "run")
+    tally = compare(expected, ran, "run", unfinished=unfinished)
     tally.notes = {"concurrent runs": len(runs)}
     return tally.add_errors(errors)

@@ -12,13 +12,12 @@ from airlock_green.executors import BackgroundExecutor
 from flask_ext import Airlock
 from tests.support.ledger import record
 
+from ..options import NO_LIMIT
+
 app = Flask(__name__)
-app.config["AIRLOCK_EXECUTOR"] = "background"
 backlog, drain = os.environ.get("BACKLOG"), os.environ.get("DRAIN")
-if backlog:
-    app.config["AIRLOCK_EXECUTOR"] = BackgroundExecutor(size=5, backlog=int(backlog))
-elif drain:
-    app.config["AIRLOCK_EXECUTOR"] = BackgroundExecutor(drain_timeout=float(drain))
+sizes = {"size": 5, "backlog": int(backlog)} if backlog else {}
+app.config["AIRLOCK_EXECUTOR"] = BackgroundExecutor(drain_timeout=float(drain or NO_LIMIT), **sizes)
 Airlock(app)
 logging.basicConfig()
 unfinished: set[tuple[int, int]] = set()
@@ -47,7 +46,7 @@ def checkout(order: int, seconds: float) -> tuple[str, int]:
     if order % 7 == 0:
         return "", 409
     unfinished.update((order, number) for number in range(3))
-    return str(len(unfinished)), 200
+    return f"{os.getpid()} {len(unfinished)}", 200
 
 
 @app.get("/peak-memory")

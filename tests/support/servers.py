@@ -24,6 +24,7 @@ from typing import Any, Self
 from packaging.version import Version
 
 from . import ROOT
+from .patience import Patience
 
 HOST = "127.0.0.1"
 
@@ -33,10 +34,11 @@ class Unavailable(Exception):
 
 
 def wait_until(condition: Callable[[], Any], what: str, seconds: float = 60) -> Any:
-    deadline = time.monotonic() + seconds
+    """The seconds are those of an idle machine. On a busy one it waits longer."""
+    patience = Patience(seconds)
     while not (result := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"Waited {seconds} s for {what}")
+        if patience.has_run_out():
+            raise TimeoutError(f"Waited {patience.waited:.0f} s for {what}")
         time.sleep(0.02)
     return result
 
@@ -89,7 +91,12 @@ class Process:
 
     def stop(self, how: int = signal.SIGTERM) -> int:
         self.popen.send_signal(how)
-        return self.popen.wait(60)
+        return self.wait()
+
+    def wait(self) -> int:
+        """Wait for the process to end, and return its exit status."""
+        wait_until(lambda: self.popen.poll() is not None, "the end of a process")
+        return self.popen.returncode
 
     def close(self) -> None:
         if self.popen.poll() is None:
