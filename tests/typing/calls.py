@@ -5,6 +5,7 @@ from typing import Any, assert_type
 
 from airlock_green import DropAll, Scope, TaskGroup, enqueue, scope, scoped, spawn
 from airlock_green.outbox import Outbox
+from flask_ext import Airlock
 
 
 def send_mail(order: int, *, to: str = "") -> None: ...
@@ -49,3 +50,5 @@ assert_type(spawn(bare, 1).get(), str)
 spawn(bare, "wrong")  # type: ignore[arg-type]
 TaskGroup().spawn(bare, "wrong")  # type: ignore[arg-type]
 Outbox("sqlite://").task(name="mail")(send_mail)("wrong")  # type: ignore[arg-type]
+Airlock().effect(send_mail)("wrong")  # type: ignore[arg-type]
+Airlock().effect(timeout=3)(send_mail)(1, to=2)  # type: ignore[arg-type]
