@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from .._naming import short_name
@@ -140,6 +140,8 @@ class IntentMetadata:
     borrowed: Sequence[Any] = ()
     #: This is set where an effect enqueued the intent.
     generation: Any = None
+    #: What the outbox has noted for storing it. A copy of the intent starts without it.
+    storage: Any = field(default=None, init=False)
 
     @property
     def is_due(self) -> bool:
