@@ -8,6 +8,7 @@ SECTIONS = (
     "scopes",
     "requests",
     "commits",
+    "sends",
     "growth",
     "relay",
     "keys",

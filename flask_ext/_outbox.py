@@ -101,7 +101,9 @@ def relay_in_each_worker(
         with suppress(UsageError):  # The app may still be loading. Its first request tries again.
             embed()
 
-    request_started.connect(start, app, weak=False)
+    # The signal holds it weakly, so that an app which is no longer used can be freed.
+    app.extensions["airlock.start_relay"] = start
+    request_started.connect(start, app)
     # A backlog should not wait for the first request, where the server can be recognised.
     gunicorn.call_in_each_worker(start, even_without_hub=any_server)
     if any_server and _is_flask_run():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import logging
 from collections.abc import Callable
 from contextlib import nullcontext
 from enum import Enum, auto
@@ -17,12 +18,14 @@ from airlock_green._core import Nesting, Place, Surroundings, enqueue_intent, fr
 from airlock_green._effect_functions import EffectBody
 from airlock_green._leaks.allowing import is_direct_allowed
 from airlock_green._naming import short_name
+from airlock_green._reporting import log
 
 from ._app_state import HOST, AppHost
 from ._config import names_an_executor
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
+    from airlock_green.outbox._unscoped import UnscopedCall
 
 R = TypeVar("R")
 
@@ -84,11 +87,28 @@ def send_without_scope(app: Flask, intent: Intent, make_at_once: Callable[[], R]
     with scope._describe_(Nesting(), Place(frames.here(), None)):
         scope._watch_(capture)
         enqueue_intent(intent)
+    _log_outcome(host, intent, executor)
     if not executor.is_left_to_caller:
         return None
     # The call finds what it would find in a relay, and whatever it sends goes at once too.
     with nullcontext() if host.is_current() else app.app_context(), first_attempt(), allow_direct():
         return make_at_once()
+
+
+def _log_outcome(host: AppHost, intent: Intent, call: UnscopedCall) -> None:
+    from airlock_green.outbox._unscoped import OwnLock
+
+    with allow_direct():  # A log handler may send a mail, which could fail to be stored in turn.
+        if call.obstacle is not None:
+            level = logging.WARNING if isinstance(call.obstacle, OwnLock) else logging.ERROR
+            message = "%s could not be stored, so it runs at once and is not retried: %s"
+            log(host, level, message, intent.name, call.obstacle)
+        elif call.lacks_a_relay:
+            message = (
+                "%s is stored in the outbox, but no relay is alive to run it. Start the app's web "
+                "server, or run `flask airlock relay`."
+            )
+            log(host, logging.WARNING, message, intent.name)
 
 
 def make_effect_function(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +12,22 @@ from sqlalchemy.pool import QueuePool
 
 from .._core import BatchExecutor, Intent, JobContext, OutcomeReporter, metadata_of
 from .._errors import Refusal, UsageError
-from .._leaks.allowing import allow_direct
 from .._process import PerProcess
-from .._reporting import log
 from ..db._models import is_uncommitted
 from ..db._writes import holds_sqlite_lock, is_in_memory
 from ._apps import Apps, Store
 from ._executor import NotStored, store_alone
+from ._records import LiveRelay
 from ._row_builder import RowBuilder
 from ._sql import heartbeats
 from ._sql.insert import NewRow
 
 #: One for a row, and one for the notification that follows it.
 _CONNECTIONS = 2
+
+
+class OwnLock(UsageError):
+    """Storing the call would wait for a lock that its caller holds."""
 
 
 @dataclass
@@ -37,7 +39,12 @@ class UnscopedCall(BatchExecutor):
     has_embedded_relay: Callable[[Store], bool]
     #: Whether the app is being tested, so that the call is checked and not stored.
     only_checks: bool
+    # The rest says what became of the call.
     is_left_to_caller: bool = False
+    #: Why it could not be stored.
+    obstacle: BaseException | None = None
+    #: Only a process's first call looks for one.
+    lacks_a_relay: bool = False
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         self.row_builder.check(intent, nested)
@@ -59,60 +66,45 @@ class UnscopedCall(BatchExecutor):
             if self.only_checks:
                 self.is_left_to_caller = not row.is_delayed
             else:
-                self._store(intent, row)
+                self._store_or_leave_to_caller(row)
         except BaseException as error:
             report.failed(intent, error, log=False)
             raise
         report.dispatched(intent)
 
-    def _store(self, intent: Intent, row: NewRow) -> None:
-        shared = self.apps.store(row.host)
-        if holds_sqlite_lock(shared.database.engine):
-            why = UsageError(
-                f"The outbox cannot store {intent.name}, because the caller's own session holds "
-                f"SQLite's write lock. Commit first, or put the work in `with airlock.unit():`."
-            )
-            self._leave_to_caller(row, logging.WARNING, why)
-            return
-        own = _own_store(shared, self.apps.table.schema)
+    def _store_or_leave_to_caller(self, row: NewRow) -> None:
         try:
-            store_alone(own, [row])
+            self._store(row)
         except Refusal:
             raise
-        except (NotStored, UsageError) as failure:  # The second is for a missing table.
-            cause = failure.__cause__ if isinstance(failure, NotStored) else None
-            self._leave_to_caller(row, logging.ERROR, cause or failure)
-        else:
-            is_first, own.has_stored = not own.has_stored, True
-            if is_first and not self.has_embedded_relay(shared):
-                _warn_if_no_relay(own, row)
+        except NotStored as failure:
+            self.obstacle = failure.__cause__
+        except UsageError as failure:  # The table is missing, or the caller holds the lock.
+            self.obstacle = failure
+        if self.obstacle is not None and row.is_delayed:
+            raise self.obstacle
+        self.is_left_to_caller = self.obstacle is not None
 
-    def _leave_to_caller(self, row: NewRow, level: int, why: BaseException) -> None:
-        if row.is_delayed:
-            raise why
-        self.is_left_to_caller = True
-        message = "A call of %s is made at once, and is not retried. It could not be stored: %s"
-        _log_safely(row, level, message, row.task, why)
+    def _store(self, row: NewRow) -> None:
+        shared = self.apps.store(row.host)
+        if holds_sqlite_lock(shared.database.engine):
+            raise OwnLock(
+                f"The caller's own session holds SQLite's write lock, so {row.task} cannot be "
+                f"stored. Commit first, or put the work in `with airlock.unit():`."
+            )
+        own = _own_store(shared, self.apps.table.schema)
+        store_alone(own, [row])
+        is_first, own.has_stored = not own.has_stored, True
+        if is_first and not self.has_embedded_relay(shared):
+            self.lacks_a_relay = _live_relays(own) == []
 
 
-def _log_safely(row: NewRow, level: int, message: str, *args: object) -> None:
-    """A log handler may send a mail, which must not fail to be stored in turn."""
-    with allow_direct():
-        log(row.host, level, message, *args)
-
-
-def _warn_if_no_relay(store: Store, row: NewRow) -> None:
+def _live_relays(store: Store) -> list[LiveRelay] | None:
     try:
         with store.database.begin() as connection:
-            relays = heartbeats.live_relays(connection, store.database)
+            return heartbeats.live_relays(connection, store.database)
     except Exception:
-        return  # The row is stored, so the caller must not hear of a failure.
-    if relays == []:
-        message = (
-            "A call of %s is stored in the outbox, but no relay is alive to make it. Start the "
-            "app's web server, or run `flask airlock relay`."
-        )
-        _log_safely(row, logging.WARNING, message, row.task)
+        return None  # The row is stored, so the caller must not hear of a failure.
 
 
 class _OwnStore(Store):

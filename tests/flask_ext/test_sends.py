@@ -397,7 +397,9 @@ def test_without_the_table_the_call_is_made_at_once_with_an_error(open_shop, any
     finally:
         shop.app.logger.removeHandler(handler)
     error, call = shop.got
-    assert call == 1 and "ping is made at once" in error and "airlock_outbox is missing" in error
+    assert (
+        call == 1 and "ping could not be stored" in error and "airlock_outbox is missing" in error
+    )
 
 
 @pytest.mark.slow
