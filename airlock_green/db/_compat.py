@@ -11,9 +11,10 @@ from typing import Any
 
 import sqlalchemy
 from packaging.version import Version
-from sqlalchemy.engine import Compiled, Connection, Transaction
+from sqlalchemy.engine import Compiled, Connection, Engine, Transaction
 from sqlalchemy.event.registry import _EventKey
-from sqlalchemy.orm import Mapper, Session, mapperlib
+from sqlalchemy.orm import InstanceState, Mapper, Session, mapperlib
+from sqlalchemy.orm.session import _sessions
 from sqlalchemy.sql import visitors
 
 #: In 1.4 the `handle_error` listener has made every connection pay for events already, and some
@@ -28,6 +29,42 @@ def driver_of(connection: Connection) -> Any:
 
 def unpooled(pooled: Any) -> Any:
     return getattr(pooled, "dbapi_connection", None) or pooled.connection  # New in 1.4.24.
+
+
+@contextmanager
+def connected(engine: Engine) -> Iterator[Connection]:
+    """Like ``engine.connect()``, but a Timeout or a kill cannot cost the pool that connection.
+
+    As a connection is given back, SQLAlchemy restores its isolation level and rolls it back. On
+    MySQL both are round trips, and it would never check in a connection that is interrupted there.
+    """
+    connection = engine.connect()
+    pooled: Any = connection.connection
+    try:
+        with connection:
+            yield connection
+            restoring = pooled._connection_record.finalize_callback if pooled.is_valid else ()
+            while restoring:
+                restoring.pop()(unpooled(pooled))
+    except BaseException as error:
+        if not isinstance(error, Exception) and pooled.is_valid:
+            pooled.invalidate(error)
+        raise
+
+
+def all_sessions() -> list[Session]:
+    """Those of every thread in this process."""
+    return [each for reference in _sessions.valuerefs() if (each := reference()) is not None]
+
+
+def is_uncommitted(state: InstanceState[Any]) -> bool:
+    """Whether the instance's row is yet to be inserted, or its INSERT is yet to be committed."""
+    transaction = None if state.session is None else state.session._transaction
+    while transaction is not None:
+        if state in transaction._new and (transaction.is_active or transaction.nested):
+            return True
+        transaction = transaction.parent
+    return state.pending
 
 
 def has_changes(session: Session) -> bool:

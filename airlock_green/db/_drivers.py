@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import random
 import sqlite3
 import sys
@@ -20,6 +21,7 @@ from .._validation import check_seconds
 from ._compat import driver_of
 
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_BUSY_RECOVERY)
+_random = random.Random()  # An app's tests may mock or seed the module's own.
 _cooperative: WeakSet[Dialect] = WeakSet()
 _examined: WeakSet[Dialect] = WeakSet()
 
@@ -96,7 +98,7 @@ def cooperative_sqlite(engine: Engine, timeout: float = 30) -> Engine:
                     raise
             else:
                 return True  # Tells SQLAlchemy that the statement has run.
-            gevent.sleep(random.uniform(0, pause))
+            gevent.sleep(_random.uniform(0, pause))
             pause = min(pause * 2, 0.016)
 
     # At checkout, not at connect: the pool may hold connections already.
@@ -135,6 +137,10 @@ def is_in_memory(engine: Engine) -> bool:
     return engine.dialect.name == "sqlite" and (
         url.database in (None, "", ":memory:") or url.query.get("mode") == "memory"
     )
+
+
+def sqlite_path(engine: Engine) -> str:
+    return os.path.realpath(str(engine.url.database).removeprefix("file:"))
 
 
 def begin_before_savepoint(connection: Connection) -> None:

@@ -3,117 +3,159 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
-from uuid import uuid4
+from weakref import WeakValueDictionary
 
+import gevent
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import Session
 
-from .._core import Intent, JobContext, OutcomeReporter, metadata_of, run_effect
-from .._errors import UsageError
+from .._core import DropCause, Intent, JobContext, OutcomeReporter, metadata_of, run_effect
+from .._errors import FATAL, UsageError
 from .._flask_sqlalchemy import engines_known_to
 from ..db._commits import Stored, TransactionalExecutor, outer_connection_of
-from ..db._writes import begin_before_savepoint, binds_of, is_aborted, tracker_of
+from ..db._writes import (
+    begin_before_savepoint,
+    binds_of,
+    connected,
+    is_aborted,
+    tracker_of,
+    warn_if_blocking,
+)
 from ._apps import Apps, Store
-from ._delivery import Delivery, running
+from ._delivery import Delivery, new_id, running
 from ._row_builder import RowBuilder
 from ._sql.database import identity, is_same
-from ._sql.insert import NewRow
+from ._sql.insert import NewRow, Written
 from ._sql.pauses import paused_tasks
-from ._sql.table import code_of
+from ._sql.table import code_of, explained
 
 _RUNS_HERE = (
     "The outbox could not store %s. The writes before it are committed, so it runs once in this "
     "process, and is not retried"
 )
+_IS_LOST = (
+    "The outbox was interrupted while it stored %s, and a second try failed. The writes before it "
+    "are committed, but it may never run"
+)
+#: How long an interrupted caller is kept waiting for the second try.
+_SECONDS_FOR_SECOND_TRY = 2
 
 
-class _NotStored(Exception):
+class NotStored(Exception):
     """The database has surely kept none of the rows. The cause says why."""
 
 
 class OutboxExecutor(TransactionalExecutor):
+    """An intent's row goes into the commit of its writes, or else into a transaction of its own."""
+
     def __init__(self, apps: Apps, row_builder: RowBuilder) -> None:
         self._apps = apps
         self._row_builder = row_builder
+        #: By their ids: the owed intents whose rows were cut short in a later commit of the app's.
+        self._interrupted: WeakValueDictionary[int, Intent] = WeakValueDictionary()
 
     def __call__(self, intent: Intent) -> None:
         """Store one effect at once, in a transaction of its own."""
         try:
-            self._store_alone(intent, [self._row_builder.row(intent)])
-        except _NotStored as failure:
+            self._store_alone([intent], _OwnTransaction())
+        except NotStored as failure:
             raise failure.__cause__ or failure from None
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         self._row_builder.check(intent, nested)
 
-    def _store_for(self, intent: Intent) -> Store:
-        return self._apps.store(metadata_of(intent).host)
-
     # In a session's commit.
 
     def _store_in_(self, session: Session, intents: list[Intent]) -> Stored | None:
-        store = self._store_for(intents[0])
-        connection = connection_in(session, store.database.engine, self._apps.table)
-        if is_aborted(connection):  # It only read, so the commit goes on without the rows.
-            return None
-        rows = list(map(self._row_builder.row, intents))
-        if not all(metadata_of(each).is_owed for each in intents):
-            return Stored(connection, store.writer.write(connection, rows), store.waker.wake)
-        # These belong to an earlier commit, and a failure to store them must not spoil this one.
+        store = self._apps.store(metadata_of(intents[0]).host)
+        owed = [each for each in intents if metadata_of(each).is_owed]
         try:
-            begin_before_savepoint(connection)
-            with connection.begin_nested():
-                return Stored(connection, store.writer.write(connection, rows), store.waker.wake)
-        except sa.exc.DBAPIError:
-            if connection.invalidated or is_aborted(connection) or tracker_of(session).was_lost:
-                raise
+            connection = _connection_in(session, store.database.engine, self._apps.table)
+            if is_aborted(connection):  # It only read, so the commit goes on without the rows.
+                return None
+            rows = list(map(self._row_builder.row, intents))
+            if len(owed) < len(intents):
+                written: Written | None = store.writer.write(connection, rows)
+            else:
+                written = _write_in_savepoint(session, connection, store, rows)
+        except BaseException as error:
+            if _is_timeout_or_kill(error):
+                self._interrupted.update({id(each): each for each in owed})
+            raise
+        if written is None:
             return None
+        return Stored(connection, written.duplicates, partial(store.waker.wake, written.heads))
 
     # At the end of a scope.
 
     def _accept_(
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
+        transaction = _OwnTransaction()
         try:
-            rows = list(map(self._row_builder.row, intents))
-            duplicates = self._store_alone(intents[0], rows)
-        except _NotStored as failure:
+            interrupted = [each for each in intents if id(each) in self._interrupted]
+            if interrupted:
+                intents = [each for each in intents if id(each) not in self._interrupted]
+                self._try_once_more(interrupted, report)
+            if intents:
+                self._store_alone(intents, transaction)
+        except NotStored as failure:
             error = failure.__cause__ or failure
         except BaseException as failure:
-            for intent in intents:
-                report.failed(intent, failure)
+            self._account_for(failure, intents, transaction, report)
             raise
         else:
-            for index, intent in enumerate(intents):
-                if index in duplicates:
-                    report.dropped([intent], "duplicate")
-                else:
-                    report.dispatched(intent)
+            transaction.report_stored(intents, report)
             return
-        self._do_without_rows(intents, rows, error, report, context)
+        self._do_without_rows(intents, transaction.rows, error, report, context)
 
-    def _store_alone(self, first: Intent, rows: list[NewRow]) -> Collection[int]:
-        """Returns the indexes of the duplicates."""
-        store = self._store_for(first)
-        is_committing = False
+    def _store_alone(self, intents: list[Intent], transaction: _OwnTransaction) -> None:
+        rows = list(map(self._row_builder.row, intents))
+        store = self._apps.store(metadata_of(intents[0]).host)
+        transaction.store(store, rows, outer_connection_of(intents[0]))
+
+    def _account_for(
+        self,
+        failure: BaseException,
+        intents: list[Intent],
+        transaction: _OwnTransaction,
+        report: OutcomeReporter,
+    ) -> None:
+        """End each intent, before `failure` is raised."""
+        if transaction.written is not None:  # It came as the connection was given back.
+            transaction.report_stored(intents, report)
+            return
+        may_try_again = _is_timeout_or_kill(failure) and not transaction.is_commit_sent
+        owed = []
+        for intent in intents:
+            if may_try_again and metadata_of(intent).is_owed:
+                owed.append(intent)
+            else:
+                report.failed(intent, failure)
+        if owed:
+            self._try_once_more(owed, report)
+
+    def _try_once_more(self, intents: list[Intent], report: OutcomeReporter) -> None:
+        """Store owed intents after a Timeout or a kill. It raises only a further one of those."""
+        transaction = _OwnTransaction()
+        deadline = gevent.Timeout(_SECONDS_FOR_SECOND_TRY)
         try:
-            writer, outer = store.writer, _outer_connection(first, store)
-            if outer is not None:
-                return writer.write(outer, rows)
-            with store.database.begin() as connection:
-                duplicates = writer.write(connection, rows)
-                is_committing = True
-        except UsageError:  # Such as a missing table, which a fallback would hide for good.
-            raise
-        except Exception as error:
-            if is_committing and not _is_refusal(error):
-                raise  # The rows may be there, and the effects would then run twice.
-            raise _NotStored from error
-        store.waker.wake()
-        return duplicates
+            with deadline:
+                self._store_alone(intents, transaction)
+        except BaseException as failure:
+            if transaction.written is None:
+                error = (failure.__cause__ if isinstance(failure, NotStored) else None) or failure
+                for intent in intents:
+                    report.log(intent, logging.ERROR, _IS_LOST, intent.name, error=error)
+                    report.failed(intent, error, log=False)
+            if failure is not deadline and not isinstance(failure, Exception):
+                raise
+        finally:
+            transaction.report_stored(intents, report)
 
     def _do_without_rows(
         self,
@@ -124,10 +166,7 @@ class OutboxExecutor(TransactionalExecutor):
         context: JobContext | None,
     ) -> None:
         """Run the effects whose writes are committed. Raise `error` if there are any others."""
-        can_run = [
-            metadata_of(intent).is_owed and not row.needs_outbox and not row.options.not_before
-            for intent, row in zip(intents, rows, strict=True)
-        ]
+        can_run = list(map(_can_run_unstored, intents, rows))
         has_failed = False
         try:
             paused = self._paused_tasks(intents[0]) if any(can_run) else set()
@@ -148,14 +187,14 @@ class OutboxExecutor(TransactionalExecutor):
 
     def _paused_tasks(self, intent: Intent) -> set[str]:
         try:
-            return paused_tasks(self._store_for(intent).database)
+            return paused_tasks(self._apps.store(metadata_of(intent).host).database)
         except Exception:
             return set()  # The database is away, and few tasks are ever paused.
 
     def _run_here(
         self, intent: Intent, report: OutcomeReporter, context: JobContext | None
     ) -> None:
-        token = running.set(Delivery(str(uuid4()), attempt=1))
+        token = running.set(Delivery(str(new_id()), attempt=1))
         try:
             run_effect(self._row_builder.executor_for(intent), intent, context)
         except Exception as error:
@@ -166,11 +205,72 @@ class OutboxExecutor(TransactionalExecutor):
             running.reset(token)
 
 
-def _outer_connection(intent: Intent, store: Store) -> Connection | None:
-    connection = outer_connection_of(intent)
-    if connection is not None and is_same(connection.engine, store.database.engine):
-        return connection
-    return None
+def _is_timeout_or_kill(error: BaseException) -> bool:
+    return not isinstance(error, (Exception, *FATAL))
+
+
+def _can_run_unstored(intent: Intent, row: NewRow) -> bool:
+    return metadata_of(intent).is_owed and not row.needs_outbox and not row.options.not_before
+
+
+# A transaction of their own.
+
+
+def store_alone(store: Store, rows: list[NewRow]) -> None:
+    """Store `rows` in a transaction of their own. See `_OwnTransaction.store` for the errors."""
+    _OwnTransaction().store(store, rows)
+
+
+@dataclass(slots=True)
+class _OwnTransaction:
+    """One try at storing rows outside any session. It remembers how far it has come."""
+
+    rows: list[NewRow] = field(default_factory=list)
+    is_commit_sent: bool = False
+    #: Set once the rows are surely stored.
+    written: Written | None = None
+
+    def store(self, store: Store, rows: list[NewRow], outer: Connection | None = None) -> None:
+        """`outer` is the connection of a test, whose open transaction takes the rows if it can.
+
+        Raises `NotStored` if the database has surely kept nothing, and the error itself if it may
+        have. A UsageError, as for a missing table, is not wrapped: a fallback would hide it.
+        """
+        self.rows = rows
+        try:
+            if outer is not None and is_same(outer.engine, store.database.engine):
+                self.written = store.writer.write(outer, rows)
+            else:
+                self._commit(store)
+        except UsageError:
+            raise
+        except Exception as error:
+            if self.is_commit_sent and not _is_refusal(error):
+                raise  # The rows may be there, and the effects would then run twice.
+            raise NotStored from error
+
+    def _commit(self, store: Store) -> None:
+        writer, database = store.writer, store.database
+        warn_if_blocking(database.engine)
+        try:
+            with explained(), connected(database.engine) as taken:
+                connection = database.dialect.read_committed(taken)
+                with connection.begin():
+                    written = writer.write(connection, self.rows)
+                    self.is_commit_sent = True
+                self.written = written
+        finally:
+            if self.written is not None:
+                store.waker.wake(self.written.heads)
+
+    def report_stored(self, intents: list[Intent], report: OutcomeReporter) -> None:
+        if self.written is None:
+            return
+        for index, intent in enumerate(intents):
+            if index in self.written.duplicates:
+                report.dropped([intent], DropCause("duplicate"))
+            else:
+                report.dispatched(intent)
 
 
 def _is_refusal(error: Exception) -> bool:
@@ -183,7 +283,24 @@ def _is_refusal(error: Exception) -> bool:
 Storing = OutboxExecutor  # Until the Outbox has switched.
 
 
-def connection_in(session: Session, engine: Engine, table: sa.Table) -> Connection:
+# The transaction of a session.
+
+
+def _write_in_savepoint(
+    session: Session, connection: Connection, store: Store, rows: list[NewRow]
+) -> Written | None:
+    """For the rows of an earlier commit. A failure to store them must not spoil this one."""
+    try:
+        begin_before_savepoint(connection)
+        with connection.begin_nested():
+            return store.writer.write(connection, rows)
+    except sa.exc.DBAPIError:
+        if connection.invalidated or is_aborted(connection) or tracker_of(session).was_lost:
+            raise
+        return None
+
+
+def _connection_in(session: Session, engine: Engine, table: sa.Table) -> Connection:
     """The connection for rows that are to be part of the session's commit.
 
     One that holds writes comes first, and then any other that is open: a second connection to the
@@ -230,5 +347,7 @@ def _is_for_reading(bind: Engine | Connection, engine: Engine) -> bool:
 
 def _closest(binds: list[Any], engine: Engine) -> Any:
     """The one that leads to the database of `engine`, and if several do, through the same pool."""
-    same = [each for each in binds if is_same(each.engine, engine)]
-    return min(same, key=lambda each: each.engine.pool is not engine.pool, default=None)
+    for each in binds:
+        if each.engine.pool is engine.pool:
+            return each
+    return next((each for each in binds if is_same(each.engine, engine)), None)

@@ -33,6 +33,7 @@ class _FoundCall(NamedTuple):
     #: For a task that goes by its queue's name: how to find it.
     queue: dict[str, Any] | None = None
     is_built_in: bool = False
+    stands_alone: bool = False
 
 
 class RowBuilder:
@@ -103,7 +104,9 @@ class RowBuilder:
             task = self._tasks.of(fn)
         if task is not None:
             executor = task.options.executor or self._executor
-            return _FoundCall(fn, args, kwargs, task.name, executor, None, task.is_built_in)
+            return _FoundCall(
+                fn, args, kwargs, task.name, executor, None, task.is_built_in, task.stands_alone
+            )
         found = queue_tasks.describe(fn, self._executor, _note_of(intent))
         if found is None:
             return None
@@ -127,7 +130,7 @@ class RowBuilder:
                 f"over max_payload={self._max_payload}. Store the data elsewhere and pass its id."
             )
         version = formats.format_of(payload)
-        return NewRow(version, call.name, payload, own, call.is_built_in, host=metadata.host)
+        return NewRow(version, call.name, payload, own, call.stands_alone, host=metadata.host)
 
     def _take_options(
         self, intent: Intent, options: dict[str, Any], call: _FoundCall | None

@@ -3,7 +3,7 @@
 Other packages import the names below from here, and nothing from the files of this folder.
 """
 
-from .._compat import all_mappers
+from .._compat import all_mappers, is_uncommitted
 from .loader import ModelLoader, OutOfReach, as_plain_collection, bind_at, state_of
 from .origin import Binds, Origin, OriginFinder, PassedModel, fingerprint
 
@@ -15,6 +15,7 @@ __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     "PassedModel",
     "as_plain_collection",
     "fingerprint",
+    "is_uncommitted",
     "state_of",
     # When the effect runs.
     "ModelLoader",

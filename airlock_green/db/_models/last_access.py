@@ -24,7 +24,6 @@ from .schemas import SchemaChoice, has_current_schema, may_have_tenants
 _LATEST = "_airlock_green_latest_access"
 _INSERT = "_airlock_green_insert"
 _QUERIES = "_airlock_green_queries"
-_GREENLET = "_airlock_green_greenlet"
 _USE = "_airlock_green_use"
 
 
@@ -74,13 +73,12 @@ def _use_of(connection: Connection) -> _ConnectionUse:
 
 def is_used_elsewhere(session: Session) -> bool:
     """Whether it is another greenlet's. A job may have been given its parent's model."""
-    return vars(session).get(_GREENLET) not in (None, id(getcurrent()))
+    return tracker_of(session).greenlet_id not in (None, id(getcurrent()))
 
 
 def note_begin(session: Session, connection: Connection) -> None:
     """Call this before the app's own ``after_begin`` listeners, which may choose a schema."""
     notes = vars(session)
-    notes[_GREENLET] = id(getcurrent())
     vars(connection)[_USE] = _ConnectionUse(connection.engine, notes.setdefault(_QUERIES, {}))
 
 

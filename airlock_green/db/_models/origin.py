@@ -7,7 +7,6 @@ A row's origin is where it was last read or written, or where its unflushed chan
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import InstanceState, Session
 
-from .._drivers import is_in_memory
+from .._drivers import is_in_memory, sqlite_path
 from .._writes.driver_state import is_busy
 from .._writes.session_tracker import unnoticed
 from .._writes.sql_classifier import MYSQL
@@ -182,7 +181,7 @@ def fingerprint(engine: Engine) -> str:
         if is_in_memory(engine):
             name = f"memory {id(engine.pool)}"
         elif engine.dialect.name == "sqlite":
-            name = os.path.realpath(str(name).removeprefix("file:"))
+            name = sqlite_path(engine)
         server = [
             url.host,
             url.port,

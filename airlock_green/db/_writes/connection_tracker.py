@@ -5,12 +5,21 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any, Literal
 
+from greenlet import getcurrent
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
 
-from .._compat import LISTENS_TO_EVERY_CONNECTION, can_start_listening, listen_on, notice_raw_use
+from .._compat import (
+    LISTENS_TO_EVERY_CONNECTION,
+    all_sessions,
+    can_start_listening,
+    driver_of,
+    listen_on,
+    notice_raw_use,
+)
+from .._drivers import is_in_memory, sqlite_path
 from . import driver_state
-from .session_tracker import ROLLED_BACK, WriteTracker
+from .session_tracker import ROLLED_BACK, WriteTracker, tracker_of
 from .sql_classifier import MYSQL, READ, Statement, classify
 
 #: On a Connection: the tracker of each session that is using it.
@@ -61,6 +70,13 @@ class ConnectionTracker:
     def has_aborted_writes(self) -> bool:
         """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
         return driver_state.is_aborted(self.connection) and self._holds_writes()
+
+    def holds_sqlite_lock(self) -> bool:
+        connection = self.connection
+        if connection.dialect.name != "sqlite" or not driver_state.is_in_transaction(connection):
+            return False
+        # sqlite3 begins a transaction only to write. An app that sends BEGIN itself may only read.
+        return driver_of(connection).isolation_level is not None or self._may_hold_writes()
 
     def _holds_writes(self) -> bool:
         if self.owner.is_watched and not self.owner.holds_writes_on(self.connection):
@@ -265,6 +281,23 @@ def connection_tracker_of(connection: Connection) -> ConnectionTracker | None:
         if tracker.owner.listeners:
             return tracker
     return trackers[-1]
+
+
+def holds_sqlite_lock(engine: Engine) -> bool:
+    """Whether a session of this greenlet or thread has the write lock of that SQLite database."""
+    if engine.dialect.name != "sqlite":
+        return False
+    trackers = map(tracker_of, all_sessions())
+    return any(
+        each.holds_sqlite_lock() and _sqlite_file(each.connection.engine) == _sqlite_file(engine)
+        for tracker in trackers
+        if tracker.greenlet_id == id(getcurrent())
+        for each in tracker.connections.values()
+    )
+
+
+def _sqlite_file(engine: Engine) -> object:
+    return engine.pool if is_in_memory(engine) else sqlite_path(engine)
 
 
 def listen_to_every_connection() -> None:

@@ -7,12 +7,16 @@ import logging
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+from greenlet import getcurrent
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
 from .._compat import has_changes
+
+if TYPE_CHECKING:
+    from .connection_tracker import ConnectionTracker
 
 # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
 _TRACKER = "_airlock_green_tracker"
@@ -66,19 +70,6 @@ class WorkListener(Protocol):
         """Whether it matters to this listener if a rollback undoes any writes."""
 
 
-class TrackedConnection(Protocol):
-    """What a session's tracker needs of a `ConnectionTracker`."""
-
-    connection: Connection
-
-    def watch(self) -> None: ...
-    def close(self) -> None: ...
-    def catch_up(self) -> None: ...
-    def settle_doubts(self) -> None: ...
-    def savepoint_began(self) -> None: ...
-    def has_aborted_writes(self) -> bool: ...
-
-
 class WriteTracker:
     """Every session has one, because ``follow()`` may come after the session's first write.
 
@@ -87,6 +78,8 @@ class WriteTracker:
 
     #: The outermost `Transaction` that is open on the session.
     transaction: Any = None
+    #: The id of the greenlet in which the session last took a connection.
+    greenlet_id: int | None = None
     #: How many times the outermost transaction has committed.
     commits = 0
     #: When writes were last committed, as a number of `sequence`.
@@ -110,7 +103,7 @@ class WriteTracker:
     def __init__(self, session: Session) -> None:
         self.session = weakref.ref(session)
         self.listeners: list[WorkListener] = []
-        self.connections: dict[Connection, TrackedConnection] = {}
+        self.connections: dict[Connection, ConnectionTracker] = {}
         self.unflushed = Work()
         self._start_afresh()
 
@@ -236,8 +229,9 @@ class WriteTracker:
 
     # What happens in the session.
 
-    def began(self, tracked: TrackedConnection) -> None:
+    def began(self, tracked: ConnectionTracker) -> None:
         self.connections[tracked.connection] = tracked
+        self.greenlet_id = id(getcurrent())
         if self.is_watched:
             tracked.watch()
 
