@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import gevent
@@ -25,22 +25,19 @@ from .._core import (
 from .._errors import FATAL, UsageError
 from .._greenlets.forks import not_in_forks
 from .._greenlets.hub import at_exit, hub_will_run, is_exiting
+from .._process import OwnerProcess, PerProcess
 from .._reporting import logger
 from .._validation import check_count, check_seconds
 
 
+@dataclass(slots=True, eq=False)
 class _QueuedFlush:
     """The effects of one flush, which run in order."""
 
-    __slots__ = ("context", "left", "report")
-
-    def __init__(
-        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
-    ) -> None:
-        #: Those not yet finished. The first may be running.
-        self.left = deque(intents)
-        self.report = report
-        self.context = context
+    #: Those not yet finished. The first may be running.
+    left: deque[Intent]
+    report: OutcomeReporter
+    context: JobContext | None
 
     def run(self, intents: Iterator[Intent]) -> None:
         report = self.report
@@ -103,12 +100,8 @@ class BackgroundExecutor(BatchExecutor):
         check_count("size", size)
         check_count("backlog", backlog, minimum=0)
         check_seconds("drain_timeout", drain_timeout)
-        self._size = size
-        self._backlog = backlog
-        self._drain_timeout = drain_timeout
-        self._pid: int | None = None
+        self._workers = PerProcess(lambda: _Workers(size, backlog, drain_timeout))
         self._warned = False
-        self._exited = False
 
     def __call__(self, intent: Intent) -> None:
         """Start one effect in the background, for an executor of your own that wraps this one."""
@@ -126,50 +119,61 @@ class BackgroundExecutor(BatchExecutor):
         Raises:
             UsageError: The caller is one of this executor's own effects.
         """
-        if self._pid != os.getpid():
-            return []
-        if self._inside_an_effect():
-            raise UsageError("An effect cannot drain its own executor: it would wait for itself.")
-        self._idle.wait(timeout)
-        return [intent for batch in (*self._running, *self._queue) for intent in batch.left]
+        workers = self._workers.peek()
+        return [] if workers is None else workers.drain(timeout)
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         check_intent(run_inline, intent)
 
-    def _start_in_this_process(self) -> None:
-        # What a forked child inherits is its parent's to deliver.
-        at_exit(self._drain_at_exit)
-        self._pid = os.getpid()
+    def _accept_(
+        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
+    ) -> None:
+        batch = _QueuedFlush(deque(intents), report, context)
+        workers = self._workers.peek()
+        # A first flush during the exit comes too late to have itself drained.
+        too_late = is_exiting() if workers is None else workers.have_exited
+        if not too_late and hub_will_run():
+            self._workers.get().add(batch)
+            return
+        warn = not (self._warned or too_late)
+        self._warned = True
+        try:
+            if warn:
+                logger.warning(
+                    "No gevent hub runs here, so BackgroundExecutor runs its effects inline. "
+                    "Use gunicorn's gevent worker to take them off the request."
+                )
+        finally:
+            batch.run(iter(intents))
+
+
+class _Workers:
+    """One process's greenlets, and their queue. What a fork inherits is its parent's to deliver."""
+
+    def __init__(self, size: int, backlog: int, drain_timeout: float) -> None:
+        self._size = size
+        self._backlog = backlog
+        self._drain_timeout = drain_timeout
+        self._owner = OwnerProcess()
         self._queue: deque[_QueuedFlush] = deque()
         self._running: dict[_QueuedFlush, None] = {}
         self._accepted = self._started = 0
         #: Flushers that wait, each with the count of started effects that lets it go.
         self._flushers: deque[tuple[int, Event]] = deque()
         self._idle = Event()
+        self.have_exited = False
+        at_exit(self._drain_at_exit)
 
-    def _accept_(
-        self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
-    ) -> None:
-        batch = _QueuedFlush(intents, report, context)
-        # A first flush during the exit comes too late to have itself drained.
-        too_late = self._exited or (self._pid != os.getpid() and is_exiting())
-        if too_late or not hub_will_run():
-            warn = not (self._warned or too_late)
-            self._warned = True
-            try:
-                if warn:
-                    logger.warning(
-                        "No gevent hub runs here, so BackgroundExecutor runs its effects inline. "
-                        "Use gunicorn's gevent worker to take them off the request."
-                    )
-            finally:
-                batch.run(iter(intents))
-            return
-        if self._pid != os.getpid():
-            self._start_in_this_process()
+    def drain(self, timeout: float | None) -> list[Intent]:
+        if self._inside_an_effect():
+            raise UsageError("An effect cannot drain its own executor: it would wait for itself.")
+        self._idle.wait(timeout)
+        return [intent for batch in (*self._running, *self._queue) for intent in batch.left]
+
+    def add(self, batch: _QueuedFlush) -> None:
         # Queued before the wait, so that a flusher that is killed while it waits loses nothing.
         self._queue.append(batch)
-        self._accepted += len(intents)
+        self._accepted += len(batch.left)
         self._idle.clear()
         self._start_next()
         turn = self._accepted - self._backlog
@@ -190,7 +194,7 @@ class BackgroundExecutor(BatchExecutor):
             self._running[batch] = None
             worker = gevent.Greenlet(self._work, batch)
             worker.spawn_tree_locals = {"airlock_green.background": self}
-            worker.rawlink(partial(self._ended, batch, os.getpid()))
+            worker.rawlink(partial(self._ended, batch))
             worker.start()
 
     def _work(self, batch: _QueuedFlush) -> None:
@@ -198,14 +202,14 @@ class BackgroundExecutor(BatchExecutor):
             batch.run(self._take(batch))
 
     def _take(self, batch: _QueuedFlush) -> Iterator[Intent]:
-        while batch.left and batch in self._running and self._pid == os.getpid():
+        while batch.left and batch in self._running and self._owner.is_current:
             self._started += 1
             while self._flushers and self._flushers[0][0] <= self._started:
                 self._flushers.popleft()[1].set()
             yield batch.left[0]
 
-    def _ended(self, batch: _QueuedFlush, pid: int, worker: object) -> None:
-        if pid == os.getpid():
+    def _ended(self, batch: _QueuedFlush, worker: object) -> None:
+        if self._owner.is_current:
             del self._running[batch]
             if batch.left:  # Its greenlet was killed before it started.
                 self._queue.appendleft(batch)
@@ -217,7 +221,7 @@ class BackgroundExecutor(BatchExecutor):
         try:
             self.drain(self._drain_timeout)
         finally:  # Also when gunicorn aborts a worker that has stopped its heartbeat.
-            self._exited = True
+            self.have_exited = True
             batches = [*self._running, *self._queue]
             self._queue.clear()
             for batch in batches:

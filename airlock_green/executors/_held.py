@@ -1,5 +1,0 @@
-"""`Runner` is in `_queues`."""
-
-from ._queues import Runner
-
-__all__ = ["Runner"]
