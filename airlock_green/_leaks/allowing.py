@@ -1,7 +1,8 @@
-"""The places inside a scope where a direct call is no leak."""
+"""What is no leak inside a scope: a call that is meant, and a send that would wait."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,8 +19,10 @@ def allow_direct() -> Iterator[None]:
     Use it where a request needs a call's answer, such as a card payment. It covers the block, and
     the scopes, threads and greenlets that start in it. It also works as a decorator.
 
-    A mail that ``AirlockMail`` would hold back is sent at once in the block, so that a view can
-    catch the mail server's error. ``enqueue()`` and a held ``.delay()`` still wait.
+    A mail of ``AirlockMail`` and a call of an ``@airlock.effect`` function are made at once in the
+    block, so that a view gets their result or their error. That does not reach a plain thread that
+    starts in the block. ``enqueue()``, and a held ``.delay()`` or ``.send()`` of a task queue,
+    still wait.
 
     Example:
         >>> import subprocess
@@ -42,3 +45,18 @@ class ScopeOfTest(Scope):
 def is_direct_allowed() -> bool:
     """Whether this line is inside `allow_direct()`, or in a scope or job that started there."""
     return ALLOWED in Surroundings().watchers
+
+
+def would_wait(sender: object) -> bool:
+    """Whether this object, or one of this class, would hold back a send made at this line.
+
+    The library's senders carry marks, since importing their classes would import their queues.
+    """
+    if _has_mark(sender, "_airlock_everywhere"):
+        return True
+    is_ours = _has_mark(sender, "_airlock_holds_mail") or _has_mark(sender, "_airlock_holds_sends")
+    return is_ours and Surroundings().holds_back
+
+
+def _has_mark(sender: object, name: str) -> bool:
+    return inspect.getattr_static(sender, name, False) is True

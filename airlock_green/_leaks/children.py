@@ -12,7 +12,7 @@ from typing import Any
 
 from .patches import Function, Patch, wrapping
 from .stack import is_apps, read_stack
-from .watching import InState, LeakOrigin, State, may_be_watched, set_state, state_here, watched
+from .watch import InState, LeakOrigin, State, may_be_watched, set_state, state_here, watched
 
 
 def _state_of_child(origin: LeakOrigin) -> State:

@@ -16,12 +16,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
+from .allowing import would_wait
 from .findings import Kind
-from .holding import would_wait
 from .patches import Function, Patch, wrapping
 from .stack import flask_context
 from .targets import absolute, http_target, mail_server, program
-from .watching import Evidence, InState, State, may_be_watched, report, state_here, watched
+from .watch import Evidence, InState, State, may_be_watched, report, state_here, watched
 
 Describe: TypeAlias = Callable[..., str | None]
 #: As a target: no leak, whatever the layers below would make of it.
@@ -226,8 +226,8 @@ def _huey(self: Any, task: Any, *args: Any, **kwargs: Any) -> str:
 
 
 @_watch("queue", "dramatiq.actor:Actor.send_with_options")
-def _dramatiq_actor(self: Any, *args: Any, **kwargs: Any) -> str:
-    return f"dramatiq {self.actor_name}"
+def _dramatiq_actor(self: Any, *args: Any, **kwargs: Any) -> str | None:
+    return None if would_wait(self.broker) else f"dramatiq {self.actor_name}"
 
 
 @_watch(

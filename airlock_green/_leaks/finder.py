@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from .._core import Host
-from . import children, clients, flask_requests, writes
+from . import children, clients, flask_requests
 from .findings import Leak, LeakListener, Send, listeners
 from .mocks import patching
 from .patches import Patch, Patches
-from .watching import Guard, state_here
+from .watch import Guard, state_here
 
 #: How long the end of a watch waits for the threads and greenlets that watched code started.
 _GRACE_SECONDS = 1.0
@@ -41,10 +41,8 @@ class _Installation:
                 self._installed = None
 
 
-_for_calls = _Installation(
-    [*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES, *writes.PATCHES]
-)
-_for_mocks = _Installation(patching.PATCHES)
+_for_calls = _Installation([*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES])
+_for_mocks = _Installation([*patching.PATCHES, *flask_requests.MOCK_PATCHES])
 
 
 class PatientListener(LeakListener):

@@ -1,7 +1,8 @@
-"""What the watch finds, and the listeners that it tells."""
+"""What the watch finds, how risky each send is, and the listeners that it tells."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -90,3 +91,22 @@ class LeakListener:
 
 
 listeners: list[LeakListener] = []
+
+
+@dataclass
+class Moment:
+    """The risk of sending at one point of a request. What the request does later may raise it."""
+
+    risk: Risk
+    _told: list[tuple[LeakListener, Send]] = field(default_factory=list)
+
+    def tell(self, listener: LeakListener, send: Send) -> None:
+        """Tell `listener` of a send now, and again whenever its risk rises."""
+        self._told.append((listener, send))
+        listener.found(send)
+
+    def raise_risk(self, risk: Risk) -> None:
+        if risk > self.risk:
+            self.risk = risk
+            for listener, send in self._told:
+                listener.found_riskier(send._replace(risk=risk))

@@ -1,26 +1,39 @@
-"""Flask's requests, which are watched whether or not their app has the extension."""
+"""Flask's requests, which are watched whether or not their app has the extension.
+
+SQLAlchemy's events tell what each request writes to its databases, and when.
+"""
 
 from __future__ import annotations
 
 import inspect
-import sys
-from collections.abc import Generator
-from typing import Any
+import re
+from collections.abc import Callable, Generator
+from contextlib import ExitStack
+from functools import partial
+from operator import attrgetter
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from .._errors import UsageError
-from .._flask_sqlalchemy import extension_of, sessions_in_use
-from .findings import listeners
-from .mocks.internals import mock_in
-from .patches import Function, wrapping
-from .risk import WatchedRequest
-from .stack import flask_context
-from .watching import InState, LeakRefused, State, state_here
+from .findings import Risk, listeners
+from .patches import Function, Patch, wrapping
+from .stack import read_stack
+from .watch import InState, LeakRefused, State, state_here
+from .writes import WatchedRequest
+
+if TYPE_CHECKING:
+    from flask import Flask
+    from sqlalchemy.engine import Connection
+    from sqlalchemy.orm import Session, SessionTransaction
 
 
-def _begin(app: Any) -> WatchedRequest:
+def _begin(app: Flask) -> WatchedRequest:
     for listener in listeners:
         listener.request_started()
-    return WatchedRequest(app, _has_changes)
+    request = WatchedRequest(app, has_scope="airlock" in app.extensions)
+    request.settle()
+    return request
 
 
 def _watching_the_call(original: Function) -> Function:
@@ -75,20 +88,125 @@ class _WatchedBody:
             return next(self._chunks)
 
 
-def _has_changes() -> bool | None:
-    """Whether the current app's sessions have changes to flush. None if it has no sessions."""
-    app, _ = flask_context()
-    db = None if app is None else extension_of(app)
-    if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
-        return None  # A mock would record the questions.
-    sessions = sessions_in_use(db, sys.modules["flask.globals"].g)
-    if sessions is None:
-        return None
-    return any(each.new or each.deleted or each.dirty for each in sessions)
+_WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
+#: The ids of the connections that each session's transaction is using.
+_connections: WeakKeyDictionary[Session, set[int]] = WeakKeyDictionary()
 
 
+def _before_statement(cursor: Any, statement: Any, *parameters_and_context: Any) -> None:
+    request, context = state_here().request, parameters_and_context[-1]
+    if request is None or context is None or request.is_flushing_settled:
+        return
+    is_compiled_write = context.isinsert or context.isupdate or context.isdelete
+    if is_compiled_write or (isinstance(statement, str) and _WRITE.match(statement)):
+        connection = context.root_connection
+        if hasattr(connection, "get_transaction"):  # SQLAlchemy 1.3 lacks it.
+            request.transactions[id(connection)] = connection.get_transaction()
+        _note(request, Risk.BEFORE_A_WRITE)
+
+
+def _session_committed(session: Session) -> None:
+    request = state_here().request
+    if request is not None:
+        request.commits += 1
+        _note(request, Risk.BEFORE_A_COMMIT)
+
+
+def _session_began(
+    session: Session, transaction: SessionTransaction, connection: Connection
+) -> None:
+    _connections.setdefault(session, set()).add(id(connection))
+
+
+def _transaction_created(session: Session, transaction: SessionTransaction) -> None:
+    request = state_here().request
+    is_a_flush = transaction.parent is not None and not transaction.nested
+    if request is not None and is_a_flush:
+        request.is_flushing_settled = request.has_only_settled_changes(session)
+
+
+def _transaction_ended(session: Session, transaction: SessionTransaction) -> None:
+    """A session that a test has bound to a connection ends its work without a real COMMIT."""
+    request = state_here().request
+    if request is not None:
+        request.is_flushing_settled = False
+    if transaction.parent is not None:
+        return
+    connections = _connections.pop(session, None)
+    if request is not None:
+        # A transaction that began before the watch may have used any connection.
+        for connection in connections or list(request.transactions):
+            request.transactions.pop(connection, None)
+
+
+def _note(request: WatchedRequest, risk: Risk) -> None:
+    if request.moments:
+        stack = read_stack()
+        if not (stack.in_effect or stack.is_housekeeping):  # These are not the request's work.
+            request.raise_risk(risk)
+
+
+def _listening(owner_name: str, **handlers: Function) -> Callable[[ModuleType, ExitStack], None]:
+    def apply(module: ModuleType, undo: ExitStack) -> None:
+        from sqlalchemy import event
+
+        owner = attrgetter(owner_name)(module)
+        for name, handler in handlers.items():
+            event.listen(owner, name, handler)
+            undo.callback(event.remove, owner, name, handler)
+
+    return apply
+
+
+def _noticing_commits(module: ModuleType, undo: ExitStack) -> None:
+    """Tests replace ``commit`` in many ways, with a flush or a mock, and no event tells of that.
+
+    So a request gets a wrapper of whatever it looks up by that name. The test's own code does not.
+    """
+
+    def get(session: object, name: str) -> Any:
+        value = object.__getattribute__(session, name)
+        request = state_here().request if name == "commit" else None
+        return value if request is None else partial(_commit, request, value)
+
+    for owner in (module.Session, module.scoped_session):
+        owner.__getattribute__ = get
+        undo.callback(delattr, owner, "__getattribute__")
+
+
+def _commit(request: WatchedRequest, commit: Function, /, *args: Any, **kwargs: Any) -> Any:
+    commits = request.commits
+    result = commit(*args, **kwargs)
+    if request.commits == commits:  # The app has committed, though the database has not.
+        _note(request, Risk.BEFORE_A_COMMIT)
+        request.settle()
+    return result
+
+
+#: For as long as mocks are watched.
+MOCK_PATCHES = [Patch("sqlalchemy.orm", _noticing_commits)]
 PATCHES = [
     wrapping("flask.app:Flask.__call__", _watching_the_call),
     wrapping("flask.app:Flask.full_dispatch_request", _watching_the_dispatch),
     wrapping("flask.app:Flask.dispatch_request", _as_usage_error),
+    Patch(
+        "sqlalchemy",
+        _listening(
+            "engine.base.Engine",
+            # The dialect's events. One listener to a connection's would slow every statement.
+            do_execute=_before_statement,
+            do_executemany=_before_statement,
+            do_execute_no_params=_before_statement,
+        ),
+    ),
+    Patch(
+        "sqlalchemy.orm",
+        _listening(
+            "session.Session",
+            after_begin=_session_began,
+            after_commit=_session_committed,
+            after_transaction_create=_transaction_created,
+            after_transaction_end=_transaction_ended,
+        ),
+    ),
 ]

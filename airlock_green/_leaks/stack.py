@@ -34,6 +34,8 @@ _STARTS: dict[tuple[str, str], _Start] = {
     ("flask.app", "__call__"): "middleware",
     ("airlock_green._core.dispatch", "*"): "effect",
     ("airlock_green._core.executor", "run_effect"): "effect",
+    # A mail or a decorated call that is made at once, as in a test, counts as an effect too.
+    ("flask_ext._sends", "*"): "effect",
     ("_pytest.runner", "*"): "test",
 }
 _TASK_STARTS = {
@@ -82,6 +84,11 @@ class Stack:
     in_task: bool = False
     #: In WSGI middleware, before or after Flask's own work on the request.
     in_middleware: bool = False
+
+    @property
+    def is_apps_work(self) -> bool:
+        """Whether the call is one that the app makes directly, and so may be a leak."""
+        return not (self.is_housekeeping or self.in_effect or self.in_task)
 
 
 class _Role(NamedTuple):

@@ -1,4 +1,4 @@
-"""What one request writes to its databases, and when, as SQLAlchemy's events tell it.
+"""What one request has written, and how that raises the risk of the sends before it.
 
 `airlock_green.db` knows what a session holds, whoever wrote it. The report must leave out what a
 fixture wrote, and must work for an app that has never imported that package.
@@ -6,95 +6,88 @@ fixture wrote, and must work for an app that has never imported that package.
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
-from contextlib import ExitStack
-from operator import attrgetter
-from types import ModuleType
-from typing import Any
-from weakref import WeakKeyDictionary
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-from .findings import Risk
-from .patches import Function, Patch
-from .risk import WatchedRequest
-from .stack import read_stack
-from .watching import state_here
+from .._flask_sqlalchemy import extension_of, sessions_in_use
+from .findings import Moment, Risk
+from .mocks.internals import mock_in
+from .stack import flask_context
 
-_WRITE = re.compile(r"\s*(insert|update|delete|replace|merge)\b", re.IGNORECASE)
-#: The ids of the connections that each session's transaction is using.
-_connections: WeakKeyDictionary[Any, set[int]] = WeakKeyDictionary()
+if TYPE_CHECKING:
+    from flask import Flask
+    from sqlalchemy.engine import Transaction
+    from sqlalchemy.orm import Session
 
 
-def _before_statement(cursor: Any, statement: Any, *parameters_and_context: Any) -> None:
-    request, context = state_here().request, parameters_and_context[-1]
-    if request is None or context is None:
-        return
-    is_compiled_write = context.isinsert or context.isupdate or context.isdelete
-    if is_compiled_write or (isinstance(statement, str) and _WRITE.match(statement)):
-        connection = context.root_connection
-        if hasattr(connection, "get_transaction"):  # SQLAlchemy 1.3 lacks it.
-            request.transactions[id(connection)] = connection.get_transaction()
-        _note(request, Risk.BEFORE_A_WRITE)
+@dataclass(eq=False)
+class WatchedRequest:
+    """One Flask request, and what it has sent and written so far."""
+
+    app: Flask
+    #: Whether its app has the extension. The request's scope then says what is watched.
+    has_scope: bool
+    #: By the id of a connection, the latest transaction in which it has written there.
+    transactions: dict[int, Transaction | None] = field(default_factory=dict)
+    #: The lines at which it has sent something, or started a thread that may.
+    moments: list[Moment] = field(default_factory=list)
+    #: How many times a session has really committed.
+    commits: int = 0
+    #: Whether a session is flushing nothing but changes that `settle` has left out.
+    is_flushing_settled: bool = False
+    #: Those changes, each with the objects that its ids stand for.
+    _settled: dict[tuple[object, ...], object] = field(default_factory=dict)
+
+    def settle(self) -> None:
+        """Leave out what is uncommitted now: a fixture's work, or what the app has committed."""
+        self.transactions.clear()
+        self._settled = {}
+        with suppress(RuntimeError):  # There is no app context yet, and so no session.
+            for session in _sessions_of(self.app) or ():
+                self._settled.update(_pending_changes(session))
+
+    def holds_writes(self) -> bool | None:
+        """None if it has written nothing, and its app has no session that can be asked."""
+        if any(each and each.is_active for each in list(self.transactions.values())):
+            return True
+        sessions = _sessions_of(flask_context()[0])
+        return None if sessions is None else any(map(self._has_own_changes, sessions))
+
+    def has_only_settled_changes(self, session: Session) -> bool:
+        has_changes = bool(self._settled and (session.new or session.deleted or session.dirty))
+        return has_changes and not self._has_own_changes(session)
+
+    def _has_own_changes(self, session: Session) -> bool:
+        return any(change not in self._settled for change, _ in _pending_changes(session))
+
+    def raise_risk(self, risk: Risk) -> None:
+        """The request writes or commits, after all that it has sent so far."""
+        for moment in self.moments:
+            moment.raise_risk(risk)
+        if risk is Risk.BEFORE_A_WRITE:
+            self.moments = []
 
 
-def _session_committed(session: Any) -> None:
-    request = state_here().request
-    if request is not None:
-        _note(request, Risk.BEFORE_A_COMMIT)
+def _sessions_of(app: Flask | None) -> list[Session] | None:
+    """The sessions that the app's database extension has here. None if they cannot be asked."""
+    db = None if app is None else extension_of(app)
+    if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
+        return None  # A mock would record the questions.
+    return sessions_in_use(db, sys.modules["flask.globals"].g)
 
 
-def _session_began(session: Any, transaction: Any, connection: Any) -> None:
-    _connections.setdefault(session, set()).add(id(connection))
+def _pending_changes(session: Session) -> Iterator[tuple[tuple[object, ...], Any]]:
+    """Each change that a flush would write, as a key of ids and the objects that have those."""
+    from sqlalchemy import inspect
 
-
-def _session_ended(session: Any, transaction: Any) -> None:
-    """A session that a test has bound to a connection ends its work without a real COMMIT."""
-    if transaction.parent is not None:
-        return
-    connections, request = _connections.pop(session, None), state_here().request
-    if request is not None:
-        # A transaction that began before the watch may have used any connection.
-        for connection in connections or list(request.transactions):
-            request.transactions.pop(connection, None)
-
-
-def _note(request: WatchedRequest, risk: Risk) -> None:
-    if request.moments:
-        stack = read_stack()
-        if not (stack.in_effect or stack.is_housekeeping):  # These are not the request's work.
-            request.raise_risk(risk)
-
-
-def _listening(owner_name: str, **handlers: Function) -> Callable[[ModuleType, ExitStack], None]:
-    def apply(module: ModuleType, undo: ExitStack) -> None:
-        from sqlalchemy import event
-
-        owner = attrgetter(owner_name)(module)
-        for name, handler in handlers.items():
-            event.listen(owner, name, handler)
-            undo.callback(event.remove, owner, name, handler)
-
-    return apply
-
-
-PATCHES = [
-    Patch(
-        "sqlalchemy",
-        _listening(
-            "engine.base.Engine",
-            # The dialect's events. One listener to a connection's would slow every statement.
-            do_execute=_before_statement,
-            do_executemany=_before_statement,
-            do_execute_no_params=_before_statement,
-        ),
-    ),
-    Patch(
-        "sqlalchemy.orm",
-        _listening(
-            "session.Session",
-            after_begin=_session_began,
-            after_commit=_session_committed,
-            after_transaction_end=_session_ended,
-        ),
-    ),
-]
+    for kind in ("new", "deleted", "dirty"):
+        for model in getattr(session, kind):
+            yield (kind, id(model)), model
+            for attribute in inspect(model).attrs:
+                added, _, removed = attribute.history  # It loads nothing.
+                values = (*(added or ()), *(removed or ()))
+                if values:
+                    yield (id(model), attribute.key, *map(id, values)), values

@@ -174,3 +174,49 @@ def test_an_installed_extension_is_reported_with_its_own_callers(run, pytester):
         """
     )
     assert rows(run("--airlock-leaks"), packages) == ["helper -", "  ship -"]
+
+
+def test_each_line_that_calls_an_unknown_mock_is_named(run, pytester):
+    pytester.makepyfile(
+        shop="""
+        import subprocess, threading, flask
+        class App(flask.Flask):
+            def dispatch_request(self):
+                return super().dispatch_request()
+        app = App(__name__)
+        def by_mock(): ...
+        def by_function(): ...
+        def in_a_thread(): ...
+        def never_called(): ...
+        @app.post("/")
+        def view():
+            by_mock()
+            by_function()
+            threading.Thread(target=in_a_thread).start()
+            by_mock()
+            subprocess.run(["true"])  # run
+            return ""
+        """,
+        test_shop="""
+        from unittest import mock
+        import shop
+        def test_it(monkeypatch):
+            monkeypatch.setattr(shop, "by_function", fake := lambda: None)
+            monkeypatch.setattr(shop, "never_called", lambda: None)
+            with mock.patch("shop.by_mock"), mock.patch("shop.in_a_thread"):
+                assert shop.app.test_client().post("/").status_code == 200
+            assert shop.by_function is fake
+        """,
+    )
+    result = run("--airlock-leaks", "-n", "1")
+    assert rows(result, pytester.path) == ["run -"]
+    assert result.report.partition("they replace:\n")[2].splitlines()[:-1] == [
+        "  shop.by_function",
+        "    called at shop.py:13",
+        "  shop.by_mock",
+        "    called at shop.py:12",
+        "    called at shop.py:15",
+        "  shop.in_a_thread",
+        "    called at shop.py:14",
+        "  shop.never_called",
+    ]

@@ -1,6 +1,7 @@
 """How much of a request is watched, how its sends rank, and what is no leak."""
 
 import contextlib
+import itertools
 import smtplib
 import socket
 import subprocess
@@ -123,6 +124,94 @@ def test_a_send_ranks_by_its_own_requests_writes(steps, risk, adopted):
         insert()  # As a fixture would, in the session that the request then uses.
         assert app.test_client().get("/", buffered=True).status_code == 200
     assert risks.risk == risk
+
+
+def by_assignment(db):
+    db.session.commit = db.session.flush
+    return contextlib.nullcontext()
+
+
+REPLACED_COMMITS = {
+    "by a flush": lambda db: mock.patch.object(db.session, "commit", db.session.flush),
+    "by a mock": lambda db: mock.patch.object(db.session, "commit"),
+    "on the session": lambda db: mock.patch.object(db.session(), "commit", db.session().flush),
+    "on the class": lambda db: mock.patch("sqlalchemy.orm.Session.commit", sa.orm.Session.flush),
+    "by assignment": by_assignment,
+}
+
+
+@pytest.fixture
+def risk_of():
+    """The risk of a view's send, after a fixture that shares the view's session."""
+    app = flask.Flask("shop")
+    app.config.update(TESTING=True, SQLALCHEMY_DATABASE_URI="sqlite://")
+    db = flask_sqlalchemy.SQLAlchemy(app)
+
+    class Order(db.Model):
+        id = sa.Column(sa.Integer, primary_key=True)
+        state = sa.Column(sa.Integer)
+
+    actions = {
+        "send": send,
+        "add": lambda: db.session.add(Order()),
+        "change": lambda: setattr(order, "state", next(states)),
+        "delete": lambda: db.session.delete(order),
+        "insert": lambda: db.session.execute(Order.__table__.insert()),
+        "read": lambda: db.session.query(Order).all(),
+        "commit": lambda: db.session.commit(),
+    }
+
+    def risk_of(fixture, view, patch=lambda db: contextlib.nullcontext()):
+        app.get("/")(lambda: str([actions[step]() for step in view.split()]))
+        risks = Risks()
+        risks.counts_mocks = True
+        with listening(risks), patch(db):
+            for step in fixture.split():
+                actions[step]()
+            assert app.test_client().get("/", buffered=True).status_code == 200
+        return risks.risk
+
+    with app.app_context():
+        db.create_all()
+        db.session.add(order := Order())
+        db.session.commit()
+        states = itertools.count()
+        yield risk_of
+
+
+@pytest.mark.parametrize("patch", REPLACED_COMMITS.values(), ids=REPLACED_COMMITS)
+@pytest.mark.parametrize(
+    ("view", "risk"),
+    [
+        ("add commit send", Risk.LOW),
+        ("change read commit send read", Risk.LOW),
+        ("insert commit send", Risk.LOW),
+        ("send commit", Risk.BEFORE_A_COMMIT),
+        ("add send commit", Risk.BEFORE_A_WRITE),
+        ("change commit change send", Risk.BEFORE_A_WRITE),
+        ("add commit send insert commit", Risk.BEFORE_A_WRITE),
+    ],
+)
+def test_a_commit_that_the_test_has_replaced_counts_as_one(risk_of, patch, view, risk):
+    assert risk_of("", view, patch) == risk
+
+
+@pytest.mark.parametrize("fixture", ["add", "change", "delete"])
+@pytest.mark.parametrize(
+    ("view", "risk"),
+    [
+        ("send", Risk.LOW),
+        ("read send", Risk.LOW),
+        ("send read", Risk.LOW),
+        ("send commit", Risk.BEFORE_A_COMMIT),
+        ("add send", Risk.BEFORE_A_WRITE),
+        ("change send", Risk.BEFORE_A_WRITE),
+        ("add read send", Risk.BEFORE_A_WRITE),
+        ("read insert send", Risk.BEFORE_A_WRITE),
+    ],
+)
+def test_changes_that_a_fixture_left_pending_are_not_the_requests(risk_of, fixture, view, risk):
+    assert risk_of(fixture, view) == risk
 
 
 def test_a_mail_whose_connection_or_login_fails_is_one_leak(mailbox):

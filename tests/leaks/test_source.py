@@ -41,3 +41,32 @@ def test_only_a_decorators_way_to_its_function_passes_a_call_on(tmp_path):
     lines = dict(enumerate(SOURCE.splitlines(), 1))
     found = [text for lineno, text in lines.items() if source.passes_a_call_on(lineno)]
     assert found == [text for text in lines.values() if text.endswith("# passes")]
+
+
+DISPATCHERS = """\
+class App(Flask):
+    def dispatch_request(self):
+        audit(request.path)
+        return super().dispatch_request()  # passes
+
+class Resource(MethodView):
+    def dispatch_request(self, **kwargs):
+        self.notify(**kwargs)
+        if request.method == "GET":
+            return MethodView.dispatch_request(self, **kwargs)  # passes
+        if request.method == "PUT":
+            return getattr(self, "put")()  # passes
+        method = self.post
+        return method(**kwargs)  # passes
+
+class Signup(View):
+    def dispatch_request(self, **kwargs):
+        return send_mail(**kwargs)
+"""
+
+
+def test_a_dispatch_request_passes_a_call_on_only_where_it_calls_the_view(tmp_path):
+    (tmp_path / "shop.py").write_text(DISPATCHERS)
+    source = SourceFile(str(tmp_path / "shop.py"))
+    for lineno, text in enumerate(DISPATCHERS.splitlines(), 1):
+        assert source.passes_a_call_on(lineno) == text.endswith("# passes"), text

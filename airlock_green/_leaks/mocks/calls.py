@@ -11,8 +11,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ..allowing import would_wait
 from ..findings import Kind
-from ..holding import would_wait
 from ..stack import flask_context
 from ..targets import WRITING_METHODS, http_target, mail_server, program
 from .internals import mock_in
@@ -158,7 +158,7 @@ _add("http:HTTPConnection", "request putrequest", ClientCall("http", _method_and
 
 def _publish(queue: str, name: Callable[[Arguments], str]) -> ClientCall:
     def describe(call: Arguments) -> str | None:
-        if would_wait(call.subject):
+        if would_wait(call.subject) or would_wait(_broker_of(call.subject)):
             return None
         if isinstance(call.subject, type) and _may_wait(call.subject):
             raise CannotTellError  # A mock on a class is not told which object it is called for.
@@ -167,7 +167,14 @@ def _publish(queue: str, name: Callable[[Arguments], str]) -> ClientCall:
     return ClientCall("queue", describe)
 
 
+def _broker_of(actor: object) -> object:
+    """The broker of a Dramatiq actor, or of the actor inside one of Flask-Dramatiq's. Else None."""
+    return inspect.getattr_static(inspect.getattr_static(actor, "actor", actor), "broker", None)
+
+
 def _may_wait(sender: type) -> bool:
+    if sender.__module__ in ("dramatiq.actor", "flask_dramatiq"):
+        return would_wait(sys.modules["dramatiq.broker"].global_broker)
     if sender.__module__ == "celery.canvas":
         sender = sys.modules["celery.app.task"].Task
     return any(map(would_wait, type.__subclasses__(sender)))

@@ -14,8 +14,8 @@ from weakref import WeakKeyDictionary
 
 from ..findings import listeners
 from ..patches import Function
-from ..stack import is_installed
-from ..watching import InState, may_be_watched, report, state_here, watched
+from ..stack import is_installed, read_stack
+from ..watch import InState, may_be_watched, report, state_here, watched
 from . import internals
 from .calls import Arguments
 from .originals import Original
@@ -35,14 +35,14 @@ def adopt(double: Any, original: Original) -> Any:
     if mock is not None:
         _replaced.setdefault(internals.key_of(mock), {})[original.label] = original
         return double
-    if type(double) is _WatchedCallable:
+    if type(double) is WatchedCallable:
         double = double.airlock_double
     for name in original.sending_names():
         _adopt_member(double, name, original)
     if issubclass(type(double), type) and issubclass(type(original.value), type):
         return double  # It must stay a class, and its methods are watched by now.
     is_callable = callable(double) or type(double) is classmethod
-    return _WatchedCallable(double, original) if is_callable and original.may_send() else double
+    return WatchedCallable(double, original) if is_callable and original.may_send() else double
 
 
 def _adopt_member(double: Any, name: str, original: Original) -> None:
@@ -54,7 +54,7 @@ def _adopt_member(double: Any, name: str, original: Original) -> None:
         return
     member = vars(holders[0])[name]
     if holders[0] is not double and not is_class:
-        if type(member) not in (FunctionType, staticmethod, classmethod, _WatchedCallable):
+        if type(member) not in (FunctionType, staticmethod, classmethod, WatchedCallable):
             adopt(member, original.attribute(name))  # To get it might run the test's code.
             return
         member = getattr(double, name)  # Another object of its class may stand for something else.
@@ -79,7 +79,7 @@ def _is_real(holder: Any) -> bool:
 
 def original_behind(double: Any) -> Original | None:
     """What a double that is being watched stands for. None for any other value."""
-    if type(double) is _WatchedCallable:
+    if type(double) is WatchedCallable:
         return double.airlock_original
     mock = internals.mock_in(double)
     if mock is None:
@@ -125,7 +125,7 @@ def watching_mocks(call_mock: Function) -> Function:
     return call
 
 
-class _WatchedCallable:
+class WatchedCallable:
     """Goes in the place of a double that is no mock, and passes everything on to it."""
 
     __slots__ = ("__weakref__", "airlock_double", "airlock_original")
@@ -146,7 +146,7 @@ class _WatchedCallable:
             return self
         if _is_instance_of_subject(instance, original):
             original = original._replace(subject=instance)
-        return _WatchedCallable(double.__get__(instance, owner), original)
+        return WatchedCallable(double.__get__(instance, owner), original)
 
     def __getattribute__(self, name: str) -> Any:
         if name in ("airlock_double", "airlock_original", "__reduce_ex__"):
@@ -223,7 +223,7 @@ def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -
             return original.call.describe(arguments)
     elif original.is_understood:
         return None
-    if may_be_watched():
+    if may_be_watched() and read_stack().is_apps_work:
         for listener in listeners:
             listener.met_unknown_mock(original.label)
     return None

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
+from ..._effect_functions import body_of
 from .calls import CALLS, ClientCall
 from .internals import mock_in
 
@@ -55,6 +56,8 @@ class Original(NamedTuple):
 
     @classmethod
     def _of_function(cls, label: str, function: Any) -> Original:
+        if body_of(inspect.unwrap(function, stop=body_of)) is not None:  # Its calls are held.
+            return cls(label, function, is_understood=True)
         if getattr(function, "__globals__", {}).get("__name__") == "rq.decorators":
             queue = inspect.getclosurevars(function).nonlocals["self"].queue  # The `delay` of @job.
             return cls(label, function, False, CALLS["rq", "job"]["delay"], "rq", queue)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
 from . import internals
-from .doubles import adopt, ignoring_errors, original_behind, watching_mocks
+from .doubles import WatchedCallable, adopt, ignoring_errors, original_behind, watching_mocks
 from .internals import Patcher, Substitution
 from .originals import Original, unproxied
 
@@ -25,14 +25,20 @@ class _Unwatched(NamedTuple):
     double: Any
     label: str
 
+    @property
+    def is_in_place(self) -> bool:
+        current = _current(self.substitution)
+        return self.double is (
+            current.airlock_double if type(current) is WatchedCallable else current
+        )
+
 
 _unwatched: list[_Unwatched] = []
 
 
 def unwatched_doubles() -> list[str]:
-    """The labels of the doubles that are in place now, and whose calls cannot be seen."""
-    if _unwatched:
-        _unwatched[:] = [each for each in _unwatched if _current(each.substitution) is each.double]
+    """The labels of the hand-written doubles that are in place now, and cannot be classified."""
+    _unwatched[:] = [each for each in _unwatched if each.is_in_place]
     return [each.label for each in _unwatched]
 
 
@@ -41,12 +47,43 @@ def _current(substitution: Substitution) -> Any:
     return owner.get(name) if is_item else inspect.getattr_static(owner, name, None)
 
 
+def _put(substitution: Substitution, value: Any) -> None:
+    owner, name, _, is_item = substitution
+    if is_item:
+        owner[name] = value
+    else:
+        setattr(owner, name, value)
+
+
+def _seeing_callers(call_app: Function) -> Function:
+    """Wrap the functions among those doubles while a request runs, to see the lines that call them.
+
+    Between requests they are the test's own again, so that its checks of their identity hold.
+    """
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with ExitStack() as undo:
+            for substitution, double, label in list(_unwatched):
+                with ignoring_errors:
+                    if _is_a_function(double) and _current(substitution) is double:
+                        wrapper = WatchedCallable(double, Original(label))
+                        _put(substitution, wrapper)
+                        undo.callback(_unwrap, substitution, wrapper)
+            return call_app(*args, **kwargs)
+
+    return call
+
+
+def _unwrap(substitution: Substitution, wrapper: WatchedCallable) -> None:
+    if _current(substitution) is wrapper:
+        _put(substitution, wrapper.airlock_double)
+
+
 def _notice(substitution: Substitution) -> None:
     """Watch the double that a test has just put in place, or note that it cannot be watched."""
     if substitution.is_item and not isinstance(substitution.owner, dict):  # Such as os.environ.
         return
     substitution = substitution._replace(owner=unproxied(substitution.owner))
-    owner, name, _, is_item = substitution
     double = _current(substitution)
     if type(double).__module__ == "builtins" and not _is_code(double):  # A setting.
         return
@@ -55,10 +92,7 @@ def _notice(substitution: Substitution) -> None:
         return
     in_its_place = adopt(double, original)
     if in_its_place is not double:
-        if is_item:
-            owner[name] = in_its_place
-        else:
-            setattr(owner, name, in_its_place)
+        _put(substitution, in_its_place)
     elif not (original.is_understood or original.sending_names()) and _is_hand_written(double):
         unwatched_doubles()  # Forget those that have been undone.
         _unwatched.append(_Unwatched(substitution, double, original.label))
@@ -75,6 +109,10 @@ def _is_hand_written(double: Any) -> bool:
     filename = getattr(sys.modules.get(module), "__file__", None) or ""
     is_a_librarys = is_installed(filename) and module not in sys.stdlib_module_names
     return not (_is_mock(double) or is_a_librarys or type(double) is property)
+
+
+def _is_a_function(value: Any) -> bool:
+    return inspect.isroutine(value) or type(value) is partial
 
 
 def _is_code(value: Any) -> bool:
@@ -127,6 +165,7 @@ def _notice_those_in_place(patcher: Patcher, module: ModuleType, undo: ExitStack
 
 
 PATCHES = [wrapping(path, watching_mocks) for path in internals.CALL_METHODS]
+PATCHES.append(wrapping("flask.app:Flask.__call__", _seeing_callers))
 for _patcher in internals.PATCHERS:
     _path = f"{_patcher.module}:{_patcher.class_name}.{_patcher.method}"
     PATCHES.append(wrapping(_path, partial(_noticing, _patcher)))

@@ -13,13 +13,13 @@ from typing import Any
 import pytest
 
 from ..finder import listening
-from .coverage import RunCoverage
 from .known import KnownLeaks
 from .recording import Findings, Recorder
 from .sites import Project, Site, gather_sites
-from .table import advice, table
+from .table import advice, mock_lines, table
 
 _FILE_OPTION = "--airlock-leaks-file"
+_DESELECTED = "airlock_deselected"
 
 
 @dataclass
@@ -44,7 +44,7 @@ class LeakRun:
                 self._known = KnownLeaks.read(file, self._project)
             except (OSError, ValueError) as error:
                 raise pytest.UsageError(f"{_FILE_OPTION}: cannot read {file}: {error}") from None
-        self._coverage = RunCoverage()
+        self._coverage = _RunCoverage()
         config.pluginmanager.register(self._coverage, "airlock-leaks-coverage")
         self._findings = Findings()
         self._summary: _Summary | None = None
@@ -137,7 +137,7 @@ class LeakRun:
             yield f"Left out {_count(own_calls, 'call')} that only code in test files led to."
         if findings.unknown_mocks:
             yield "Could not classify these mocks, which hide any leak in what they replace:"
-            yield "  " + ", ".join(sorted(findings.unknown_mocks))
+            yield from mock_lines(findings.unknown_mocks, self._project)
 
     def _calls_of_tests(self) -> int:
         sightings = self._findings.sightings.items()
@@ -163,7 +163,7 @@ class LeakRun:
 
 def _wrapped(note: str, width: int) -> str:
     """A path stays whole, so that it can be copied."""
-    indent = "  " if note.startswith(" ") else ""
+    indent = "    " if note.startswith(" ") else ""
     return textwrap.fill(
         note, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
@@ -176,3 +176,63 @@ def _count(number: int, noun: str) -> str:
 def _fail(session: pytest.Session, status: pytest.ExitCode) -> None:
     if session.exitstatus == pytest.ExitCode.OK:
         session.exitstatus = status
+
+
+class _RunCoverage:
+    """Notes the tests that did not run. A file from a part of the suite would fail a full run."""
+
+    def __init__(self) -> None:
+        self.has_lost_a_worker = False
+        self._has_deselected = False
+        self._has_collection_errors = False
+        self._finished = 0
+
+    def pytest_deselected(self, items: list[pytest.Item]) -> None:
+        self._has_deselected |= bool(items)
+
+    def pytest_collectreport(self, report: pytest.CollectReport) -> None:
+        self._has_collection_errors |= report.failed
+
+    def pytest_runtest_logfinish(self) -> None:
+        self._finished += 1
+
+    def pytest_sessionfinish(self, session: pytest.Session) -> None:
+        getattr(session.config, "workeroutput", {})[_DESELECTED] = self._has_deselected
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: Any, error: object) -> None:
+        self._has_deselected |= getattr(node, "workeroutput", {}).get(_DESELECTED, False)
+        self.has_lost_a_worker |= error is not None
+
+    def gap(self, session: pytest.Session) -> str | None:
+        """Why the run was not a whole one, or None if it was."""
+        config = session.config
+        if self._has_deselected or config.getoption("lf", False) or _names_only_some(config):
+            return "only some of the tests were selected"
+        return "not every test has run" if self._was_cut_short(session) else None
+
+    def _was_cut_short(self, session: pytest.Session) -> bool:
+        return bool(
+            session.exitstatus not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED)
+            or session.shouldfail
+            or session.shouldstop
+            or self.has_lost_a_worker
+            or self._has_collection_errors
+            or self._finished < session.testscollected
+            or session.config.getoption("setuponly", False)
+        )
+
+
+def _names_only_some(config: pytest.Config) -> bool:
+    """Whether the command names single tests, or some of the test files of a folder."""
+    if any("::" in each for each in config.args):
+        return True
+    named = {Path(config.invocation_params.dir, each).resolve() for each in config.args}
+    folders = {each.parent for each in named if each.is_file()} - named
+    patterns = config.getini("python_files")
+    return any(
+        other not in named
+        for folder in folders
+        for pattern in patterns
+        for other in folder.glob(pattern)
+    )

@@ -7,13 +7,14 @@ import mmap
 import tempfile
 import threading
 from collections import Counter
-from os import getpid
 from typing import Any, NamedTuple, TypeAlias
 
+from ..._process import OwnerProcess
 from ..finder import PatientListener
 from ..findings import Leak, LeakListener, Risk, Send
 from ..mocks.patching import unwatched_doubles
-from ..stack import Line
+from ..stack import Line, SourcePlace, read_stack
+from ..watch import state_here
 
 _LONGEST_TEST_ID = 4096
 
@@ -25,7 +26,7 @@ class Sighting(NamedTuple):
     test: str
 
 
-#: What a listener has heard: ``("requests", number)``, ``("mock", name)`` or
+#: What a listener has heard: ``("requests", number)``, ``("mock", name, place)`` or
 #: ``("send", send, test, calls)``. It is a tuple so that it can cross to another process as JSON.
 Event: TypeAlias = tuple[Any, ...]
 
@@ -35,7 +36,8 @@ class Findings:
 
     def __init__(self) -> None:
         self.requests = 0
-        self.unknown_mocks: set[str] = set()
+        #: The name of each, with a line that has called it, or None if no call was seen.
+        self.unknown_mocks: set[tuple[str, SourcePlace | None]] = set()
         #: The number of calls. It is 0 where a send is only given again with a higher risk.
         self.sightings: Counter[Sighting] = Counter()
         self._lock = threading.RLock()
@@ -45,8 +47,8 @@ class Findings:
             match event:
                 case "requests", number:
                     self.requests += number
-                case "mock", name:
-                    self.unknown_mocks.add(name)
+                case "mock", name, place:
+                    self.unknown_mocks.add((name, place and SourcePlace(*place)))
                 case "send", send, test, calls:
                     self.sightings[Sighting(send, test)] += calls
 
@@ -58,7 +60,7 @@ class Findings:
     def as_json(self) -> str:
         with self._lock:
             sends = [("send", *sighting, calls) for sighting, calls in self.sightings.items()]
-            mocks = [("mock", name) for name in self.unknown_mocks]
+            mocks = [("mock", *each) for each in self.unknown_mocks]
             return json.dumps([("requests", self.requests), *mocks, *sends])
 
     def copy(self) -> Findings:
@@ -86,7 +88,7 @@ class Recorder(PatientListener):
     def __init__(self) -> None:
         super().__init__()
         self._findings = Findings()
-        self._pid = getpid()
+        self._owner = OwnerProcess()
         self._from_forks = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         #: Shared memory, since one live server may serve many tests.
         self._test = mmap.mmap(-1, _LONGEST_TEST_ID + 1)
@@ -101,13 +103,15 @@ class Recorder(PatientListener):
     def request_started(self) -> None:
         self.record(("requests", 1))
         for name in unwatched_doubles():
-            self.met_unknown_mock(name)
+            self.record(("mock", name, None))
 
     def met_unknown_mock(self, name: str) -> None:
-        self.record(("mock", name))
+        origin, stack = state_here().origin, read_stack()
+        line_that_started_it = origin and origin.app_line  # The mock may be a thread's target.
+        self.record(("mock", name, stack.app_line or line_that_started_it or stack.library_line))
 
     def record(self, event: Event) -> None:
-        if getpid() == self._pid:
+        if self._owner.is_current:
             self._findings.add(event)
         else:
             self._from_forks.write(json.dumps([event]).encode() + b"\n")

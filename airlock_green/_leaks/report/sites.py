@@ -44,7 +44,7 @@ class Project:
         places = [
             SourcePlace(each.filename, each.lineno)
             for each in own
-            if not self._is_test(each.filename, test_file)
+            if not self.is_test(each.filename, test_file)
         ]
         callers = [each for each in places[1:] if not self._passes_a_call_on(each)]
         if callers and self._only_decorates(places[0], send):
@@ -63,7 +63,7 @@ class Project:
         folders = (self._root / package, self._root / "src" / package)
         return any((folder / "__init__.py").exists() for folder in folders)
 
-    def _is_test(self, filename: str, test_file: str) -> bool:
+    def is_test(self, filename: str, test_file: str = "") -> bool:
         path = Path(self.path(filename))
         name = path.name if path.is_absolute() else path.as_posix()
         return name == test_file or _TEST_PATH.search(name) is not None

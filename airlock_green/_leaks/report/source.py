@@ -51,20 +51,19 @@ class SourceFile:
         return _has_wraps(inner) or any(inner.name in _names_in(each) for each in returns)
 
     def passes_a_call_on(self, lineno: int) -> bool:
-        """Whether the line is where a decorator calls the function that it was given."""
+        """Whether the line is where a decorator or ``dispatch_request`` goes on to the view."""
         functions = self._functions_around(lineno)
         if not functions:
             return False
         inner = functions[-1]
         if _has_wraps(inner) and _returns_a_call_with_its_arguments(inner, lineno):
             return True  # It may get to that function through others.
+        calls = _calls_at(inner, lineno)
+        if inner.name == "dispatch_request":
+            return any(_dispatches(call, inner) for call in calls)
         given = {name for each in functions for name in _parameters(each)}
-        return any(
-            _callees(call, inner) & given
-            and (_unpacks_arguments(call) or self.is_in_a_wrapper(lineno))
-            for call in ast.walk(inner)
-            if isinstance(call, ast.Call) and lineno in _line_numbers(call)
-        )
+        passing = [call for call in calls if _callees(call, inner) & given]
+        return any(_unpacks_arguments(call) or self.is_in_a_wrapper(lineno) for call in passing)
 
     def _functions_around(self, lineno: int) -> list[_Function]:
         return [each for each in self._around.get(lineno, ()) if isinstance(each, _Function)]
@@ -94,6 +93,24 @@ def _returns_a_call_with_its_arguments(function: _Function, lineno: int) -> bool
         for each in ast.walk(function)
         if isinstance(each, ast.Return) and lineno in _line_numbers(each)
     )
+
+
+def _calls_at(function: _Function, lineno: int) -> list[ast.Call]:
+    calls = [each for each in ast.walk(function) if isinstance(each, ast.Call)]
+    return [call for call in calls if lineno in _line_numbers(call)]
+
+
+def _dispatches(call: ast.Call, function: _Function) -> bool:
+    """Whether it calls the base class's method, or a view that `function` has looked up.
+
+    Any other call in a ``dispatch_request`` is the work of a view that is written as a class.
+    """
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr == function.name
+    if isinstance(call.func, ast.Name):
+        names = [each for each in ast.walk(function) if isinstance(each, ast.Name)]
+        return call.func.id in {each.id for each in names if isinstance(each.ctx, ast.Store)}
+    return True  # As in `getattr(self, method)()`.
 
 
 def _callees(call: ast.Call, caller: _Function) -> set[str]:

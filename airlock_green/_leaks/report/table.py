@@ -1,11 +1,12 @@
-"""Laying the sites out in the terminal's width, and advice on mending them."""
+"""The report's text: the sites in the terminal's width, and advice on mending them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from typing import NamedTuple
 
 from ..findings import Risk
+from ..stack import SourcePlace
 from .sites import Project, Site
 
 _GAP = "  "
@@ -16,13 +17,23 @@ _RISKS = {
     Risk.BEFORE_A_COMMIT: "maybe",
     Risk.BEFORE_A_WRITE: "yes",
 }
+_DECORATE = "move the call into a function with @airlock.effect, which must raise if it fails"
+#: By the package that sent, or else by the kind. Each must be safe to follow under any executor.
 _ADVICE = {
-    "smtp": "enqueue(mail.send, message), or enqueue the function that sends it",
-    "http": "enqueue(requests.post, url), or enqueue the function that calls it",
-    "queue": "enqueue(task, ...), or use AirlockTask or AirlockQueue",
-    "process": "enqueue(subprocess.run, [...]), or enqueue the function that runs it",
+    "flask_mail": "Flask-Mail needs no enqueue(mail.send, ...): replace Mail with "
+    "flask_ext.mail.AirlockMail, and pass it everywhere=True",
+    "flask_mailman": "Flask-Mailman: replace Mail with flask_ext.mailman.AirlockMail, and pass it "
+    "everywhere=True",
+    "celery": "Celery: replace Celery with airlock_green.executors.celery.AirlockCelery",
+    "rq": "RQ: replace Queue with airlock_green.executors.rq.AirlockQueue",
+    "dramatiq": "Dramatiq: call airlock_green.executors.dramatiq.hold_sends(broker) at start-up",
+    "huey": f"Huey: {_DECORATE}",
+    "smtp": f"smtplib: {_DECORATE}",
+    "http": _DECORATE,
+    "process": _DECORATE,
 }
-_MAIL_CLASSES = {"flask_mail": "flask_ext.mail", "flask_mailman": "flask_ext.mailman"}
+#: The extensions whose sends are those of a queue.
+_QUEUES = {"flask_dramatiq": "dramatiq", "flask_rq2": "rq"}
 
 
 class _TableRow(NamedTuple):
@@ -104,12 +115,23 @@ def advice(sites: Sequence[Site]) -> Iterator[str]:
         yield '"yes": it went out before its request had committed its writes. Mend those first.'
     if Risk.BEFORE_A_COMMIT in risks:
         yield '"maybe": a commit came after it, but no write was seen.'
-    yield "To hold a call back until its request has succeeded:"
-    clients = {client for site in sites for client in site.clients}
-    for client, module in _MAIL_CLASSES.items():
-        if client in clients:
-            yield f"  {'smtp':9}replace Mail with {module}.AirlockMail, and every mail waits"
-    for kind, text in _ADVICE.items():
-        if any(site.kind == kind for site in sites):
-            yield f"  {kind:9}{text}"
-    yield "If the request needs the call's answer, put it in `with allow_direct():`."
+    yield "To hold a call back, add airlock = flask_ext.Airlock(app), with db=db if you have one:"
+    yield from sorted({_remedy(site.kind, client) for site in sites for client in site.clients})
+    if any(site.kind == "queue" for site in sites):
+        yield "A held task is queued when its request ends, so a view must not wait for its result."
+    if any(site.kind != "queue" for site in sites):
+        yield "If the request needs the call's answer, put it in `with allow_direct():`."
+
+
+def _remedy(kind: str, client: str) -> str:
+    client = _QUEUES.get(client, client)
+    return f"  {kind:9}{_ADVICE.get(client) or _ADVICE[kind]}"
+
+
+def mock_lines(mocks: Set[tuple[str, SourcePlace | None]], project: Project) -> Iterator[str]:
+    """The name of each mock that could not be classified, and under it the lines that call it."""
+    for name in sorted({name for name, _ in mocks}):
+        yield f"  {name}"
+        for filename, lineno in sorted(place for each, place in mocks if each == name and place):
+            if not project.is_test(filename):
+                yield f"    called at {project.path(filename)}:{lineno}"

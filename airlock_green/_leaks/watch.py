@@ -11,25 +11,26 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from greenlet import getcurrent, greenlet
 
-from .._core import Host, Scope, Surroundings, Watcher, get_current_scope
+from .._core import Host, Scope, Surroundings, Watcher, get_current_scope, lineage
 from .._errors import UsageError
 from .._reporting import log
 from .allowing import ALLOWED, ScopeOfTest
-from .findings import Kind, Leak, LeakListener, Risk, Send, listeners
-from .risk import Moment, WatchedRequest
+from .findings import Kind, Leak, LeakListener, Moment, Risk, Send, listeners
 from .stack import Line, SourcePlace, Stack, read_stack
+from .writes import WatchedRequest
 
 #: How a send showed: by a real call, by a call that reaches nobody, or by the call of a mock.
 Evidence: TypeAlias = Literal["call", "attempt", "mock"]
 
 
+@dataclass(eq=False)
 class Guard(Watcher):
     """Among the watchers of an app's scopes, it has that app's leaks logged, or refused too."""
 
     sees_into_app_scopes = False
 
-    def __init__(self, host: Host, refuses: bool) -> None:
-        self.host, self.refuses = host, refuses
+    host: Host
+    refuses: bool
 
 
 class LeakRefused(BaseException):
@@ -131,9 +132,7 @@ def watched() -> tuple[LeakOrigin, Stack] | None:
     if not (listeners or guard or state.origin):
         return None
     stack = read_stack()
-    if stack.is_housekeeping or stack.in_effect or stack.in_task:
-        return None
-    if stack.in_middleware and not in_scope:
+    if not stack.is_apps_work or (stack.in_middleware and not in_scope):
         return None
     origin = _origin_here(state, stack, guard, in_scope)
     if state.in_mocked_task:  # Those who count mocks hear of the mock's call instead.
@@ -155,13 +154,8 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
         return parent._replace(guard=guard or parent.guard, uncommitted=uncommitted)
 
     # A followed session also holds what a fixture has flushed, so a request speaks for itself.
-    is_early = own_writes if request else uncommitted
-    has_database = uncommitted is not None or own_writes is not None
-    moment = Moment(Risk.LOW if has_database else Risk.NO_DATABASE)
-    if is_early:
-        moment.raise_risk(Risk.BEFORE_A_WRITE)
-    if request:
-        request.moments.append(moment)
+    is_early = bool(own_writes if request else uncommitted)
+    moment = _new_moment(request, is_early, has_database=(uncommitted, own_writes) != (None, None))
     if parent:  # A library started this thread, as for an async view, so this line takes the blame.
         return parent._replace(
             guard=guard or parent.guard,
@@ -182,16 +176,22 @@ def _origin_here(state: State, stack: Stack, guard: Guard | None, in_scope: bool
     )
 
 
+def _new_moment(request: WatchedRequest | None, is_early: bool, has_database: bool) -> Moment:
+    moment = Moment(Risk.LOW if has_database else Risk.NO_DATABASE)
+    if is_early:
+        moment.raise_risk(Risk.BEFORE_A_WRITE)
+    if request:
+        request.moments.append(moment)
+    return moment
+
+
 def report(
     kind: Kind, target: str, client: str, evidence: Evidence, origin: LeakOrigin, stack: Stack
 ) -> None:
     """Tell of a leak. Raises if the call is a real one, and its app refuses leaks."""
     state, place = state_here(), origin.app_line or stack.library_line
     state.reports += 1
-    own_lines = [line for line in stack.lines if line.is_own]
-    call = None if stack.call is None else (stack.call, kind, own_lines)
-    is_repeat = call is not None and call == state.call  # A retry, a redirect or a batch.
-    state.call = call
+    is_repeat = _is_repeat(state, kind, stack)
     send = Send(
         leak=Leak(kind, target, *place, origin.uncommitted),
         lines=origin.lines,
@@ -204,16 +204,22 @@ def report(
         for listener in origin.listeners:
             if listener.counts_mocks or evidence != "mock":
                 origin.moment.tell(listener, send)
-    if origin.guard is None or evidence == "mock":
-        return
-    message = (
-        f"Leak at {send.leak}. It cannot be taken back if the work around it fails: make the call "
-        f"with enqueue(), or mark it as meant with `with allow_direct():`."
-    )
-    if not is_repeat:
-        log(origin.guard.host, logging.WARNING, "%s", message)
-    if origin.guard.refuses and evidence == "call":
-        raise _refusal(state, place, stack)(message)
+    if origin.guard is not None and evidence != "mock":
+        message = (
+            f"Leak at {send.leak}. It cannot be taken back if the work around it fails: make the "
+            f"call with enqueue(), or mark it as meant with `with allow_direct():`."
+        )
+        if not is_repeat:
+            log(origin.guard.host, logging.WARNING, "%s", message)
+        if origin.guard.refuses and evidence == "call":
+            raise _refusal(state, place, stack)(message)
+
+
+def _is_repeat(state: State, kind: Kind, stack: Stack) -> bool:
+    """Whether this is the call that leaked last, going on to a retry, a redirect or a batch."""
+    own_lines = [line for line in stack.lines if line.is_own]
+    last, state.call = state.call, None if stack.call is None else (stack.call, kind, own_lines)
+    return last is not None and last == state.call
 
 
 def _refusal(state: State, place: SourcePlace, stack: Stack) -> type[BaseException]:
@@ -234,7 +240,7 @@ def _app_scope() -> Scope | None:
 
 def _in_scope_of_a_task() -> bool:
     scope = get_current_scope()
-    return scope is not None and any(each._nesting_.is_implicit for each in scope._lineage_())
+    return scope is not None and any(each._nesting_.is_implicit for each in lineage(scope))
 
 
 def _either(first: bool | None, second: bool | None) -> bool | None:
@@ -245,6 +251,6 @@ def _either(first: bool | None, second: bool | None) -> bool | None:
 def _followed_writes() -> bool | None:
     if "airlock_green.db" not in sys.modules:  # Nothing is followed, and SQLAlchemy may be absent.
         return None
-    from ..db._follow import holds_writes
+    from ..db._commits import holds_writes
 
     return holds_writes()
