@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 
 from .._flask_sqlalchemy import extension_of, sessions_in_use
 from .findings import Moment, Risk
-from .mocks.internals import mock_in
 from .stack import flask_context
 
 if TYPE_CHECKING:
@@ -74,9 +73,13 @@ class WatchedRequest:
 def _sessions_of(app: Flask | None) -> list[Session] | None:
     """The sessions that the app's database extension has here. None if they cannot be asked."""
     db = None if app is None else extension_of(app)
-    if db is None or mock_in(db) is not None or mock_in(vars(db).get("session")) is not None:
+    if db is None or _is_a_mock(db) or _is_a_mock(vars(db).get("session")):
         return None  # A mock would record the questions.
     return sessions_in_use(db, sys.modules["flask.globals"].g)
+
+
+def _is_a_mock(value: object) -> bool:
+    return hasattr(type(value), "assert_called")
 
 
 def _pending_changes(session: Session) -> Iterator[tuple[tuple[object, ...], Any]]:
