@@ -4,6 +4,7 @@ import tempfile
 from contextlib import ExitStack, chdir
 
 import pytest
+import trustme
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser
 
@@ -21,12 +22,28 @@ def _clean_state():
     assert left_open is frames.NOWHERE
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """Otherwise each full collection walks all that was loaded before, and holds up its test."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_certificate():
+    """PyMySQL reads all trusted certificates for each connection, which takes 50 ms on Debian."""
+    with trustme.CA().cert_pem.tempfile() as path, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSL_CERT_FILE", path)
+        yield
+
+
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
+def pytest_runtest_makereport(call):
     report = yield
     if call.excinfo and call.excinfo.errisinstance(Unavailable):
         report.outcome = "skipped"
-        report.longrepr = (str(item.path), item.location[1], str(call.excinfo.value))
+        raised = call.excinfo.traceback[-1]  # So the summary has one line for each server.
+        report.longrepr = (str(raised.path), raised.lineno + 1, str(call.excinfo.value))
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"No test may be skipped in CI: {report.longrepr}"
@@ -51,11 +68,7 @@ pytest_collect_file = Sybil(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.suffix == ".md":  # A page's examples build on one another.
+        if item.path.suffix == ".md":
+            item.add_marker(pytest.mark.newest)
+            # A page's examples build on one another.
             item.add_marker(pytest.mark.xdist_group(item.path.name))
-
-
-def pytest_collection_finish():
-    """Otherwise each full collection walks all tests and modules, and holds up the running test."""
-    gc.collect()
-    gc.freeze()
