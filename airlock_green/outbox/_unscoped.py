@@ -46,6 +46,13 @@ class UnscopedCall(BatchExecutor):
     #: Only a process's first call looks for one.
     lacks_a_relay: bool = False
 
+    def __call__(self, intent: Intent) -> None:
+        row = self.row_builder.row(intent)
+        if self.only_checks:
+            self.is_left_to_caller = not row.is_delayed
+        else:
+            self._store_or_leave_to_caller(row)
+
     def _check_(self, intent: Intent, nested: bool) -> None:
         self.row_builder.check(intent, nested)
         for passed in metadata_of(intent).borrowed:
@@ -60,13 +67,10 @@ class UnscopedCall(BatchExecutor):
     def _accept_(
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
+        """Unlike a plain executor, this is called in no new app context."""
         [intent] = intents
         try:
-            row = self.row_builder.row(intent)
-            if self.only_checks:
-                self.is_left_to_caller = not row.is_delayed
-            else:
-                self._store_or_leave_to_caller(row)
+            self(intent)
         except BaseException as error:
             report.failed(intent, error, log=False)
             raise
