@@ -413,13 +413,17 @@ def test_a_fault_of_the_database_neither_loses_nor_repeats_a_call(request, open_
         shop.ping("after its idle connection was cut")
         proxy.cause_at(b"cut at the INSERT", "reset")
         shop.ping("cut at the INSERT")
-        shop.ping("warm")
-        proxy.cause_at(b"COMMIT", "reset")
+
+        @sa.event.listens_for(shop.engine, "do_execute")
+        def cut_at_the_next_commit(cursor, statement, *args):
+            if statement.startswith("INSERT"):
+                proxy.cause_at(b"COMMIT", "reset")
+
         with pytest.raises(sa.exc.DBAPIError):
             shop.ping("in doubt")
     shop.ping("with the database away")
     assert shop.got == ["cut at the INSERT", "with the database away"]
-    assert Outbox(url).status().pending == 3
+    assert Outbox(url).status().pending == 2
 
 
 @pytest.mark.slow

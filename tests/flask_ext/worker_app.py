@@ -10,6 +10,8 @@ from flask_sqlalchemy import SQLAlchemy
 from flask_ext import Airlock
 from tests.support.ledger import record
 
+REDIS_URL = os.environ["REDIS_URL"]  # RQ reads this name too.
+
 app = Flask("shop")
 app.config.update(SQLALCHEMY_DATABASE_URI=os.environ["URL"], SQLALCHEMY_TRACK_MODIFICATIONS=False)
 db = SQLAlchemy(app)
@@ -37,11 +39,11 @@ def work(label):
     record("returned", notify(label))
 
 
-celery = Celery(broker=os.environ["REDIS_URL"])
+celery = Celery(broker=REDIS_URL)
 celery.task(name="work")(work)
 if os.environ["QUEUE"] == "dramatiq":
     import dramatiq
     from dramatiq.brokers.redis import RedisBroker
 
-    dramatiq.set_broker(RedisBroker(url=os.environ["REDIS_URL"]))
+    dramatiq.set_broker(RedisBroker(url=REDIS_URL))
     actor = dramatiq.actor(work)
