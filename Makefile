@@ -2,39 +2,35 @@ SHELL = bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# One more than two cores, since many tests mostly wait.
+WORKERS ?= 3
+PYTEST = $(BIN)/pytest -n $(WORKERS) $(PYTEST_FLAGS)
 # The tests start hundreds of processes, and each would compile the library again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lowest middle lint docs stress bench
+.PHONY: demo quick test all-tests other-python lowest middle lint docs stress bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/python -m examples.shop.demo
 
-test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+quick: $(VENV)/.test
+	$(PYTEST) -m "not slow"
 
-# With these folders it would take over a minute.
-quick: $(VENV)/.quick
-	$(BIN)/pytest -n 2 -m "not slow" --ignore=tests/{cli,db,leaks,workflow}
+test: $(VENV)/.test $(VENV)/.uwsgi
+	$(PYTEST) -m "not thorough"
 
-# The floors matter to the integrations only. Slow tests that depend little on them are left out.
-lowest: VENV = .venv-lowest
-lowest: TESTS = tests/{cli,db,executors,flask_ext,greenlets,leaks,outbox,wsgi,test_testing.py} \
-	--ignore=tests/flask_ext/page/test_browser.py
-lowest:
-	$(MAKE) VENV=$(VENV) $(VENV)/.lowest
-	$(BIN)/pytest -n 2 -m "not newest and not slow" $(TESTS)
-	$(BIN)/pytest -n 2 -m "not newest and slow" $(TESTS) \
-		--ignore=tests/{cli/test_doctor,flask_ext/servers/test_preload}.py \
-		--ignore=tests/leaks/test_{mocks,plugin,report}.py \
-		--ignore=tests/outbox/keys/test_{options,order,replace}.py \
-		--ignore=tests/outbox/test_{once,operations,relay,tasks,upgrade_from_0_2}.py
+all-tests: $(VENV)/.test $(VENV)/.uwsgi
+	$(PYTEST)
 
-middle: VENV = .venv-middle
-middle:
-	$(MAKE) VENV=$(VENV) $(VENV)/.middle
-	$(BIN)/pytest -n 2 -m "not newest" tests/db tests/flask_ext/test_*.py \
-		tests/outbox/test_{commits,factories,format}.py
+# For example: make other-python PYTHON=python3.13 VENV=.venv-3.13
+other-python: $(VENV)/.test
+	$(PYTEST) -m "not slow or every_python"
+
+# Each has a dependency group and a virtualenv of its name.
+lowest middle: VENV = .venv-$@
+lowest middle:
+	$(MAKE) VENV=$(VENV) $(VENV)/.$@ $(VENV)/.uwsgi
+	$(PYTEST) -m "not newest"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -59,3 +55,8 @@ $(BIN)/pip:
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable . --group $*
 	@touch $@
+
+$(VENV)/.uwsgi: pyproject.toml | $(BIN)/pip
+	@$(BIN)/python -m pip install --quiet --group uwsgi >$@.log 2>&1 && touch $@ || { \
+		echo "uWSGI could not be built (see $@.log), so its tests will be skipped."; \
+		echo "To run them, install a C compiler and Python's headers: apt-get install gcc python3-dev"; }
