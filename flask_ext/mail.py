@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import smtplib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, Self
 
-from flask import Flask, current_app
+from flask import Flask, current_app, has_app_context
 
 from airlock_green import allow_direct
 from airlock_green._validation import needs_extra
+from airlock_green.outbox._relay.attempt import Attempt
 
 from ._compat import unproxied
 
 with needs_extra("mail"):
     from flask_mail import Attachment, Connection, Mail, Message, email_dispatched
 
-from ._mail import smtp
+from ._mail import pool, smtp
+from ._mail.base import BaseAirlockMail, check_going_at_once, hold, must_wait
 from ._mail.rendering import RecordingSMTP, RenderedMail
-from ._mail.task import MailTask, log_error, must_wait
+from ._mail.task import MailLibrary, context_of, log_error
 
 __all__ = ["AirlockMail"]
 
@@ -30,7 +32,7 @@ _MESSAGE_ATTRIBUTES = (
 )
 
 
-class AirlockMail(Mail):
+class AirlockMail(BaseAirlockMail, Mail):
     """Flask-Mail's ``Mail``, whose mail is sent only if the work before it is committed.
 
     In a request, a unit or a scope, sending a message checks and renders it at once, and makes the
@@ -38,13 +40,16 @@ class AirlockMail(Mail):
     extensions that send through ``app.extensions["mail"]``. With an outbox, the mail survives a
     crash, and it is tried for a day if the mail server is down.
 
-    Elsewhere a mail goes at once, as it does with ``Mail``: outside any scope, in an effect, a
-    command or the body of a queue's task, and in ``with allow_direct():``.
+    In an effect and in ``with allow_direct():``, a mail goes at once, as it does with ``Mail``.
+    What happens in a thread, a queue's task, a command or a script depends on `everywhere`.
 
-    It reads the same ``MAIL_*`` config keys as ``Mail``, and has no others.
+    It reads the same ``MAIL_*`` config keys as ``Mail``. A mail that has waited also honours
+    ``MAIL_TIMEOUT``.
 
     Args:
         app: The app to set up at once. An app factory calls ``init_app(app)`` instead.
+        everywhere: Whether a mail that is sent outside any scope is stored in the outbox too,
+            before the call returns. It follows no commit. By default such a mail goes at once.
 
     Example:
         >>> from flask import Flask, abort
@@ -66,9 +71,6 @@ class AirlockMail(Mail):
         ['Paid with a good card']
     """
 
-    #: Tells the leak finder that sending through this object is no leak.
-    _airlock_holds_mail = True
-
     def init_app(self, app: Flask) -> Any:
         """Read the app's ``MAIL_*`` config keys.
 
@@ -78,11 +80,9 @@ class AirlockMail(Mail):
         Returns:
             The app's mail settings, which are also ``app.extensions["mail"]``.
         """
-        state = super().init_app(app)
+        state = self._set_up(_library, app, super().init_app)
         # Extensions such as Flask-Security send through the state, and never see this object.
-        connect = partial(_connect, state.connect, None)
-        vars(state).update(connect=connect, _airlock_holds_mail=True)
-        _task.add_app(app)
+        vars(state).update(connect=partial(_connect, state.connect, None))
         return state
 
     def connect(self) -> Connection:
@@ -94,14 +94,16 @@ class AirlockMail(Mail):
         Raises:
             RuntimeError: If the current app was not given to ``init_app``.
         """
-        return _connect(super().connect, self.app)
+        return _connect(super().connect, self._app_here())
 
 
 def _connect(plain_connect: Callable[[], Connection], app: Flask | None) -> Connection:
-    connection = plain_connect()
+    app = app or unproxied(current_app)
+    with context_of(app):
+        connection = plain_connect()
     if type(connection) is not Connection:  # A test has put a mock in its place.
         return connection
-    return _WaitingConnection(connection.mail, app or unproxied(current_app))
+    return _WaitingConnection(connection.mail, app)
 
 
 class _WaitingConnection(Connection):
@@ -116,14 +118,20 @@ class _WaitingConnection(Connection):
         self._has_yet_to_connect = False
 
     def __enter__(self) -> Self:
-        self._has_yet_to_connect = must_wait()
+        self._has_yet_to_connect = must_wait(self._app, self.mail)
         return self if self._has_yet_to_connect else super().__enter__()
 
     def send(self, message: Message, envelope_from: Any = None) -> None:
-        if must_wait():
-            for mail in _render(self.mail, message, envelope_from):
-                _task.enqueue(self._app, mail)
+        at_once = partial(self._send_at_once, message, envelope_from)
+        if not must_wait(self._app, self.mail):
+            check_going_at_once(self._app)
+            at_once()
             return
+        with nullcontext() if has_app_context() else self._app.app_context():
+            for mail in _render(self.mail, message, envelope_from):
+                hold(_library, self._app, mail, at_once)
+
+    def _send_at_once(self, message: Message, envelope_from: Any) -> None:
         if self._has_yet_to_connect:
             super().__enter__()
             self._has_yet_to_connect = False
@@ -157,11 +165,8 @@ def _connection_on(host: Any, state: Any) -> Connection:
     return connection
 
 
-def _send(state: Any, mail: RenderedMail) -> smtp.Refusals:
-    refusals: smtp.Refusals = {}
-    if not state.suppress:
-        with smtp.turn_at(f"{state.server}:{state.port}"):
-            refusals = smtp.transfer(_open_host(state), mail)
+def _send(state: Any, mail: RenderedMail, attempt: Attempt | None) -> smtp.Refusals:
+    refusals = {} if state.suppress else pool.send(_account_of(state), mail, attempt)
     if email_dispatched.receivers:
         try:
             # Without a host this only sends the signal, whose arguments differ between versions.
@@ -172,16 +177,27 @@ def _send(state: Any, mail: RenderedMail) -> smtp.Refusals:
     return refusals
 
 
-def _open_host(state: Any) -> smtplib.SMTP:
+def _account_of(state: Any) -> smtp.Account:
+    # An app may replace that method, perhaps to verify the server's certificate.
+    is_replaced = getattr(Connection.configure_host, "__module__", None) != Connection.__module__
+    return smtp.Account(
+        app=current_app.name,
+        server=f"{state.server}:{state.port}",
+        login=(state.username, state.password, state.use_tls, state.use_ssl),
+        timeout=pool.number_in_config("MAIL_TIMEOUT"),
+        connect=partial(_open_as_the_app_does if is_replaced else _open_host, state),
+        has_own_connect=is_replaced,
+    )
+
+
+def _open_as_the_app_does(state: Any, timeout: float) -> smtplib.SMTP:
+    return Connection(state).configure_host()
+
+
+def _open_host(state: Any, timeout: float) -> smtplib.SMTP:
     """Connect as Flask-Mail does, but with a timeout, for which it has no setting."""
-    host: smtplib.SMTP
-    if getattr(Connection.configure_host, "__module__", None) != Connection.__module__:
-        # The app has replaced that method, perhaps to verify the server's certificate.
-        host = Connection(state).configure_host()
-        smtp.set_timeout(host, smtp.TIMEOUT)
-        return host
     host_class = smtplib.SMTP_SSL if state.use_ssl else smtplib.SMTP
-    host = host_class(state.server, state.port, timeout=smtp.TIMEOUT)
+    host = host_class(state.server, state.port, timeout=timeout)
     try:
         host.set_debuglevel(int(state.debug))
         if state.use_tls:
@@ -208,4 +224,4 @@ def _restore(kind: type, attributes: dict[str, Any]) -> Any:
     return instance
 
 
-_task = MailTask("airlock_green.flask_mail", "mail", _send)
+_library = MailLibrary("airlock_green.flask_mail", "mail", _send, AirlockMail)

@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import copy
 import email
+import smtplib
 from collections.abc import Iterable
+from contextlib import nullcontext
 from email.message import Message
 from email.mime.base import MIMEBase
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from flask import Flask, current_app
+from flask import Flask, current_app, has_app_context
 
 from airlock_green import UsageError, allow_direct
 from airlock_green._validation import needs_extra
+from airlock_green.outbox._relay.attempt import Attempt
 
 with needs_extra("mailman"):
     from flask_mailman import EmailMessage, EmailMultiAlternatives, Mail
     from flask_mailman.backends.smtp import EmailBackend as SMTPBackend
     from flask_mailman.message import MIMEMixin
 
-from ._mail import smtp
+from ._compat import real_app
+from ._mail import pool, smtp
+from ._mail.base import BaseAirlockMail, check_going_at_once, hold, must_wait
 from ._mail.rendering import RecordingSMTP, RenderedMail
-from ._mail.task import MailTask, must_wait
+from ._mail.task import MailLibrary, context_of
 
 __all__ = ["AirlockMail"]
 
@@ -36,7 +41,7 @@ _MESSAGE_ATTRIBUTES = (
 )
 
 
-class AirlockMail(Mail):  # type: ignore[misc]
+class AirlockMail(BaseAirlockMail, Mail):  # type: ignore[misc]
     """Flask-Mailman's ``Mail``, whose mail is sent only if the work before it is committed.
 
     In a request, a unit or a scope, sending a message checks and renders it at once, and makes the
@@ -45,8 +50,8 @@ class AirlockMail(Mail):  # type: ignore[misc]
     ``app.extensions["mailman"]``. With an outbox, the mail survives a crash, and it is tried for a
     day if the mail server is down.
 
-    Elsewhere a mail goes at once, as it does with ``Mail``: outside any scope, in an effect, a
-    command or the body of a queue's task, and in ``with allow_direct():``.
+    In an effect and in ``with allow_direct():``, a mail goes at once, as it does with ``Mail``.
+    What happens in a thread, a queue's task, a command or a script depends on `everywhere`.
 
     It reads the same ``MAIL_*`` config keys as ``Mail``, and works with any ``MAIL_BACKEND``.
     A mail that waits is always sent with that config. If its connection was given another back end,
@@ -54,6 +59,8 @@ class AirlockMail(Mail):  # type: ignore[misc]
 
     Args:
         app: The app to set up at once. An app factory calls ``init_app(app)`` instead.
+        everywhere: Whether a mail that is sent outside any scope is stored in the outbox too,
+            before the call returns. It follows no commit. By default such a mail goes at once.
 
     Example:
         >>> from flask import Flask, abort
@@ -75,9 +82,6 @@ class AirlockMail(Mail):  # type: ignore[misc]
         ['Paid with a good card']
     """
 
-    #: Tells the leak finder that sending through this object is no leak.
-    _airlock_holds_mail = True
-
     def init_app(self, app: Flask) -> Any:
         """Read the app's ``MAIL_*`` config keys.
 
@@ -87,13 +91,15 @@ class AirlockMail(Mail):  # type: ignore[misc]
         Returns:
             The app's mail settings, which are also ``app.extensions["mailman"]``.
         """
-        state = super().init_app(app)
+        state = self._set_up(_library, app, super().init_app)
         # Messages, and extensions such as Flask-Security, send through the state.
-        vars(state).update(
-            import_backend=self.import_backend, _airlock_app=app, _airlock_holds_mail=True
-        )
-        _task.add_app(app)
+        vars(state).update(import_backend=self.import_backend, _airlock_app=real_app(app))
         return state
+
+    def get_connection(self, *args: Any, **kwargs: Any) -> Any:
+        """Return a connection of the back end. It takes the same arguments as in ``Mail``."""
+        with context_of(self._app_here() or real_app(current_app)):
+            return super().get_connection(*args, **kwargs)
 
     def import_backend(self, backend_name: Any) -> Any:
         """Return the class that ``get_connection`` makes a connection from.
@@ -122,20 +128,43 @@ class _WaitingBackend(_Backend):  # type: ignore[misc]
 
     def __init__(self, mailman: Any = None, fail_silently: bool = False, **options: Any) -> None:
         self._airlock_state = mailman or current_app.extensions["mailman"]
+        self._airlock_app: Flask = getattr(self._airlock_state, "_airlock_app", None) or real_app(
+            current_app
+        )
         self._airlock_options = options
         super().__init__(mailman=mailman, fail_silently=fail_silently, **options)
 
     def open(self) -> Any:
-        return False if must_wait() else super().open()
+        return False if self._airlock_must_wait() else super().open()
 
     def send_messages(self, email_messages: Iterable[EmailMessage]) -> Any:
-        if not must_wait():
+        app = self._airlock_app
+        if not self._airlock_must_wait():
+            check_going_at_once(app)
             return super().send_messages(email_messages)
         self._refuse_own_settings()
-        mails = [mail for message in email_messages or () for mail in _render(self, message)]
-        for mail in mails:
-            _task.enqueue(self._airlock_state._airlock_app, mail)  # noqa: SLF001
-        return len(mails)
+        with nullcontext() if has_app_context() else app.app_context():
+            mails = [(each, mail) for each in email_messages or () for mail in _render(self, each)]
+            counts = [
+                hold(_library, app, mail, partial(self._send_at_once, message, mail))
+                for message, mail in mails
+            ]
+        return sum(count != 0 for count in counts)
+
+    def _airlock_must_wait(self) -> bool:
+        return must_wait(self._airlock_app, self._airlock_state)
+
+    def _send_at_once(self, message: EmailMessage, mail: RenderedMail) -> Any:
+        """Send a mail that was rendered and is not stored after all. Returns 0 if that fails."""
+        if not isinstance(self, SMTPBackend):
+            return super().send_messages([message])
+        try:  # The back end has had its say already, and must not change the message twice.
+            _library.task(app=self._airlock_app.name, **vars(mail))
+        except OSError:
+            if self.fail_silently:
+                return 0
+            raise
+        return 1
 
     def _refuse_own_settings(self) -> None:
         """A mail that waits is sent with the app's config, since no password may be stored."""
@@ -162,7 +191,7 @@ def _render(backend: Any, message: EmailMessage) -> list[RenderedMail]:
         renderer, recorder = copy.copy(backend), RecordingSMTP()
         vars(renderer).update(connection=recorder, open=lambda: False, close=lambda: None)
         with allow_direct():
-            renderer.send_messages([message])
+            super(_WaitingBackend, renderer).send_messages([message])
         mails = recorder.mails
     else:
         content = message.message().as_bytes(linesep="\r\n")
@@ -191,21 +220,39 @@ def _attachment_as_data(attachment: Any) -> Any:
     return (filename, content, *mimetype)
 
 
-def _send(state: Any, mail: RenderedMail) -> smtp.Refusals:
-    backend = state.get_connection()
-    if not isinstance(backend, SMTPBackend):
+def _send(state: Any, mail: RenderedMail, attempt: Attempt | None) -> smtp.Refusals:
+    with allow_direct():
+        backend = state.get_connection()
+        if isinstance(backend, SMTPBackend):
+            return pool.send(_account_of(backend), mail, attempt)
         if backend.send_messages([_restore_message(mail)]) == 0:
-            raise RuntimeError("The back end reports that it has sent nothing")
-        return {}
-    backend.timeout = backend.timeout or smtp.TIMEOUT
-    with smtp.turn_at(f"{backend.host}:{backend.port}"):
-        try:
-            backend.open()
-        except BaseException:
-            if backend.connection is not None:  # STARTTLS or the login has failed.
-                backend.connection.close()
-            raise
-        return smtp.transfer(backend.connection, mail)
+            raise OSError("The back end reports that it has sent nothing")
+    return {}
+
+
+def _account_of(backend: Any) -> smtp.Account:
+    own_classes = set(type(backend).__mro__) - {_WaitingBackend, *SMTPBackend.__mro__}
+    return smtp.Account(
+        app=current_app.name,
+        server=f"{backend.host}:{backend.port}",
+        login=(backend.username, backend.password, backend.use_tls, backend.use_ssl),
+        timeout=backend.timeout,
+        connect=partial(_open_host, backend),
+        has_own_connect=any("open" in vars(each) for each in own_classes),
+    )
+
+
+def _open_host(unopened: Any, timeout: float) -> smtplib.SMTP:
+    backend = copy.copy(unopened)  # A back end holds only one connection.
+    backend.timeout = timeout
+    try:
+        backend.open()
+    except BaseException:
+        if backend.connection is not None:  # STARTTLS or the login has failed.
+            backend.connection.close()
+        raise
+    host: smtplib.SMTP = backend.connection
+    return host
 
 
 def _restore_message(mail: RenderedMail) -> EmailMessage:
@@ -242,4 +289,4 @@ def _parse(content: bytes) -> Message:
     return parsed
 
 
-_task = MailTask("airlock_green.flask_mailman", "mailman", _send)
+_library = MailLibrary("airlock_green.flask_mailman", "mailman", _send, AirlockMail)

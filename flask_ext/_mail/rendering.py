@@ -31,20 +31,21 @@ class RenderedMail:
         """Copy a message's attributes, so that later changes to it have no effect.
 
         In those of the mail library, an object such as a lazy translation becomes its text, as it
-        does in the content. An attribute of the app's own is kept only if it is plain data.
+        does in the content. An attribute of the app's own is kept only if an effect's argument
+        could hold it without a codec.
         """
         for name, value in attributes.items():
             if name in of_library:
                 self.attributes[name] = self._copy(value, str)
             else:
-                with suppress(_UnstorableAttribute, RecursionError):
-                    self.attributes[name] = self._copy(value, _refuse)
+                with suppress(Exception):  # The plain library would not even have looked at it.
+                    self.attributes[name] = self._copy(value, _as_an_argument)
 
     def restored_attributes(self) -> dict[str, Any]:
         """A new copy of the attributes that were kept."""
         return {name: self._restore(value) for name, value in self.attributes.items()}
 
-    def _copy(self, value: Any, convert: Callable[[object], str]) -> Any:
+    def _copy(self, value: Any, convert: Callable[[object], object]) -> Any:
         if isinstance(value, Mapping):
             return {self._copy(k, convert): self._copy(v, convert) for k, v in value.items()}
         if isinstance(value, tuple):
@@ -53,11 +54,9 @@ class RenderedMail:
             return [self._copy(item, convert) for item in value]
         if isinstance(value, bytes | bytearray | memoryview):
             return self._find_in_content(bytes(value))
-        if not isinstance(value, str):
-            if _is_stored_exactly(value):
-                return value
-            value = convert(value)
-        return value.encode(errors="replace").decode()  # No database takes a lone surrogate.
+        if isinstance(value, str):
+            return value.encode(errors="replace").decode()  # No database takes a lone surrogate.
+        return value if _is_stored_exactly(value) else self._copy(convert(value), convert)
 
     def _find_in_content(self, data: bytes) -> Any:
         if len(data) < _LARGE:
@@ -85,12 +84,12 @@ def _is_stored_exactly(value: object) -> bool:
     return is_built_in(type(value))
 
 
-class _UnstorableAttribute(Exception):
-    """A value is of a type that the outbox does not store."""
-
-
-def _refuse(value: object) -> str:
-    raise _UnstorableAttribute
+def _as_an_argument(value: object) -> object:
+    """The text of a lazy string, or the number of an ``IntEnum``. It raises for other objects."""
+    packed = Packer().pack("", value)
+    if not isinstance(packed, str | int):
+        raise Refused("is no plain data")
+    return packed
 
 
 class RecordingSMTP:

@@ -1,153 +1,176 @@
-"""Sending a mail as an effect: when it waits, and what each way of failing leads to."""
+"""The effect that sends a mail, and what each way of failing leads to."""
 
 from __future__ import annotations
 
 import logging
-import sys
-from collections.abc import Callable
-from contextlib import nullcontext
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
-from flask import Flask, has_request_context, request
+from flask import Flask
 
 from airlock_green import Intent, UsageError
-from airlock_green._core import Surroundings, enqueue_intent, metadata_of
-from airlock_green._leaks.allowing import is_direct_allowed
+from airlock_green._core import enqueue_intent
 from airlock_green._reporting import log
-from airlock_green.outbox import GiveUp, current_delivery
-from airlock_green.outbox._delivery import NotDeliverableYet
+from airlock_green.outbox import GiveUp, RetryAfter
+from airlock_green.outbox._delivery import BULK_MAIL_TASKS, ExplainedFailure, NotDeliverableYet
+from airlock_green.outbox._hosts import OutboxHost
+from airlock_green.outbox._payload.formats import Call
+from airlock_green.outbox._relay.attempt import Attempt, current_attempt
 from airlock_green.outbox._tasks import add_built_in
-from airlock_green.signals import intent_dropped
 
-from .._app_state import HOST, ContextCapture
+from .._app_state import HOST, AppHost
 from .._compat import current_app
-from . import smtp
+from . import pool, smtp
 from .rendering import RenderedMail
 
 #: Ends an attempt that the socket's timeout does not, as with a server that answers byte by byte.
-_LONGEST_ATTEMPT = 900
-#: How a scope's reasons for dropping an effect start.
-_DROPPED_WITH_SCOPE = "discarded: "
-_DROPPED_FOR_STATUS = "discarded: status "
+_LONGEST_ATTEMPT = 1800
+#: A mail that the server has got and not answered is given up from this attempt on.
+_MOST_COPIES = 3
+_ADDRESS = re.compile(r"""(?:"[^"]*"|[^\s<>(),;:]+)@[^\s<>(),;:]+""")
 
-#: The mails that were sent when an error had been raised already, by the id of their intent.
-_sent_after_an_error: WeakValueDictionary[int, Intent] = WeakValueDictionary()
-
-
-def must_wait() -> bool:
-    """Whether a mail that is sent at this line is an effect. If not, it goes at once."""
-    return Surroundings().in_explicit_scope and not is_direct_allowed()
+#: Takes an app's mail settings, a mail and a relay's attempt at it, if there is one. It returns the
+#: recipients that were refused, and raises if none has got the mail.
+Send = Callable[[Any, RenderedMail, Attempt | None], smtp.Refusals]
 
 
-class MailTask:
-    """The task that sends the mails of one mail library. Every outbox knows it.
+class MailLibrary:
+    """Flask-Mail or Flask-Mailman, with the apps that use it and the tasks that send its mail.
 
     Args:
-        name: The name that outbox rows hold.
+        task: The name that the outbox's rows hold.
         extension: Where the library keeps an app's mail settings, in ``app.extensions``.
-        send: Takes those settings and a mail, and returns the recipients that were refused. It
-            raises if no recipient has got the mail.
+        send: Sends one mail.
+        set_up: Gives an app those settings.
     """
 
     def __init__(
-        self, name: str, extension: str, send: Callable[[Any, RenderedMail], smtp.Refusals]
+        self, task: str, extension: str, send: Send, set_up: Callable[[Flask], object]
     ) -> None:
-        self.name = name
-        self._extension = extension
-        self._send = send
-        self._apps: WeakValueDictionary[str, Flask] = WeakValueDictionary()
-        add_built_in(self, name, concurrency=smtp.MAX_CONNECTIONS, timeout=_LONGEST_ATTEMPT)
+        self.extension = extension
+        self.send = send
+        self._set_up = set_up
+        self.apps: WeakValueDictionary[str, Flask] = WeakValueDictionary()
+        self.task = MailTask(self, task, share=1)
+        self.bulk_task = MailTask(self, BULK_MAIL_TASKS[task], share=0.5)
 
-    def add_app(self, app: Flask) -> None:
-        """Let effects that run outside the context of `app` find its mail settings."""
-        self._apps[app.name] = app
-        intent_dropped.connect(_warn_if_meant_to_be_sent)
-
-    def enqueue(self, app: Flask, mail: RenderedMail) -> None:
-        """Send `mail` with the settings of `app`, if the work around this line succeeds."""
-        self.add_app(app)
-        if self._app_named(app.name) is not app:
-            raise UsageError(
-                f"This mail is for another app than the current one, and both are named "
-                f"{app.name!r}, so it cannot wait. Give the apps different names, or send it at "
-                f"once in `with allow_direct():`."
-            )
-        view = request.endpoint if has_request_context() else None
-        intent = Intent(self, (), {"app": app.name, **vars(mail)}, origin=view)
-        if _is_after_an_error():
-            _sent_after_an_error[id(intent)] = intent
-        enqueue_intent(intent)
-
-    def __call__(self, app: str, **fields: Any) -> None:
-        mail = RenderedMail(**fields)
-        try:
-            sending_app = self._app_named(app)
-            with nullcontext() if current_app() is sending_app else sending_app.app_context():
-                refusals = self._send(sending_app.extensions[self._extension], mail)
-        except Exception as error:
-            if current_delivery() is None:
-                raise
-            outcome = GiveUp if smtp.is_hopeless(error) else NotDeliverableYet
-            raise outcome(smtp.describe_failure(error)) from error
-        if refusals:
-            self._handle_refusals(sending_app, mail, refusals)
-
-    def _app_named(self, name: str) -> Flask:
+    def app_named(self, name: str) -> Flask:
+        """The app whose settings apply to a mail of the app with this name."""
         current = current_app()
-        if current is not None and self._extension not in current.extensions:
-            current = None
         if current is not None and current.name == name:
-            return current
+            is_configured = "MAIL_SERVER" in current.config or "MAIL_BACKEND" in current.config
+            if self.extension not in current.extensions and is_configured:
+                self._set_up(current)  # The app does that in a view, which has not run here.
+            if self.extension in current.extensions:
+                return current
         # An app may have another name in the relay's process, as one that ran as a script has.
-        app = self._apps.get(name) or current
-        if app is None:
+        app = self.apps.get(name) or current
+        if app is None or self.extension not in app.extensions:
             raise UsageError(f"This process has no app {name!r} on which AirlockMail is set up")
         return app
 
-    def _handle_refusals(self, app: Flask, mail: RenderedMail, refusals: smtp.Refusals) -> None:
-        """Some recipients have the mail by now, so nothing here may fail the attempt."""
-        for_now = [to for to, (code, _) in refusals.items() if not smtp.is_final(code)]
+
+class MailTask:
+    """Every outbox knows this task. In a relay it may use `share` of the connections."""
+
+    def __init__(self, library: MailLibrary, name: str, share: float) -> None:
+        self.name = name
+        self._library = library
+        concurrency = partial(_concurrency, share)
+        add_built_in(
+            self, name, timeout=_LONGEST_ATTEMPT, concurrency_for=concurrency, describe=_describe
+        )
+
+    def intent(
+        self, app: Flask, mail: RenderedMail, view: str | None, options: Mapping[str, Any]
+    ) -> Intent:
+        return Intent(self, (), {"app": app.name, **vars(mail)}, view, options or None)
+
+    def __call__(self, app: str, **fields: Any) -> None:
+        mail, attempt = RenderedMail(**fields), current_attempt.get()
+        if attempt is not None and attempt.task != self.name:  # Another effect runs this inline.
+            attempt = None
+        try:
+            sending_app = self._library.app_named(app)
+            with context_of(sending_app):
+                settings = sending_app.extensions[self._library.extension]
+                refusals = self._library.send(settings, mail, attempt)
+        except Exception as error:
+            if attempt is None or isinstance(error, GiveUp | RetryAfter):
+                raise
+            # The relay logs the traceback of the cause, which helps only with a bug.
+            is_expected = isinstance(error, OSError | pool.ServerUnavailable | UsageError)
+            raise _failure(error, attempt) from (None if is_expected else error)
+        if refusals:
+            self._handle_refusals(sending_app, mail, refusals, attempt)
+
+    def _handle_refusals(
+        self, app: Flask, mail: RenderedMail, refusals: smtp.Refusals, attempt: Attempt | None
+    ) -> None:
+        """Some recipients have the mail by now, so nothing here may fail the attempt.
+
+        In a relay, those that are refused for good get a row of their own. When the server refuses
+        that too, it is a dead letter like any other.
+        """
+        for_now, for_good = smtp.split_refusals(refusals)
         lost = dict(refusals)
-        if for_now:
+        for group in filter(None, (for_now, for_good) if attempt else (for_now,)):
             try:
-                self.enqueue(app, replace(mail, recipients=for_now))
+                self._send_again(app, replace(mail, recipients=list(group)), attempt)
             except Exception as error:
                 log_error(app, "A mail cannot be tried again for its other recipients", error=error)
             else:
-                lost = {to: answer for to, answer in refusals.items() if to not in for_now}
+                lost = {to: answer for to, answer in lost.items() if to not in group}
         if lost:
             message = "A mail was sent to only some of its recipients. The mail server refused %s"
             log_error(app, message, smtp.describe_refusals(lost))
 
+    def _send_again(self, app: Flask, mail: RenderedMail, attempt: Attempt | None) -> None:
+        view, options = None, {}
+        if attempt is not None and attempt.call is not None:
+            view = attempt.call.origin
+            if attempt.not_after is not None:
+                options["not_after"] = datetime.fromtimestamp(attempt.not_after, UTC)
+        enqueue_intent(self.intent(app, mail, view, options))
 
-def _is_after_an_error() -> bool:
-    """Whether an exception is being handled, or a request that raised one is being cleaned up."""
-    captures = [each for each in Surroundings().watchers if isinstance(each, ContextCapture)]
-    return sys.exception() is not None or any(each.has_raised for each in captures)
+
+def _concurrency(share: float, hosts: Sequence[OutboxHost]) -> int:
+    limits = [pool.most_connections(each.app) for each in hosts if isinstance(each, AppHost)]
+    return max(int(share * max(limits, default=pool.CONNECTIONS)), 1)
+
+
+def _failure(error: Exception, attempt: Attempt) -> Exception:
+    """What to tell the relay."""
+    why = str(error) if isinstance(error, pool.ServerUnavailable) else smtp.describe_failure(error)
+    if attempt.is_encrypted:  # A row's error never is, and servers quote what they refuse.
+        why = _ADDRESS.sub("[address]", why)
+    if isinstance(error, pool.ServerUnavailable):
+        if error.was_probe:  # It is the one to ask again, whatever its own backoff has grown to.
+            return NotDeliverableYet(why, shortest=error.seconds, longest=error.seconds)
+        return NotDeliverableYet(why, shortest=error.seconds)
+    if isinstance(error, smtp.Unanswered):
+        return ExplainedFailure(why, is_final=attempt.delivery.attempt >= _MOST_COPIES)
+    if smtp.is_hopeless(error):
+        return ExplainedFailure(why, is_final=True)
+    return NotDeliverableYet(why)
+
+
+def _describe(call: Call, is_encrypted: bool) -> str:
+    """Tells an operator which mail a dead letter is."""
+    view = "" if call.origin is None else f" from the view {call.origin}"
+    to = "" if is_encrypted else f" to {', '.join(map(str, call.kwargs.get('recipients', ())))}"
+    return f"a mail{view}{to}" if view or to else ""
+
+
+def context_of(app: Flask) -> AbstractContextManager[object]:
+    return nullcontext() if current_app() is app else app.app_context()
 
 
 def log_error(app: Flask, message: str, *args: object, error: Exception | None = None) -> None:
     log(app.extensions.get(HOST), logging.ERROR, message, *args, error=error)
-
-
-def _warn_if_meant_to_be_sent(scope: object, intent: Intent, reason: str) -> None:
-    """An alert from a login that answers 401, or from an error handler, must not vanish unseen."""
-    if not isinstance(intent.task, MailTask):
-        return
-    metadata = metadata_of(intent)
-    if id(intent) in _sent_after_an_error and reason.startswith(_DROPPED_WITH_SCOPE):
-        cause = f"the work around it failed ({reason.removeprefix(_DROPPED_WITH_SCOPE)})"
-    elif reason.startswith(_DROPPED_FOR_STATUS) and not metadata.is_undone:
-        cause = f"the response had the status {reason.removeprefix(_DROPPED_FOR_STATUS)}"
-    else:
-        return  # It was rightly dropped, with the work that it tells of.
-    log(
-        metadata.host,
-        logging.WARNING,
-        "A mail%s was not sent, because %s. To send it even so, put the call in "
-        "`with allow_direct():`.",
-        "" if intent.origin is None else f" from the view {intent.origin}",
-        cause,
-    )

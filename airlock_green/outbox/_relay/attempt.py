@@ -10,8 +10,7 @@ from .._delivery import Delivery, ExplainedFailure, NotDeliverableYet
 from .._payload.encryption import is_encrypted
 from .._payload.formats import Call
 from .._sql.claims import ASKED_FOR_LATER, FailedAttempt
-from .._sql.setbacks import Setbacks, without_setbacks
-from .._sql.table import as_text
+from .._sql.table import Setbacks, as_text, without_setbacks
 from .._tasks import TaskOptions
 from .claim import Claim
 from .options import RelayOptions
@@ -113,9 +112,8 @@ class Attempt:
         setbacks = Setbacks(interrupted=self._setbacks.interrupted)
         return self._retry(ASKED_FOR_LATER, self.row.attempts - 1, setbacks, seconds)
 
-    def postponed(self, error: NotDeliverableYet | str) -> FailedAttempt:
+    def postponed(self, error: NotDeliverableYet) -> FailedAttempt:
         """A failure that is not the effect's own."""
-        error = NotDeliverableYet(error) if isinstance(error, str) else error
         why = str(error)
         before, age = self._setbacks, self.waited + time.monotonic() - self.started
         since = before.since if before.postponed else int(age) + 1
@@ -144,6 +142,9 @@ class Attempt:
         return FailedAttempt(self.row.id, used, setbacks.added_to(_storable(why)), delay)
 
     def _dead_letter(self, why: str, used: int) -> FailedAttempt:
+        describe = self._options.describe
+        if describe and self.call and (what := describe(self.call, self.is_encrypted)):
+            why = f"{why[: _LONGEST_ERROR // 2]} ({what})"
         return FailedAttempt(self.row.id, used, _storable(why), None)
 
     def _max_attempts(self) -> int:

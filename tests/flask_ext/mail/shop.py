@@ -18,7 +18,9 @@ SENDER, ADA, BOB, EVE = (f"{name}@example.com" for name in ("shop", "ada", "bob"
 class _Shop:
     """It runs no relay of its own accord: `deliver` does."""
 
-    def __init__(self, port, url, name="shop", outbox=True, commit=None, **config):
+    def __init__(
+        self, port, url, name="shop", outbox=True, commit=None, everywhere=False, **config
+    ):
         self.app = app = flask.Flask(name)
         app.config.update(
             SQLALCHEMY_DATABASE_URI=url,
@@ -30,7 +32,7 @@ class _Shop:
             PROPAGATE_EXCEPTIONS=True,
         )
         app.config.update(config)
-        self.db, self.mail = SQLAlchemy(), self.mail_class()
+        self.db, self.mail = SQLAlchemy(), self.mail_class(everywhere=everywhere)
         self.airlock = Airlock(db=self.db, outbox=outbox, commit=commit)
         self.outbox = self.airlock.outbox
         self.Order = type(
@@ -49,6 +51,16 @@ class _Shop:
     def post_mail(self, subject="Receipt", **options):
         return self.post(lambda: self.send(self.message(subject, **options)))
 
+    def post_mails(self, count, subject="News", **options):
+        """Send so many mails in one request, in a block with these options."""
+
+        def view():
+            with self.mail.options(**options):
+                for number in range(count):
+                    self.send(self.message(f"{subject} {number}"))
+
+        self.post(view)
+
     def place_order(self):
         self.db.session.add(self.Order())
 
@@ -61,6 +73,14 @@ class _Shop:
             self.outbox.relay(once=True, backoff=600)
             status = self.outbox.status()
         return status.pending, status.dead
+
+    def dead_letters(self):
+        with self.app.app_context():
+            return self.outbox.dead_letters()
+
+    def retry(self):
+        with self.app.app_context():
+            self.outbox.retry()
 
     def rows(self):
         with self.app.app_context(), self.db.engine.connect() as connection:

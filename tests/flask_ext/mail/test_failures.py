@@ -75,9 +75,9 @@ def test_only_a_final_refusal_of_this_mail_makes_a_dead_letter(
 def test_only_the_recipients_that_were_put_off_are_tried_again(shop, server, caplog):
     server.refuse = {BOB: "450 Mailbox busy", EVE: "550 No such user"}
     shop.post_mail(to=[ADA, BOB], bcc=[EVE])
-    assert shop.deliver() == shop.deliver() == (1, 0)
+    assert shop.deliver() == shop.deliver() == (1, 1)
     server.refuse = {}
-    assert shop.deliver() == (0, 0) and recipients(server) == [[ADA], [BOB]]
+    assert shop.deliver() == (0, 1) and recipients(server) == [[ADA], [BOB]]
     assert server.accepted[0].content == server.accepted[1].content
     (report,) = [each for each in caplog.records if EVE in each.getMessage()]
     assert report.levelname == "ERROR" and "550 No such user" in report.getMessage()
