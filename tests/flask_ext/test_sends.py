@@ -417,7 +417,8 @@ def test_a_fault_of_the_database_neither_loses_nor_repeats_a_call(request, open_
         @sa.event.listens_for(shop.engine, "do_execute")
         def cut_at_the_next_commit(cursor, statement, *args):
             if statement.startswith("INSERT"):
-                proxy.cause_at(b"COMMIT", "reset")
+                # psycopg has yet to send its BEGIN, which ends in READ COMMITTED.
+                proxy.cause_at(b"COMMIT\0" if server == "postgres" else b"COMMIT", "reset")
 
         with pytest.raises(sa.exc.DBAPIError):
             shop.ping("in doubt")
