@@ -22,9 +22,10 @@ from ._core import (
     Watcher,
     add_outermost_policy,
     allowed,
-    check_intent,
     frames,
+    lineage,
     metadata_of,
+    refusal_by,
     run_effect,
     run_inline,
 )
@@ -59,7 +60,7 @@ class _RecordingScope(ScopeOfTest):
     def before_descendant_flushes(
         self, exiting_scope: Scope, intents: list[Intent]
     ) -> list[Intent]:
-        way = exiting_scope.job_context, exiting_scope._executor_
+        way = exiting_scope.job_context, exiting_scope._settings_.executor
         self.ways.update(dict.fromkeys(map(id, intents), way))
         return []
 
@@ -73,7 +74,7 @@ class _EnqueueLog(Watcher):
 
     def _root(self, scope: Scope) -> Scope | None:
         """The root that `scope` has in production. None if a second recorder stands between."""
-        inside = list(takewhile(lambda each: each is not self._recorder, scope._lineage_()))
+        inside = list(takewhile(lambda each: each is not self._recorder, lineage(scope)))
         # Where there is no scope, a job opens a plain `scope()`, for which the recorder stands.
         if not inside or inside[-1]._nesting_.sends_as_parent:
             return self._recorder
@@ -91,24 +92,16 @@ class _EnqueueLog(Watcher):
         self.intents.append(entry)
         if (root := self._root(scope)) is None:
             return
-        executor = _usual_executor() if root is self._recorder else root._executor_
-        refusal = None if executor is None else _refusal_by(executor, entry)
-        if refusal is not None:
+        executor = _usual_executor() if root is self._recorder else root._settings_.executor
+        refusal = None if executor is None else refusal_by(executor, entry)
+        # What a policy drops never reaches the executor.
+        if refusal is not None and allowed([entry]):
             stack = read_stack()
             warnings.warn_explicit(
                 f"{entry.name} is recorded here, but would be refused in production: {refusal}",
                 UserWarning,
                 *stack.app_line or stack.library_line,
             )
-
-
-def _refusal_by(executor: Executor, intent: Intent) -> Exception | None:
-    try:
-        check_intent(executor, intent)
-    except Exception as error:
-        if allowed([intent]):  # What a policy drops never reaches the executor.
-            return error
-    return None
 
 
 def _usual_executor() -> Executor | None:

@@ -22,6 +22,10 @@ three kinds of name, as those of `enum.Enum` have:
 - ``_state`` is for the class's own file. ruff holds that border.
 """
 
+# Each import below is part of the interface.
+# ruff: noqa: F401
+# mypy: implicit-reexport
+
 from . import frames
 from .app_scopes import AppScopeFactory, FallbackScope
 from .buffer import Slot, intents_in, mark_committed
@@ -39,6 +43,7 @@ from .executor import (
     check_intent,
     checked_by,
     drop_outbox_options,
+    refusal_by,
     refuse_unstarted,
     run_effect,
     run_inline,
@@ -56,73 +61,9 @@ from .nesting import (
     root_executor,
     root_of,
     sure_executor,
+    without_parent,
 )
 from .outcome import OutcomeReporter, drop_undone
 from .policies import add_outermost_policy, allowed
 from .scope import Scope
-from .surroundings import Surroundings, SuspendedScope, get_current_scope
-
-__all__ = [  # noqa: RUF022 - The names are grouped by their use.
-    # For everybody.
-    "DropCause",
-    "Executor",
-    "Intent",
-    "JobContext",
-    "OnError",
-    "Policy",
-    "Scope",
-    "get_current_scope",
-    "make_scope",
-    "metadata_of",
-    # To see what is enqueued, and what surrounds a line.
-    "Block",
-    "ScopeWork",
-    "Surroundings",
-    "Watcher",
-    "WorkKind",
-    "frames",
-    # To enqueue for the app, and to ask its policies.
-    "add_outermost_policy",
-    "allowed",
-    "enqueue_intent",
-    "no_scope_advice",
-    # To ask about the scopes around a scope.
-    "has_reached",
-    "is_inside",
-    "lineage",
-    "root_executor",
-    "root_of",
-    "sure_executor",
-    # To tie intents to commits.
-    "Slot",
-    "bypass_jobs",
-    "drop_undone",
-    "intents_in",
-    "mark_committed",
-    # To open scopes for an app, a function or a job.
-    "AppScopeFactory",
-    "FallbackScope",
-    "Nesting",
-    "Place",
-    "SuspendedScope",
-    "each_call_in",
-    "open_job",
-    "reserve",
-    "run_job",
-    # To write an executor.
-    "BatchExecutor",
-    "CheckingExecutor",
-    "OutcomeReporter",
-    "check_executor",
-    "check_intent",
-    "checked_by",
-    "drop_outbox_options",
-    "run_inline",
-    # To run an effect.
-    "Host",
-    "NotStarted",
-    "call_within",
-    "refuse_unstarted",
-    "run_effect",
-    "run_until_failure",
-]
+from .surroundings import Surroundings, SuspendedScope, clean_up_in_finalizer, get_current_scope

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 from .._errors import UsageError
 from .configuration import defaults
 from .configuration import scope as make_scope
 from .executor import DispatchSettings, OnError, check_on_error
-from .frames import Block, DetachedFrame, Frame, Watcher
+from .frames import Block, DetachedFrame, Frame, ScopeWork, Watcher
 from .intent import Executor, Intent, JobContext, Policy, metadata_of
 from .nesting import Nesting, Place
 from .scope import Scope, parent_at
@@ -49,10 +49,10 @@ class AppScopeFactory:
         return self._settings_now().executor
 
     def open_fallback(
-        self, watchers: tuple[Watcher, ...], work: object, effect: Intent | None = None
+        self, watchers: tuple[Watcher, ...], work: ScopeWork, effect: Intent | None = None
     ) -> FallbackScope:
         """A ``with`` block that takes a bare ``enqueue``, for `work` that has no scope."""
-        return FallbackScope(self.open, watchers, work, effect)
+        return FallbackScope(self, watchers, work, effect)
 
     def open(
         self,
@@ -107,17 +107,18 @@ class AppScopeFactory:
 
     def _settings_for(self, scope: Scope) -> DispatchSettings:
         max_intents = scope._settings_.max_intents
-        return DispatchSettings(scope._executor_, self._on_error, max_intents, in_context=True)
+        return DispatchSettings(
+            scope._settings_.executor, self._on_error, max_intents, in_context=True
+        )
 
 
 GENERATIONS = 100
-#: `AppScopeFactory.open`, which this file cannot import.
-Opener: TypeAlias = Callable[..., Scope]
 #: What a block that has ended unused has in place of a scope.
 _ENDED = Scope()
 _ENDED.flush()
 
 
+@dataclass(eq=False)
 class FallbackScope(Block):
     """A block whose bare ``enqueue`` calls wait in `scope`, which ends when the block does.
 
@@ -126,23 +127,22 @@ class FallbackScope(Block):
 
     _hides_scopes_ = True
 
-    def __init__(
-        self, opener: Opener, watchers: tuple[Watcher, ...], work: object, effect: Intent | None
-    ) -> None:
-        self._opener = opener
-        self._work = work
-        self.watchers = watchers
-        #: The effect that runs in the block, if one does.
-        self.effect = effect
-        #: Only the first counts, so that threads agree.
-        self._scopes: list[Scope] = []
+    _factory: AppScopeFactory
+    watchers: tuple[Watcher, ...]
+    _work: ScopeWork
+    #: The effect that runs in the block, if one does.
+    effect: Intent | None
+    #: Only the first counts, so that threads agree.
+    _scopes: list[Scope] = field(default_factory=list, init=False)
 
     @property
     def scope(self) -> Scope:
         """It is made at its first use, which most blocks never come to."""
         if not self._scopes:
-            counter = () if self.effect is None else (_Generation(self.effect),)
-            scope = self._opener(counter + self.watchers, self._work, hidden_in=self._previous_)
+            counter = () if self.effect is None else (Generation(self.effect),)
+            scope = self._factory.open(
+                counter + self.watchers, self._work, hidden_in=self._previous_
+            )
             self._scopes.append(scope)
         return self._scopes[0]
 
@@ -169,7 +169,7 @@ class FallbackScope(Block):
 
     def _end(self, scope: Scope, error: BaseException | None) -> None:
         first = scope._watchers_[0] if self.effect is not None else None
-        if isinstance(first, _Generation) and scope.intents:
+        if isinstance(first, Generation) and scope.intents:
             first.family.end_in_turn(partial(scope._end_, error))
         else:
             scope._end_(error)
@@ -203,11 +203,11 @@ class _EffectFamily:
             raise failure
 
 
-class _Generation(Watcher):
+class Generation(Watcher):
     """Counts how many effects have led to the one that is running, and stops a circle."""
 
     def __init__(self, effect: Intent) -> None:
-        before: _Generation | None = metadata_of(effect).generation
+        before = metadata_of(effect).generation
         self.number: int = 1 if before is None else before.number + 1
         self.family: _EffectFamily = _EffectFamily() if before is None else before.family
 

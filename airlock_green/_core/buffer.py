@@ -11,7 +11,7 @@ either is interrupted, because a list has one order:
 - The adder appends, and then looks whether the list is closed. If not, `END` will come after its
   entry. If so, it asks `came_too_late`, and keeps an entry that stands behind `END`.
 
-`prune` shortens lists, so everybody else reads a copy.
+Pruning shortens lists, so everybody else reads a copy.
 """
 
 from __future__ import annotations
@@ -19,10 +19,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Final, TypeAlias
 
+from .._errors import BufferLimitError
 from .intent import OWED, Intent, IntentStatus, metadata_of
 
 Buffer: TypeAlias = list[Any]
 END: Final = None
+MAX_INTENTS = 1_000_000
+#: A buffer is pruned after this many empty lists, and one more for every four entries it has.
+_PRUNE_AFTER = 100
 
 #: Whoever pops this item may prune, and anybody else leaves that for another time. It is no lock,
 #: because gevent's lock may yield even if it is told not to wait, and finalizers prune too.
@@ -63,6 +67,57 @@ class Slot(list[Any]):
             inner.close()
         inner.status = inner.status or self.status
         return inner
+
+
+class Tally:
+    """Holds one buffer to its limit of intents, and prunes it now and then.
+
+    It counts by estimates that are never too low, and walks the tree only when those reach the
+    limit.
+    """
+
+    __slots__ = ("_buffer", "_lists_until_prune", "limit", "room")
+
+    def __init__(self, buffer: Buffer, limit: int) -> None:
+        self._buffer = buffer
+        self._lists_until_prune = _PRUNE_AFTER
+        self.limit = limit
+        #: The length that the buffer may reach: the limit, less what it holds in inner lists.
+        self.room = limit
+
+    def admit(self, entries: Buffer, count: int) -> None:
+        """Count an inner scope's entries, at most `count` intents, or raise if they do not fit."""
+        if type(entries[0]) is not Intent:
+            self.note_empty_list()
+        if len(self._buffer) + count > self.room:
+            held = intents_in(entries)
+            count = len(held)
+            if held:
+                self.make_room(count, f"capture {count} intents, the last {held[-1].name}")
+        self.room -= count
+
+    def make_room(self, count: int, action: str) -> None:
+        """Raise unless `count` more intents fit."""
+        if len(self._buffer) + count > self.room:
+            _prune(self._buffer)  # Rollbacks may have freed some room, so count again.
+            self.room = self.limit - len(intents_in(self._buffer)) + len(self._buffer)
+        if len(self._buffer) + count > self.room:
+            raise BufferLimitError(
+                f"Cannot {action}: a scope would hold more than max_intents={self.limit}. Raise "
+                f"that limit, or flush in smaller scopes."
+            )
+
+    def note_empty_list(self) -> None:
+        """Note that work has ended with no intent of its own, and now and then forget such work."""
+        self._lists_until_prune -= 1
+        if self._lists_until_prune <= 0:
+            length = len(self._buffer)
+            self._lists_until_prune = _PRUNE_AFTER + _prune(self._buffer) // 4
+            self.room += len(self._buffer) - length
+
+
+#: Stands for the tally of each buffer that has the default limit and holds no list, as most do.
+FLAT: Final = Tally([], MAX_INTENTS)
 
 
 def came_too_late(buffer: Buffer, entry: object) -> bool:
@@ -127,7 +182,7 @@ def undone_with(entries: Iterable[Intent | Slot], status: IntentStatus) -> list[
     return [each for each in intents if metadata_of(each).is_waiting]
 
 
-def prune(buffer: Buffer) -> int:
+def _prune(buffer: Buffer) -> int:
     """Forget undone intents, and the lists of work that has ended with no intent of its own.
 
     Returns the number of entries that are left in the tree.

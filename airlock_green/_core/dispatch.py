@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator, Iterator
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
 
 import greenlet
 
@@ -19,16 +20,19 @@ from .executor import (
     run_effect,
 )
 from .frames import NOWHERE, current, judging, set_current, unwind
-from .intent import DISPATCHED, OWED, Executor, Intent, JobContext, metadata_of
-from .outcome import OutcomeReporter, SignalSender
+from .intent import DISPATCHED, OWED, STORED, Executor, Intent, JobContext, metadata_of
+from .outcome import OutcomeReporter
 from .policies import next_stopped
+
+if TYPE_CHECKING:
+    from .scope import Scope
 
 Failure: TypeAlias = tuple[Intent, BaseException]
 
 
 def dispatch(
     intents: list[Intent],
-    sender: SignalSender,
+    sender: Scope,
     settings: DispatchSettings,
     context: JobContext | None,
 ) -> list[Intent]:
@@ -53,8 +57,7 @@ def dispatch(
                 flush.execute_within(context, waiting, due[0])
         if flush.all_went and flush.interrupt is None:
             return intents
-        flush.conclude(list(waiting))
-        return [each for each in intents if metadata_of(each).status in (None, OWED, DISPATCHED)]
+        return flush.conclude(intents, list(waiting))
     finally:
         if current() is not outer:
             unwind(NOWHERE, outer)
@@ -88,41 +91,35 @@ def _run_until_failure(
         yield intent, error
 
 
+@dataclass(eq=False, slots=True)
 class _Flush(OutcomeReporter):
     """What has gone wrong in one flush so far, and what follows from that."""
 
-    __slots__ = ("collected", "halt", "settings")
-
-    def __init__(self, sender: SignalSender, settings: DispatchSettings) -> None:
-        # These three are the base class's. Calling its constructor would slow every scope.
-        self.sender = sender
-        self.interrupt = None
-        self.all_went = True
-        self.settings = settings
-        #: The failure that stopped the flush.
-        self.halt: BaseException | None = None
-        #: The failures that "continue" will raise together.
-        self.collected: list[tuple[Intent, Exception]] | None = None
+    settings: DispatchSettings
+    #: The failure that stopped the flush.
+    halt: BaseException | None = field(default=None, init=False)
+    #: The failures that "continue" will raise together.
+    collected: list[tuple[Intent, Exception]] | None = field(default=None, init=False)
 
     def sift(self, intents: list[Intent]) -> list[Intent]:
         """Report what a policy drops or a commit has stored, and return the rest."""
         remaining = iter(intents)
-        while self.halt is None:
-            stopped = judging(next_stopped, remaining)
-            if stopped is None:
-                break
+        are_all_due = True
+        while self.halt is None and (stopped := judging(next_stopped, remaining)):
+            are_all_due = False
+            self._report_stopped(*stopped)
+        return intents if are_all_due else [i for i in intents if not metadata_of(i).has_ended]
+
+    def _report_stopped(self, intent: Intent, error: BaseException | None) -> None:
+        metadata = metadata_of(intent)
+        if error is not None:
+            self.fail(intent, error)
+        elif metadata.status is STORED:
+            self.dispatched(intent)
+        else:
             self.all_went = False
-            intent, error = stopped
-            metadata = metadata_of(intent)
-            if error is not None:
-                self.fail(intent, error)
-            elif metadata.is_stored:
-                self.dispatched(intent)
-            elif metadata.drop_cause is not None and not metadata.is_undone:
+            if metadata.drop_cause is not None and not metadata.is_undone:
                 self.dropped([intent], metadata.drop_cause)
-        if self.all_went:
-            return intents
-        return [i for i in intents if metadata_of(i).is_waiting or metadata_of(i).is_stored]
 
     def execute(self, waiting: Iterator[Intent], context: JobContext | None) -> None:
         if intent_dispatched.receivers:
@@ -183,9 +180,13 @@ class _Flush(OutcomeReporter):
         else:
             self.halt = error
 
-    def conclude(self, untried: list[Intent]) -> None:
-        """Account for what was never tried, and raise what is due."""
+    def conclude(self, intents: list[Intent], untried: list[Intent]) -> list[Intent]:
+        """Account for what was never tried. Raise what is due, or return what was dispatched."""
         self.undispatched(untried, "the flush stopped")
+        self._raise_failures(len(untried))
+        return [each for each in intents if metadata_of(each).status in (None, OWED, DISPATCHED)]
+
+    def _raise_failures(self, untried: int) -> None:
         if self.collected and self.halt is None and self.interrupt is None:
             names = ", ".join(dict.fromkeys(intent.name for intent, _ in self.collected))
             raise ExceptionGroup(f"Effects failed: {names}", [e for _, e in self.collected])
@@ -193,7 +194,7 @@ class _Flush(OutcomeReporter):
             self.log_failure(intent, error)
         try:
             if self.halt is not None:
-                add_note(self.halt, f"airlock-green: {len(untried)} effect(s) left undispatched")
+                add_note(self.halt, f"airlock-green: {untried} effect(s) left undispatched")
                 raise self.halt
         finally:
             if not isinstance(self.halt, FATAL):

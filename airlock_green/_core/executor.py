@@ -5,13 +5,14 @@ from __future__ import annotations
 import inspect
 import logging
 from collections.abc import Callable, Mapping
-from types import BuiltinFunctionType, FunctionType, MethodType
+from types import FunctionType, MethodType
 from typing import Any, Final, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 from .._errors import Refusal
 from .._naming import short_name, worker_task
 from .._reporting import log
 from .._validation import check_count
+from .buffer import MAX_INTENTS
 from .intent import DISPATCHED, Executor, Intent, JobContext, metadata_of
 from .outcome import OutcomeReporter
 
@@ -27,7 +28,6 @@ _OUTBOX_OPTIONS = {
     "order": "may run out of order",
     "not_after": "may run too late",
 }
-_PLAIN_CALLABLES = frozenset((FunctionType, MethodType, BuiltinFunctionType))
 #: The attribute that marks a queue's task. It may be a proxy, which no weak set can hold.
 _HAS_WARNED = "_airlock_has_warned"
 #: By an executor that is a function, the check that `checked_by` has given it.
@@ -88,6 +88,14 @@ def check_intent(executor: Executor, intent: Intent, nested: bool = False) -> No
         check(intent)
 
 
+def refusal_by(executor: Executor, intent: Intent) -> Exception | None:
+    try:
+        check_intent(executor, intent)
+    except Exception as error:
+        return error
+    return None
+
+
 def _refuse_waiting(intent: Intent) -> None:
     if intent.dispatch_options.get("not_before") is not None and metadata_of(intent).runner is None:
         raise Refusal(
@@ -110,28 +118,26 @@ def run_inline(intent: Intent) -> None:
         UsageError: The intent has the option ``not_before``.
         TypeError: The task is a coroutine function or a generator function.
     """
-    metadata = intent._metadata_
-    if metadata is not None:
-        if metadata.runner is not None:
-            metadata.runner(intent)
+    if intent._metadata_ is not None:
+        if intent._metadata_.runner is not None:
+            intent._metadata_.runner(intent)
             return
-        if metadata.options:
+        if intent._metadata_.options:
             _refuse_waiting(intent)
-            _warn_of_delay(intent, metadata.options)
-            drop_outbox_options(intent, dict(metadata.options))
-    task = intent._task_
-    if type(task) not in _PLAIN_CALLABLES:
+            _warn_of_delay(intent, intent.dispatch_options)
+            drop_outbox_options(intent, intent.dispatch_options)
+    if intent._task_.__class__ is not FunctionType:
         _warn_of_worker_task(intent)
     if intent._kwargs_ is None:
-        result = task(*intent._args_)
+        result = intent._task_(*intent._args_)
     else:
-        result = task(*intent._args_, **intent._kwargs_)
+        result = intent._task_(*intent._args_, **intent._kwargs_)
     if result is not None:
-        refuse_unstarted(task, result)
+        refuse_unstarted(intent.task, result)
 
 
 def _warn_of_worker_task(intent: Intent) -> None:
-    task = worker_task(intent.task)
+    task = None if type(intent._task_) is MethodType else worker_task(intent._task_)
     if task is not None and not hasattr(task, _HAS_WARNED):
         setattr(task, _HAS_WARNED, True)
         message = (
@@ -205,7 +211,6 @@ def call_within(
 
 
 OnError: TypeAlias = Literal["raise", "continue", "log"]
-MAX_INTENTS = 1_000_000
 
 
 class ScopeOptions(TypedDict, total=False):
@@ -216,15 +221,6 @@ class ScopeOptions(TypedDict, total=False):
 
 class DispatchSettings:
     """How a scope dispatches. It never changes, so scopes can share one."""
-
-    __slots__ = (
-        "batch_executor",
-        "executor",
-        "in_context",
-        "is_checking",
-        "max_intents",
-        "on_error",
-    )
 
     def __init__(
         self,

@@ -18,13 +18,16 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from enum import StrEnum, auto
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from greenlet import getcurrent
 
 from .._errors import PolicyEnqueueError
-from .buffer import Slot
 from .intent import Intent, Policy
+
+if TYPE_CHECKING:
+    from .buffer import Slot
+    from .scope import Scope
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -45,31 +48,28 @@ ScopeWork: TypeAlias = WorkKind | Intent | Callable[..., object] | Iterable[obje
 
 
 class Watcher:
-    """Sees what is enqueued in a scope or a block, and in those inside it.
-
-    The argument `scope` is always a `Scope`, which this file cannot import.
-    """
+    """Sees what is enqueued in a scope or a block, and in those inside it."""
 
     #: Whether it also sees into a request or a unit inside, which brings watchers of its own.
     sees_into_app_scopes = True
     #: Whether it makes intents owed, so that a scope which fails must still pass those on.
     owes = False
 
-    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         """At the ``enqueue`` line. It may fill in the intent's metadata, or raise to refuse it."""
 
-    def after_enqueue(self, entry: Intent | Slot, scope: Any) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: Scope) -> None:
         """`scope` has buffered an intent, or kept a place for a job."""
 
     def for_jobs(self) -> Watcher:
         """Where a job is submitted: return the watcher to ask for `start` once the job runs."""
         return self
 
-    def start(self, scope: Any, work: ScopeWork) -> Watcher | None:
+    def start(self, scope: Scope, work: ScopeWork) -> Watcher | None:
         """Return the watcher for `scope`, in which `work` is about to run by itself."""
         return self
 
-    def around(self) -> AbstractContextManager[Any] | None:
+    def around(self) -> AbstractContextManager[object] | None:
         """Return what to enter around that work, inside its job context."""
         return None
 
@@ -206,7 +206,7 @@ class Unscoped:
 
 
 class _NoEnqueue(Watcher):
-    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope | None) -> None:
         raise PolicyEnqueueError(
             f"A policy tried to enqueue {intent.name}. Policies judge effects and never produce "
             f"them: enqueue it from the code that the policy guards."
@@ -247,17 +247,3 @@ def is_collecting() -> bool:
     before = gc.get_stats()[0]["collections"]
     gc.collect(0)
     return bool(gc.get_stats()[0]["collections"] == before)
-
-
-def call_with_stand_in(frame: Frame, call: Callable[[], object]) -> None:
-    """Make `frame` apply during `call`, without setting the variable."""
-    key = getcurrent()
-    outer = overrides.get(key)
-    overrides[key] = frame
-    try:
-        call()
-    finally:
-        if outer is None:
-            del overrides[key]
-        else:
-            overrides[key] = outer

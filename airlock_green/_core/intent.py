@@ -6,9 +6,13 @@ import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from .._naming import short_name
+
+if TYPE_CHECKING:
+    from .app_scopes import Generation
+    from .policies import LocalPolicies
 
 #: Makes the context manager that is entered around a job or an effect.
 JobContext: TypeAlias = Callable[[], AbstractContextManager[Any]]
@@ -68,14 +72,6 @@ class Host(Protocol):
         """Handle a record on one of this app's intents."""
 
 
-class LocalPolicies(Protocol):
-    """The ``policy()`` blocks around an ``enqueue`` line."""
-
-    policies: tuple[Policy, ...]
-
-    def allow(self, intent: Intent) -> bool: ...
-
-
 class DropCause(NamedTuple):
     """Why an intent does not run. Code decides on the fields, and people read the `text`."""
 
@@ -119,6 +115,8 @@ class IntentStatus(NamedTuple):
 OWED = IntentStatus("owed")
 STORED = IntentStatus("stored")
 DISPATCHED = IntentStatus("dispatched")
+#: The statuses of an intent that is still to be handed to an executor.
+DUE = (None, OWED)
 
 
 @dataclass(slots=True)
@@ -139,14 +137,14 @@ class IntentMetadata:
     #: The arguments that the host replaces with others of the effect's own.
     borrowed: Sequence[Any] = ()
     #: This is set where an effect enqueued the intent.
-    generation: Any = None
+    generation: Generation | None = None
     #: What the outbox has noted for storing it. A copy of the intent starts without it.
     storage: Any = field(default=None, init=False)
 
     @property
     def is_due(self) -> bool:
         """Whether it is still to be handed to an executor."""
-        return self.status is None or self.status is OWED
+        return self.status in DUE
 
     @property
     def is_owed(self) -> bool:
@@ -162,6 +160,11 @@ class IntentMetadata:
     def is_waiting(self) -> bool:
         """Whether it has neither ended nor left with a commit."""
         return self.status is None or self.status.kind in ("owed", "refused")
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether its end has been reported."""
+        return self.status is not None and self.status.kind not in ("owed", "stored", "refused")
 
     @property
     def is_undone(self) -> bool:

@@ -13,7 +13,7 @@ from .configuration import scope as make_scope
 from .executor import call_within
 from .frames import Frame, ScopeWork, Watcher, here
 from .intent import DropCause
-from .nesting import Nesting, Place, skip_ended_ancestors
+from .nesting import Nesting, Place, keep_place, skip_ended_ancestors
 from .scope import Scope, scope_of
 
 R = TypeVar("R")
@@ -37,7 +37,7 @@ def reserve(frame: Frame | None = None, keep: bool = True) -> Place:
     watchers = frame._watchers_
     slot = None
     if keep and parent is not None:
-        slot = parent._keep_place_(watchers)
+        slot = keep_place(parent, watchers)
     if watchers:
         watchers = tuple([each.for_jobs() for each in watchers])
     return Place(frame, parent, slot, watchers)

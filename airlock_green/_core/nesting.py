@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 
 from .._errors import UsageError
 from .buffer import Buffer, Slot, intents_in, mark_committed
-from .executor import check_intent
-from .frames import DetachedFrame, Frame, Watcher
-from .intent import OWED, Executor, Intent, IntentStatus, metadata_of
+from .executor import DispatchSettings, check_intent, refusal_by
+from .frames import NOWHERE, DetachedFrame, Frame, Watcher, here
+from .intent import OWED, Executor, Intent, IntentStatus, JobContext, metadata_of
 from .outcome import OUTLIVED, OutcomeReporter, report_dropped, split_off_owed
 from .policies import allowed
 
@@ -37,38 +37,25 @@ class Nesting:
     #: Whether it never becomes the current scope, though it is active.
     is_hidden: bool = False
 
-    @property
-    def captures_independent(self) -> bool:
-        return self.captures in ("all", "unless committed")
-
 
 PLAIN = Nesting()
+CAPTURING_INDEPENDENT = ("all", "unless committed")
 
 
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Place:
     """Where work was submitted: what surrounds that line, and its position among the intents."""
 
-    __slots__ = ("__weakref__", "frame", "parent", "slot", "watchers")
-
-    def __init__(
-        self,
-        frame: Frame,
-        parent: Scope | None,
-        slot: Slot | None = None,
-        watchers: tuple[Watcher, ...] = (),
-    ) -> None:
-        self.frame = frame
-        self.parent = parent
-        self.slot = slot
-        #: Those to start for the work.
-        self.watchers = watchers
+    frame: Frame
+    parent: Scope | None
+    slot: Slot | None = None
+    #: Those to start for the work.
+    watchers: tuple[Watcher, ...] = ()
 
     def divide(self) -> Place:
         """A place at the end of this one."""
-        place = Place(self.frame, self.parent, None, self.watchers)
-        if self.slot is not None:
-            place.slot = self.slot.divide()
-        return place
+        slot = None if self.slot is None else self.slot.divide()
+        return Place(self.frame, self.parent, slot, self.watchers)
 
     def detach_once_ended(self) -> None:
         """Stop keeping the intents of the scopes around it alive, once all of those have ended.
@@ -97,9 +84,32 @@ class Place:
             return
         if not slot:
             slot.close()
-            self.parent._note_empty_list_()
+            self.parent._tally_.note_empty_list()
         elif type(slot[0]) is not Intent:
             slot.close()
+
+
+def without_parent(scope: Scope) -> Scope:
+    """Before `scope` is entered: make it a root, under the policies and watchers of this line."""
+    return scope._describe_(PLAIN, Place(here(), None))
+
+
+def keep_place(scope: Scope, watchers: tuple[Watcher, ...]) -> Slot | None:
+    """Add a slot for work that starts now, and tell `watchers`. None if `scope` has ended."""
+    slot = Slot()
+    if not scope._capture_(slot, 0, None):
+        return None
+    for watcher in watchers:
+        watcher.after_enqueue(slot, scope)
+    return slot
+
+
+def place_of_independent(frame: Frame, parent: Scope | None) -> tuple[Frame, Scope | None]:
+    """Where an independent scope nests, past the scopes that do not capture one."""
+    while parent is not None and parent._nesting_.captures not in CAPTURING_INDEPENDENT:
+        parent = parent._parent_
+        frame = NOWHERE if parent is None else parent
+    return frame, parent
 
 
 # Questions about a scope's ancestors.
@@ -195,12 +205,13 @@ def _is_redundant(scope: Scope) -> bool:
 # The way up.
 
 
-def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tuple[Buffer, Scope]:
+def hand_up(scope: Scope, entries: Buffer, count: int) -> tuple[Buffer, Scope]:
     """Offer a scope's entries, at most `count` intents, to each of its ancestors, nearest first.
 
     Returns the entries that none has captured, and the last ancestor that was asked.
     """
     ancestor = scope
+    slot = None if scope._place_ is None else scope._place_.slot
     let_through: Buffer = []
     try:
         while entries and ancestor._parent_ is not None:
@@ -210,7 +221,7 @@ def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tup
             if ancestor._has_hook_ and ancestor._is_open_:
                 entries, let_through = _ask_hook(scope, entries, ancestor)
                 count = len(entries)
-            if ancestor._capture_(entries, count, slot):
+            if ancestor._capture_(entries, count, slot) if entries else ancestor._is_open_:
                 entries, let_through = let_through, []
                 count, slot = len(entries), None
                 continue
@@ -218,11 +229,24 @@ def hand_up(scope: Scope, entries: Buffer, count: int, slot: Slot | None) -> tup
             if ancestor.is_discarded:
                 entries, slot = _share_fate(scope, entries, ancestor, OUTLIVED), None
     except BaseException as error:
-        held = intents_in([entries, let_through], take=True, status=OUTLIVED)
-        lost = [i for i in held if metadata_of(i).is_waiting or metadata_of(i).is_owed]
-        OutcomeReporter(scope).undispatched(lost, type(error).__name__, logging.WARNING)
+        _report_lost(scope, [entries, let_through], error)
         raise
     return entries, ancestor
+
+
+def way_out(scope: Scope, last_asked: Scope) -> tuple[Scope, DispatchSettings, JobContext | None]:
+    """In whose name, and how, `scope` dispatches the entries that no ancestor has captured."""
+    while scope._nesting_.sends_as_parent and scope._parent_ is not None:
+        scope = scope._parent_
+    if not last_asked._is_open_:  # They are late, and go the way that the others went.
+        return scope, last_asked._settings_, last_asked.job_context
+    return scope, scope._settings_, scope.job_context if scope._settings_.in_context else None
+
+
+def _report_lost(scope: Scope, entries: Buffer, error: BaseException) -> None:
+    held = intents_in(entries, take=True, status=OUTLIVED)
+    lost = [each for each in held if not metadata_of(each).has_ended]
+    OutcomeReporter(scope).undispatched(lost, type(error).__name__, logging.WARNING)
 
 
 def _ask_hook(scope: Scope, entries: Buffer, ancestor: Scope) -> tuple[Buffer, Buffer]:
@@ -253,13 +277,17 @@ def _share_fate(scope: Scope, entries: Buffer, ancestor: Scope, status: IntentSt
     return owed
 
 
+# Letting the root's executor refuse an intent at its ``enqueue`` line, where the app can see why.
+
+
 def check_at_enqueue(intent: Intent, scope: Scope) -> None:
     """Fail the intent, and raise, if the executor that it is sure to reach would refuse it."""
-    root = scope._root_  # The outermost scope is the one that dispatches.
+    root = root_of(scope)  # The outermost scope is the one that dispatches.
     if root._has_hook_:
         return
     try:
-        check_intent(root._executor_, intent, nested=scope is not root and not scope._spares_owed_)
+        is_nested = scope is not root and not scope._spares_owed_
+        check_intent(root._settings_.executor, intent, is_nested)
     except Exception as error:
         if _has_another_way_out(intent, scope) or not allowed([intent]):
             return
@@ -271,20 +299,13 @@ def check_at_enqueue(intent: Intent, scope: Scope) -> None:
 
 def _has_another_way_out(intent: Intent, scope: Scope) -> bool:
     """Whether a commit would make another scope outermost, whose executor takes the intent."""
-    *inner, root = scope._lineage_()
+    *inner, root = lineage(scope)
     if root._nesting_.captures == "all":
         return False
     for each in reversed(inner):
-        if each._nesting_.is_independent and each._executor_ is not root._executor_:
-            return _takes(each._executor_, intent)
+        executor = each._settings_.executor
+        if each._nesting_.is_independent and executor is not root._settings_.executor:
+            return refusal_by(executor, intent) is None
         if each._nesting_.captures == "all":
             break
     return False
-
-
-def _takes(executor: Executor, intent: Intent) -> bool:
-    try:
-        check_intent(executor, intent)
-    except Exception:
-        return False
-    return True

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import traceback
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from blinker import NamedSignal
 
@@ -15,16 +16,11 @@ from ..signals import intent_dispatched, intent_dropped, intent_failed
 from .buffer import END, Buffer, Slot, intents_in, undone_with
 from .intent import DISPATCHED, DropCause, Intent, IntentStatus, metadata_of
 
-
-class SignalSender(Protocol):
-    """The scope that sends the signals, and keeps the lists of what went wrong."""
-
-    @property
-    def failures(self) -> list[tuple[Intent, BaseException]]: ...
-    @property
-    def undispatched(self) -> list[Intent]: ...
+if TYPE_CHECKING:
+    from .scope import Scope
 
 
+@dataclass(eq=False, slots=True)
 class OutcomeReporter:
     """Tells of the ends of one scope's intents, and never raises while doing so.
 
@@ -32,13 +28,10 @@ class OutcomeReporter:
     kept in `interrupt`, for the caller to raise once every intent is accounted for.
     """
 
-    __slots__ = ("all_went", "interrupt", "sender")
-
-    def __init__(self, sender: SignalSender) -> None:
-        self.sender = sender
-        self.interrupt: BaseException | None = None
-        #: False once an intent has failed or been dropped.
-        self.all_went = True
+    sender: Scope
+    interrupt: BaseException | None = field(default=None, init=False)
+    #: False once an intent has failed or been dropped.
+    all_went: bool = field(default=True, init=False)
 
     def dispatched(self, intent: Intent) -> None:
         metadata_of(intent).status = DISPATCHED
@@ -105,7 +98,7 @@ class OutcomeReporter:
 
 
 def report_dropped(
-    sender: SignalSender,
+    sender: Scope,
     intents: list[Intent],
     why: DropCause | IntentStatus,
     level: int = logging.DEBUG,
@@ -116,7 +109,7 @@ def report_dropped(
 
 
 def drop_undone(
-    scope: SignalSender, entries: Iterable[Intent | Slot], cause: DropCause, level: int
+    scope: Scope, entries: Iterable[Intent | Slot], cause: DropCause, level: int
 ) -> None:
     """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
     status = IntentStatus("undone", cause)
@@ -165,16 +158,16 @@ def split_off_owed(intents: list[Intent], spare_owed: bool) -> tuple[list[Intent
     return owed, [each for each in intents if not metadata_of(each).is_owed]
 
 
+@dataclass(eq=False)
 class ForgottenScopeWarning:
     """Reports the intents of a scope that was entered by hand, and then forgotten.
 
     It is an object of its own, because a ``__del__`` on Scope would slow every ``with`` block.
     """
 
-    def __init__(self, buffer: Buffer, new_sender: Callable[[], SignalSender]) -> None:
-        self._buffer = buffer
-        #: The scope itself is gone by then, so another sends the signals.
-        self._new_sender = new_sender
+    _buffer: Buffer
+    #: The scope itself is gone by then, so a new one sends the signals.
+    _new_sender: type[Scope]
 
     def cancel(self) -> None:
         self._buffer = []

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from types import FunctionType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import PolicyViolation
 from .._naming import dotted_names, short_name, unwrap
 from .._reporting import logger
 from .frames import Block, Watcher, judging
-from .intent import DropCause, Intent, IntentStatus, Policy, metadata_of
+from .intent import DUE, DropCause, Intent, IntentStatus, Policy, metadata_of
+
+if TYPE_CHECKING:
+    from .scope import Scope
 
 
 def check_policy(policy: object) -> None:
@@ -117,13 +121,16 @@ class BlockTasks(_BuiltIn):
         *,
         raise_on_enqueue: bool = False,
     ) -> None:
-        given = [names] if isinstance(names, str) or callable(names) else list(names)
-        for item in given:
-            if not (isinstance(item, str) or callable(item)):
+        self._names: set[str] = set()
+        self._tasks: list[Callable[..., Any]] = []
+        for item in [names] if isinstance(names, str) or callable(names) else names:
+            if isinstance(item, str):
+                self._names.add(item)
+            elif callable(item):
+                self._tasks.append(item)
+            else:
                 raise TypeError(f"BlockTasks takes names or tasks, not {item!r}")
-        self._names = frozenset(item for item in given if isinstance(item, str))
-        self._dotted = frozenset(name for name in self._names if "." in name)
-        self._tasks = [item for item in given if not isinstance(item, str)]
+        self._dotted = {name for name in self._names if "." in name}
         self._only_short_names = not (self._dotted or self._tasks)
         self._raise_on_enqueue_ = raise_on_enqueue
 
@@ -190,13 +197,13 @@ def watches_enqueue(policy: Policy) -> bool:
     return getattr(policy.on_enqueue, "__func__", None) is not _BuiltIn.on_enqueue
 
 
+@dataclass(eq=False)
 class AskAtEnqueue(Watcher):
     """Calls a policy's ``on_enqueue``."""
 
-    def __init__(self, policy: Policy) -> None:
-        self.policy = policy
+    policy: Policy
 
-    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         judging(self.policy.on_enqueue, intent)
 
 
@@ -220,11 +227,13 @@ def add_outermost_policy(policy: Policy, intent: Intent) -> None:
             judging(policy.on_enqueue, intent)
 
 
-class _NoteLocalPolicies(Watcher):
-    def __init__(self, policies: tuple[Policy, ...]) -> None:
-        self.policies = policies
+@dataclass(eq=False)
+class LocalPolicies(Watcher):
+    """Notes on each intent the ``policy()`` blocks around its ``enqueue`` line."""
 
-    def before_enqueue(self, intent: Intent, scope: Any) -> None:
+    policies: tuple[Policy, ...]
+
+    def before_enqueue(self, intent: Intent, scope: Scope) -> None:
         metadata_of(intent).local = self
 
     def allow(self, intent: Intent) -> bool:
@@ -240,9 +249,9 @@ class PolicyBlock(Block):
     def __enter__(self) -> None:
         super().__enter__()
         self._policies_, watchers = with_policy(self._policy, self._policies_, self._watchers_)
-        outer = next((w.policies for w in watchers if type(w) is _NoteLocalPolicies), ())
-        others = [each for each in watchers if type(each) is not _NoteLocalPolicies]
-        self._watchers_ = (_NoteLocalPolicies((*outer, self._policy)), *others)
+        outer = next((w.policies for w in watchers if type(w) is LocalPolicies), ())
+        others = [each for each in watchers if type(each) is not LocalPolicies]
+        self._watchers_ = (LocalPolicies((*outer, self._policy)), *others)
 
     def _abandon_(self) -> None:
         logger.warning("A local policy (%s) was left open", type(self._policy).__name__)
@@ -260,7 +269,7 @@ def next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | Non
                     cause = DropCause("policy", type(policy).__name__)
                     metadata_of(intent).status = IntentStatus("refused", cause)
                     break
-            if intent._metadata_ is not None and not intent._metadata_.is_due:
+            if intent._metadata_ is not None and intent._metadata_.status not in DUE:
                 return intent, None
     except BaseException as error:
         return intent, error
@@ -270,13 +279,10 @@ def next_stopped(intents: Iterator[Intent]) -> tuple[Intent, BaseException | Non
 def allowed(intents: list[Intent]) -> list[Intent]:
     """Judge ahead of the flush, which keeps these answers and reports the drops."""
     remaining = iter(intents)
-    while True:
-        stopped = judging(next_stopped, remaining)
-        if stopped is None:
-            break
+    while stopped := judging(next_stopped, remaining):
         _, error = stopped
         if error is not None:
             raise error
     for intent in intents:
         intent._policies_ = ()
-    return [intent for intent in intents if metadata_of(intent).is_due]
+    return [intent for intent in intents if metadata_of(intent).status in DUE]

@@ -8,21 +8,21 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from types import TracebackType
 from typing import Final, Self, Unpack
 from weakref import WeakSet
 
-from .._errors import BufferLimitError, ScopeStateError
+from .._errors import ScopeStateError
 from .._reporting import logger
-from .buffer import END, Buffer, Slot, came_too_late, intents_in, prune
+from .buffer import END, FLAT, Buffer, Slot, Tally, came_too_late, intents_in
 from .dispatch import dispatch
-from .executor import DEFAULT_SETTINGS, MAX_INTENTS, DispatchSettings, ScopeOptions, read_options
+from .executor import DEFAULT_SETTINGS, DispatchSettings, ScopeOptions, read_options
 from .frames import (
     NOWHERE,
     Frame,
     ScopeWork,
     Watcher,
-    call_with_stand_in,
     current,
     frames_inside,
     here,
@@ -41,9 +41,12 @@ from .nesting import (
     hand_up,
     has_reached,
     is_inside,
+    keep_place,
     lineage,
+    place_of_independent,
     skip_ended_ancestors,
     sure_executor,
+    way_out,
 )
 from .outcome import (
     OUTLIVED,
@@ -65,8 +68,7 @@ FLUSHED: Final = "flushed"
 DISCARDED: Final = "discarded"
 _OPEN = frozenset((ACTIVE, LEAVING, EXITED))
 
-#: A buffer is pruned after this many empty lists, and one more for every four entries it has.
-_PRUNE_AFTER = 100
+_owes = attrgetter("owes")
 
 
 class Scope(Frame):
@@ -104,7 +106,6 @@ class Scope(Frame):
         "_buffer",
         "_end_callbacks",
         "_is_checked_",
-        "_is_flat",
         "_is_left_",
         "_nesting_",
         "_parent_",
@@ -112,9 +113,9 @@ class Scope(Frame):
         "_places_to_detach",
         "_policies_",
         "_previous_",
-        "_room",
         "_settings_",
         "_state",
+        "_tally_",
         "_verdict_",
         "_watchers_",
     )
@@ -125,7 +126,6 @@ class Scope(Frame):
 
     #: Whether it decides for itself what becomes of the intents of the scopes inside it.
     _has_hook_ = False
-    _lists_until_prune = _PRUNE_AFTER
     _dispatch_callback: Callable[[], None] | None = None
     #: This is set where the scope was entered by hand.
     _forgotten_warning: ForgottenScopeWarning | None = None
@@ -148,10 +148,7 @@ class Scope(Frame):
         self._verdict_: Verdict | None = None
         self._settings_ = DEFAULT_SETTINGS
         self._buffer: Buffer = []
-        #: The length that the buffer may reach: the limit, less what it holds in inner lists.
-        self._room = MAX_INTENTS
-        #: False once the buffer holds lists as well as intents.
-        self._is_flat = True
+        self._tally_ = FLAT
         #: Whether the outermost scope's executor is asked about every intent.
         self._is_checked_ = False
         self._end_callbacks: tuple[Callable[[Scope, bool], None], ...] = ()
@@ -163,8 +160,8 @@ class Scope(Frame):
         if executor is not None:
             self._settings_ = DispatchSettings(executor)
         if options:
-            self._settings_, self.job_context = read_options(self._executor_, **options)
-            self._room = self._settings_.max_intents
+            settings, self.job_context = read_options(self._settings_.executor, **options)
+            self._describe_(PLAIN, None, settings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._state}>"
@@ -322,6 +319,7 @@ class Scope(Frame):
             if owed:
                 self._send(owed)
         finally:
+            self._tally_ = FLAT  # Its own would keep the old buffer alive.
             self._place_ = None
             if self._places_to_detach is not None:
                 self._detach_places(self._places_to_detach)
@@ -391,7 +389,7 @@ class Scope(Frame):
         """Whether it passes on the intents that are owed, even if it discards."""
         if self._verdict_ is not None and not self._verdict_.spares_owed:
             return False
-        return any(watcher.owes for watcher in self._watchers_)
+        return any(map(_owes, self._watchers_))
 
     @property
     def _may_drop_owed_(self) -> bool:
@@ -434,7 +432,8 @@ class Scope(Frame):
         self._place_ = place
         if settings is not None:
             self._settings_ = settings
-            self._room = settings.max_intents
+            if settings.max_intents != self._tally_.limit:
+                self._tally_ = Tally(self._buffer, settings.max_intents)
         return self
 
     def _start_watchers_(
@@ -487,7 +486,7 @@ class Scope(Frame):
     def _add_(self, intent: Intent, frame: Frame) -> None:
         """Buffer an intent under the policies and watchers of `frame`."""
         buffer = self._buffer
-        if self._state is not ACTIVE or len(buffer) >= self._room:
+        if self._state is not ACTIVE or len(buffer) >= self._tally_.room:
             self._check_can_add(intent)
         intent._policies_ = frame._policies_
         watchers = frame._watchers_
@@ -504,40 +503,19 @@ class Scope(Frame):
             for watcher in watchers:
                 watcher.after_enqueue(intent, self)
 
-    def _keep_place_(self, watchers: tuple[Watcher, ...]) -> Slot | None:
-        """Add a slot for work that starts now, and tell `watchers`. None if it has ended."""
-        slot = Slot()
-        if not self._append_list(slot):
-            return None
-        for watcher in watchers:
-            watcher.after_enqueue(slot, self)
-        return slot
-
     def _capture_(self, entries: Buffer, count: int, slot: Slot | None) -> bool:
-        """Take an inner scope's entries, at most `count` intents. False if this one has ended."""
+        """Take a list of at most `count` intents, into `slot` if it can. False if it has ended."""
         if self._state not in _OPEN:
             return False
-        if not entries:
-            return True
-        if type(entries[0]) is not Intent:
-            self._note_empty_list_()
-        if len(self._buffer) + count > self._room:
-            held = intents_in(entries)
-            count = len(held)
-            if held:
-                self._make_room(count, f"capture {count} intents, the last {held[-1].name}")
-        self._room -= count
-        if slot is not None and slot.put(entries):
-            return True
-        return self._append_list(entries)
-
-    def _note_empty_list_(self) -> None:
-        """Note that work has ended with no intent of its own, and now and then forget such work."""
-        self._lists_until_prune -= 1
-        if self._lists_until_prune <= 0:
-            length = len(self._buffer)
-            self._lists_until_prune = _PRUNE_AFTER + prune(self._buffer) // 4
-            self._room += len(self._buffer) - length
+        buffer, tally = self._buffer, self._tally_
+        if tally is FLAT:
+            tally = self._tally_ = Tally(buffer, tally.limit)
+        if count:
+            tally.admit(entries, count)
+            if slot is not None and slot.put(entries):
+                return True
+        buffer.append(entries)
+        return self._state in _OPEN or not came_too_late(buffer, entries)
 
     def _undo_(self, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
         """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
@@ -593,24 +571,13 @@ class Scope(Frame):
             finally:
                 Scope.discard(self)
 
-    def _clean_up_(self, clean_up: Callable[[], object]) -> None:
-        """Call `clean_up` from a finalizer. What it enqueues is dropped as this one's were."""
-        stand_in = Scope()
-        stand_in._state = EXITED
-        stand_in._stands_in_ = True
-        stand_in._previous_ = NOWHERE
-        stand_in._verdict_ = self._verdict_
-        try:
-            call_with_stand_in(stand_in, clean_up)
-        finally:
-            stand_in.discard()
-
     def _copy_without_intents_(self) -> Scope:
         """A copy of this ended scope and of its ancestors, which treats late work as they would."""
         emptied: Scope = copy.copy(self)
         emptied._failures = self.failures
         emptied._undispatched = self.undispatched
         emptied._buffer = [END]
+        emptied._tally_ = FLAT
         emptied._previous_ = NOWHERE
         emptied._end_callbacks = ()
         emptied._forgotten_warning = None
@@ -650,11 +617,9 @@ class Scope(Frame):
         if parent is not None and parent.job_context is not None and self.job_context is None:
             self.job_context = parent.job_context
         if self._nesting_.is_independent:
-            while parent is not None and not parent._nesting_.captures_independent:
-                parent = parent._parent_
-                frame = NOWHERE if parent is None else parent
+            frame, parent = place_of_independent(frame, parent)
         if self._nesting_.keeps_place and parent is not None:
-            self._place_ = Place(frame, parent, parent._keep_place_(frame._watchers_))
+            self._place_ = Place(frame, parent, keep_place(parent, frame._watchers_))
         self._parent_ = parent
         self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
 
@@ -693,24 +658,17 @@ class Scope(Frame):
 
     def _send(self, entries: Buffer) -> list[Intent]:
         """Hand `entries` up, and dispatch what no ancestor captures."""
-        sender = dispatcher = self
-        is_late = False
+        sender, settings = self, self._settings_
+        context = self.job_context if settings.in_context else None
         if self._parent_ is not None:
-            slot = None if self._place_ is None else self._place_.slot
-            in_inner_lists = self._settings_.max_intents - self._room
-            count = len(entries) + in_inner_lists
-            entries, last_asked = hand_up(self, entries, count, slot)
+            tally = self._tally_
+            entries, last_asked = hand_up(self, entries, len(entries) + tally.limit - tally.room)
             if last_asked is not self._parent_:
                 skip_ended_ancestors(self)
             if not entries:
                 return []
-            while sender._nesting_.sends_as_parent and sender._parent_ is not None:
-                sender = sender._parent_
-            is_late = not last_asked._is_open_
-            dispatcher = last_asked if is_late else sender
-        settings = dispatcher._settings_
-        context = dispatcher.job_context if is_late or settings.in_context else None
-        if not self._is_flat:
+            sender, settings, context = way_out(self, last_asked)
+        if self._tally_ is not FLAT:
             entries = intents_in(entries, take=True)
             if self._dispatch_callback is not None:
                 self._dispatch_callback()
@@ -721,30 +679,13 @@ class Scope(Frame):
         for place in places:
             place.detach_once_ended()
 
-    def _append_list(self, inner: Buffer) -> bool:
-        """Add a list, unless the scope has ended, in this thread or in another."""
-        if self._state not in _OPEN:
-            return False
-        buffer = self._buffer
-        self._is_flat = False
-        buffer.append(inner)
-        self._room += 1  # A list is no intent, and does not count toward the limit.
-        return self._state in _OPEN or not came_too_late(buffer, inner)
-
     def _check_can_add(self, intent: Intent) -> None:
         if not self._is_open_:
             raise self._too_late(intent)
-        self._make_room(1, f"enqueue {intent.name}")
-
-    def _make_room(self, count: int, action: str) -> None:
-        if len(self._buffer) + count > self._room:
-            prune(self._buffer)  # Rollbacks may have freed some room, so count again.
-            self._room = self._settings_.max_intents - len(self.intents) + len(self._buffer)
-        if len(self._buffer) + count > self._room:
-            raise BufferLimitError(
-                f"Cannot {action}: a scope would hold more than max_intents="
-                f"{self._settings_.max_intents}. Raise that limit, or flush in smaller scopes."
-            )
+        tally = self._tally_
+        if tally is FLAT:
+            tally = self._tally_ = Tally(self._buffer, tally.limit)
+        tally.make_room(1, f"enqueue {intent.name}")
 
     def _check_new(self) -> None:
         if self._state is not NEW:

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+from greenlet import getcurrent
+
 from .app_scopes import FallbackScope
-from .frames import NO_ENQUEUE, NOWHERE, Watcher, current, here, set_current
+from .frames import NO_ENQUEUE, NOWHERE, Watcher, current, here, overrides, set_current
+from .intent import DropCause
+from .nesting import CAPTURING_INDEPENDENT, Nesting, Place
 from .scope import Scope, scope_of
 
 
@@ -38,7 +44,7 @@ class Surroundings:
                 return (*frame.scope._watchers_, *self._frame._watchers_)
             if isinstance(frame, Scope):
                 nesting = frame._nesting_
-                if nesting.sends_as_parent or not nesting.captures_independent:
+                if nesting.sends_as_parent or nesting.captures not in CAPTURING_INDEPENDENT:
                     break  # This is another piece of work than that of the fallback scope.
             frame = frame._previous_
         return self._frame._watchers_
@@ -104,3 +110,23 @@ class SuspendedScope:
         #: Where the code left off. It may hold a scope or a policy open across a yield.
         self._innermost = current()
         set_current(self.scope._previous_)
+
+
+class _StandIn(Scope):
+    _stands_in_ = True
+
+
+def clean_up_in_finalizer(clean_up: Callable[[], object], cause: DropCause) -> None:
+    """Call `clean_up` without setting the variable, and drop what it enqueues for `cause`."""
+    stand_in = _StandIn()._describe_(Nesting(is_hidden=True), Place(NOWHERE, None)).__enter__()
+    key = getcurrent()
+    outer = overrides.get(key)
+    overrides[key] = stand_in
+    try:
+        clean_up()
+    finally:
+        if outer is None:
+            del overrides[key]
+        else:
+            overrides[key] = outer
+        stand_in._give_up_(cause)

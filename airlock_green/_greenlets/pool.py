@@ -13,7 +13,17 @@ import gevent.pool
 from gevent import Greenlet, getcurrent
 from gevent.hub import Hub
 
-from .._core import Block, DropCause, Place, Scope, SuspendedScope, frames, open_job, reserve
+from .._core import (
+    Block,
+    DropCause,
+    Place,
+    Scope,
+    SuspendedScope,
+    frames,
+    open_job,
+    reserve,
+    root_of,
+)
 from .job import Job, check_job, job_at
 from .stranded import warn_if_stranded, warn_once_without_a_hub
 
@@ -60,7 +70,7 @@ def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[
         if place.parent is None:
             warn_once_without_a_hub()
         else:
-            place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(greenlet), fn))
+            root_of(place.parent)._before_dispatch_(partial(warn_if_stranded, ref(greenlet), fn))
     return greenlet
 
 
@@ -136,7 +146,7 @@ class Pool(gevent.pool.Pool):
             place = reserve()
             job = job_at(place, fn, kwargs)
             if not self.greenlets and place.parent is not None:  # The first covers the others.
-                place.parent._root_._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
+                root_of(place.parent)._before_dispatch_(partial(warn_if_stranded, ref(self), fn))
         greenlet: Greenlet[..., Any] = self.greenlet_class(job, *args)
         self.start(greenlet)
         return greenlet

@@ -10,7 +10,7 @@ from gevent import Greenlet, getcurrent
 from gevent.event import Event
 from gevent.lock import Semaphore
 
-from .._core import Place, Scope, get_current_scope, open_job, reserve
+from .._core import Place, Scope, get_current_scope, is_inside, open_job, reserve
 from .._errors import ScopeStateError
 from .._reporting import logger
 from .._validation import check_count
@@ -124,8 +124,8 @@ class TaskGroup:
     def _reserve(self) -> Place:
         """The place of a job: at this line, or directly in the group for a caller outside it."""
         scope = get_current_scope()
-        is_inside = scope is not None and scope._is_inside_(self._scope)
-        return reserve(None if is_inside else self._scope)
+        is_in_group = scope is not None and is_inside(scope, self._scope)
+        return reserve(None if is_in_group else self._scope)
 
     def _check_open(self) -> None:
         if self._state in ("new", "closed"):

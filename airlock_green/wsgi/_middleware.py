@@ -23,6 +23,7 @@ from .._core import (
     SuspendedScope,
     Watcher,
     WorkKind,
+    clean_up_in_finalizer,
     open_job,
     reserve,
 )
@@ -245,5 +246,5 @@ def _abandon(body: object, scope: Scope, request: RequestState) -> None:
     for each in (request.scope, scope):
         each._give_up_(_UNREAD)
     if hasattr(body, "close") and threading.main_thread().is_alive():  # Not at exit.
-        scope._clean_up_(body.close)
+        clean_up_in_finalizer(body.close, _UNREAD)
     request.log()

@@ -6,7 +6,7 @@ import logging
 from collections import Counter
 from wsgiref.types import WSGIEnvironment
 
-from .._core import Intent, Slot, Watcher, metadata_of
+from .._core import Intent, Scope, Slot, Watcher, metadata_of
 
 logger = logging.getLogger("airlock_green.requests")
 _ORDER = ("dropped", "dispatched", "failed", "handed over")
@@ -20,7 +20,7 @@ class RequestLog(Watcher):
         self._label = f"{environ.get('REQUEST_METHOD')} {environ.get('PATH_INFO')!r}"
         self._intents: list[Intent] | None = []
 
-    def after_enqueue(self, entry: Intent | Slot, scope: object) -> None:
+    def after_enqueue(self, entry: Intent | Slot, scope: Scope) -> None:
         if isinstance(entry, Intent) and self._intents is not None:
             metadata_of(entry)  # Only an intent that has metadata keeps its status.
             self._intents.append(entry)

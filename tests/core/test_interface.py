@@ -8,7 +8,14 @@ import pytest
 from blinker import NamedSignal
 
 from airlock_green import AllowAll, TaskGroup, UsageError, enqueue, scope, spawn
-from airlock_green._core import AppScopeFactory, CheckingExecutor, Nesting, Surroundings
+from airlock_green._core import (
+    AppScopeFactory,
+    CheckingExecutor,
+    Nesting,
+    Surroundings,
+    WorkKind,
+    bypass_jobs,
+)
 from airlock_green._reporting import send_signal
 from airlock_green.executors import inline_executor
 from airlock_green.testing import capture
@@ -42,10 +49,10 @@ def app(executor):
 
 
 def run_unit(app, name, commits, **keywords):
-    unit = app.open((), "a unit", independent=True)
+    unit = app.open((), WorkKind.UNIT, independent=True)
     enqueue(str, name, **keywords)
     if commits:
-        unit._bypass_jobs_()
+        bypass_jobs(unit)
     unit._end_(None)
 
 
@@ -96,7 +103,7 @@ def test_an_apps_executor_can_be_chosen_for_each_scope(app, executor):
     app.override_executor = lambda: chosen
     run_unit(app, "usual", commits=False)
     chosen = other
-    with app.open_fallback((), "a command"):
+    with app.open_fallback((), WorkKind.COMMAND):
         enqueue(str, "other")
     assert (executor.taken, other.taken, app.executor) == (["usual"], ["other"], other)
 
@@ -132,7 +139,7 @@ def test_no_scope_is_explicit_in_a_fallback_scope_an_effect_or_a_policy(app, ran
 
     with capture() as effects:
         assert in_explicit_scope()
-        with app.open_fallback((), "a command"):
+        with app.open_fallback((), WorkKind.COMMAND):
             ran.append(in_explicit_scope())
         with scope(Asking()):
             enqueue(lambda: ran.append(in_explicit_scope()))

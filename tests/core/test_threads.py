@@ -80,8 +80,7 @@ def test_an_intent_ends_exactly_once(ends, adder, verb, is_adder_first):
 @pytest.mark.parametrize("other", ["adds", "flushes", "prunes"])
 @pytest.mark.parametrize("is_pruner_first", [True, False])
 def test_forgetting_empty_jobs_loses_nothing(monkeypatch, other, is_pruner_first):
-    monkeypatch.setattr(airlock.Scope, "_lists_until_prune", 1)
-    monkeypatch.setattr(sys.modules[airlock.Scope.__module__], "_PRUNE_AFTER", 1)
+    monkeypatch.setattr(airlock._core.buffer, "_PRUNE_AFTER", 1)
     for step in itertools.count(1):
         ran = []
         outer = scope().enter()

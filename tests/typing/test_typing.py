@@ -7,6 +7,7 @@ from tests.support import ROOT
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_mypy_flags_exactly_the_marked_calls():
     command = [sys.executable, "-m", "mypy", "tests/typing/calls.py"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
