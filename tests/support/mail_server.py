@@ -5,6 +5,7 @@ import email
 import email.policy
 import math
 import ssl
+import threading
 from typing import NamedTuple
 
 from aiosmtpd.controller import Controller
@@ -85,6 +86,9 @@ class MailServer:
         self.login = login
         #: The seconds that it takes to answer a message.
         self.delay = delay
+        #: It answers no message while this is cleared.
+        self.gate = threading.Event()
+        self.gate.set()
         #: The answer to each of these senders and recipients, in place of 250.
         self.refuse = {}
         #: The answers to the next messages, in place of 250.
@@ -202,6 +206,8 @@ class MailServer:
         self.most_busy = max(self.most_busy, self.busy)
         try:
             await asyncio.sleep(self.delay)
+            while not self.gate.is_set():
+                await asyncio.sleep(0.01)
         finally:
             self.busy -= 1
         fault = self.fault_at("message")

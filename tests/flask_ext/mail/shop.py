@@ -32,7 +32,8 @@ class _Shop:
             PROPAGATE_EXCEPTIONS=True,
         )
         app.config.update(config)
-        self.db, self.mail = SQLAlchemy(), self.mail_class(everywhere=everywhere)
+        self.db = SQLAlchemy()
+        self.mail = self.mail_class(everywhere=True) if everywhere else self.mail_class()
         self.airlock = Airlock(db=self.db, outbox=outbox, commit=commit)
         self.outbox = self.airlock.outbox
         self.Order = type(

@@ -18,8 +18,6 @@ from flask_mailman.backends import base, smtp
 
 from tests.flask_ext.mail.shop import ADA, BOB, EVE, SENDER, only_flask_mail, only_mailman
 
-pytestmark = pytest.mark.slow
-
 PDF = ("Rechnung März.pdf", random.Random(1).randbytes(3000), "application/pdf")
 MESSAGES = {
     "text": {"body": "One\n.\n..two\r\nFrom here on, ünïcödé ✓\n"},
@@ -96,6 +94,7 @@ def test_a_bad_header_raises_at_the_call(shop):
 
 
 @only_flask_mail
+@pytest.mark.slow
 def test_a_mail_of_25_mb_arrives_and_is_stored_once(shop, server):
     data = random.Random(1).randbytes(25_000_000)
     shop.post_mail(files=[("film.bin", data, "application/octet-stream")])

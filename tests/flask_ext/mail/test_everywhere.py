@@ -14,8 +14,6 @@ from airlock_green._process import PerProcess
 from flask_ext._mail import base
 from tests.flask_ext.mail.shop import ADA, BOB, SENDER, only_flask_mail, only_mailman
 
-pytestmark = pytest.mark.slow
-
 
 def in_a_thread(shop, work, has_context=True):
     def run():

@@ -13,14 +13,13 @@ from tests.flask_ext.mail.shop import ADA, BOB, EVE, SENDER, only_flask_mail
 from tests.support.mail_server import MailServer
 from tests.support.servers import HOST, wait_until
 
-pytestmark = pytest.mark.slow
-
 
 def recipients(server):
     return [each.recipients for each in server.accepted]
 
 
 @pytest.mark.filterwarnings("ignore:Session.login_data")
+@pytest.mark.slow
 def test_starttls_and_a_login_whose_password_is_not_stored(new_shop):
     with MailServer(login=("shop", "an old password")) as server:
         shop = new_shop(
@@ -105,6 +104,7 @@ def test_a_mail_that_waits_for_a_retry_holds_up_no_other(shop, server):
 
 
 @pytest.mark.parametrize("when", ["greeting", "message"])
+@pytest.mark.slow
 def test_a_server_that_stalls_fails_the_attempt_without_gevent(new_shop, server, monkeypatch, when):
     monkeypatch.setattr(smtp, "TIMEOUT", 0.1)
     server.delay = 3600

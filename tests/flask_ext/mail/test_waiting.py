@@ -15,8 +15,6 @@ from tests.support import python
 from tests.support.mail_server import MailServer
 from tests.support.servers import free_port
 
-pytestmark = pytest.mark.slow
-
 
 def test_a_mail_shares_the_fate_of_the_writes_before_it(new_shop, server, any_database_url):
     shop = new_shop(url=any_database_url)
@@ -246,6 +244,7 @@ def test_capture_records_a_mail_and_can_send_it(shop, server):
     assert server.subjects() == ["Receipt"]
 
 
+@pytest.mark.slow
 def test_an_app_is_not_kept_alive(shop_class):
     app = flask.Flask("short-lived")
     shop_class.mail_class().init_app(app)
@@ -255,6 +254,7 @@ def test_an_app_is_not_kept_alive(shop_class):
 
 
 @pytest.mark.parametrize(("used", "other"), [("mail", "mailman"), ("mailman", "mail")])
+@pytest.mark.slow
 def test_a_mail_library_is_imported_only_when_used_and_names_its_extra(used, other):
     done = python(f"""
         import sys, flask_ext

@@ -1,0 +1,23 @@
+"""A shop's relay in a process of its own, in which mails go side by side.
+
+The arguments are "gevent" or "threads", the name of the shop's class, and its options as JSON.
+"""
+
+import sys
+
+if sys.argv[1] == "gevent":
+    from gevent import monkey
+
+    monkey.patch_all()
+
+import json
+import signal
+import time
+
+from tests.flask_ext.mail import shop as shops
+
+shop = getattr(shops, sys.argv[2])(**json.loads(sys.argv[3]))
+signal.signal(signal.SIGTERM, lambda *_: setattr(shop, "is_stopped", True))
+shop.post(lambda: None)  # A web process starts its relay at the first request.
+while not hasattr(shop, "is_stopped"):
+    time.sleep(0.02)
