@@ -92,6 +92,14 @@ def all_mappers() -> list[Mapper[Any]]:
     return [mapper for registry in mapperlib._all_registries() for mapper in registry.mappers]
 
 
+def flush_all(session: Session) -> None:
+    """Flush as a commit does: again and again while listeners make changes, up to its limit."""
+    for _ in range(100):
+        if session._is_clean():
+            return
+        session.flush()
+
+
 def commit_all(session: Session) -> None:
     """In 1.4, ``commit()`` ends only the innermost savepoint."""
     while (savepoint := session.get_nested_transaction()) is not None:

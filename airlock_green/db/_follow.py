@@ -9,11 +9,9 @@ from typing import Any
 from sqlalchemy.orm import Session, scoped_session
 
 from .._core import Policy, Scope, make_scope
-from ._commits.binding import CommitBinding, bindings_of, holds_writes
+from ._commits.binding import AppCommitBinding, app_bindings_of, bindings_of
 from ._commits.session_source import SessionSource
 from ._writes.session_tracker import tracker_of
-
-__all__ = ["follow", "holds_writes"]
 
 
 @contextmanager
@@ -56,7 +54,9 @@ def follow(
     sessions = SessionSource(session)
     real = sessions.get()
     with make_scope(policy, **options) as scope:
-        is_in_block = tracker_of(real).transaction is not None
-        if not any((each.owes or is_in_block) and each.uses(real) for each in bindings_of(scope)):
-            CommitBinding(sessions, owes=True).begin(scope, real)
+        tracker = tracker_of(real)
+        # Inside a transaction() on this session, that block's binding decides.
+        around = bindings_of(scope) if tracker.transaction else app_bindings_of(scope)
+        if not any(each.uses(tracker) for each in around):
+            AppCommitBinding(sessions).begin(scope, real)
         yield scope

@@ -12,8 +12,8 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine, ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
 
-from ._commits.binding import bindings_here
-from ._commits.outbox_rows import store_last
+from ._commits.binding import bindings_here, store_rows
+from ._commits.outbox_rows import listen_last
 from ._compat import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
 from ._drivers import begin_before_savepoint, warn_if_blocking
 from ._models.last_access import ask_for_schemas, note_begin, note_statement
@@ -34,17 +34,17 @@ if LISTENS_TO_EVERY_CONNECTION:
 
 @event.listens_for(Session, "after_transaction_create", insert=True)
 def _created(session: Session, transaction: SessionTransaction) -> None:
+    tracker = tracker_of(session)
     if transaction.nested:
-        tracker = tracker_of(session)
         tracker.savepoint_began(transaction)
         if tracker.listeners:
             for connection in tracker.connections:
                 begin_before_savepoint(connection)
     elif transaction.parent is None:
         for binding in bindings_here():
-            binding.session_began(session)
+            binding.session_began(session, tracker)
     else:  # A flush has a transaction of its own, and so does a bulk save.
-        tracker_of(session).flush_began()
+        tracker.flush_began()
 
 
 @event.listens_for(Session, "after_begin", insert=True)
@@ -69,12 +69,15 @@ def _flushed(session: Session, context: object) -> None:
 
 @event.listens_for(Session, "before_commit", insert=True)
 def _committing(session: Session) -> None:
-    for binding in bindings_here():  # The transaction may be older than they are.
-        binding.session_began(session)
     tracker = tracker_of(session)
+    for binding in bindings_here():  # The transaction may be older than they are.
+        binding.session_began(session, tracker)
     tracker.committing()
     ask_for_schemas(tracker)
-    store_last(session)
+    # A savepoint's commit may come from inside one of the listeners, so it leaves them alone.
+    is_storing = tracker.has_outbox and not session.in_nested_transaction()
+    if is_storing and not listen_last(session, store_rows):
+        store_rows(session)
 
 
 @event.listens_for(Session, "after_commit", insert=True)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy.orm import Session, SessionTransaction, scoped_session
 
-from .._core import Policy, Scope, make_scope
+from .._core import Policy, Scope, is_inside, make_scope, root_of
 from .._errors import AirlockError, ScopeStateError, UsageError
 from .._reporting import log, logger
-from ._commits.binding import KEPT_DATA, CommitBinding, bindings_of
+from ._commits.binding import KEPT_DATA, CommitBinding, LibraryCommitBinding, bindings_of
 from ._commits.outbox_rows import TransactionalExecutor
 from ._commits.session_source import SessionSource
-from ._compat import commit_all, has_changes, notice_idle_rollback, roll_back_all
+from ._compat import commit_all, has_changes, roll_back_all
 from ._writes.driver_state import is_aborted
-from ._writes.session_tracker import ROLLED_BACK, tracker_of
+from ._writes.session_tracker import tracker_of
 
 
 @contextmanager
@@ -83,7 +83,6 @@ class Transaction:
     #: Set if this one is inside another on the same session. Otherwise `_binding` is.
     _savepoint: SessionTransaction | None = None
     _binding: CommitBinding | None = None
-    _stop_noticing: Callable[[], None] | None = None
 
     def __init__(
         self, scope: Scope, session: Session | scoped_session[Any] | SessionSource
@@ -93,7 +92,7 @@ class Transaction:
         self._session = self._sessions.get()
         self._tracker = tracker_of(self._session)
         self._commits_before = self._tracker.commits
-        outer: Transaction | None = self._tracker.transaction
+        outer = self._tracker.transaction
         if outer is not None and outer._can_hold(scope):  # noqa: SLF001
             self._savepoint = self._session.begin_nested()
         else:
@@ -105,7 +104,7 @@ class Transaction:
             self._close_block(is_committed=False)
             roll_back_all(self._session)
             return False
-        if not inner._is_inside_(self._scope):
+        if not is_inside(inner, self._scope):
             raise UsageError(
                 "This session is in a transaction() of another request or greenlet. Give each one "
                 "its own Session."
@@ -114,28 +113,19 @@ class Transaction:
 
     def _open_block(self) -> None:
         candidates = bindings_of(self._scope)
-        binding = next((each for each in candidates if each.follows(self._session)), None)
+        binding = next((each for each in candidates if each.follows(self._tracker)), None)
         self._has_own_binding = binding is None
         if binding is None:
-            binding = CommitBinding(self._sessions, owes=False)
+            binding = LibraryCommitBinding(self._sessions)
             binding.begin(self._scope, self._session)
         self._binding, self._tracker.transaction = binding, self
-        self._block = binding.open_block(self._tracker, self._scope)
-        if not binding.owes:
-            self._stop_noticing = notice_idle_rollback(self._session, self._rolled_back_idle)
-
-    def _rolled_back_idle(self) -> None:
-        if self._binding is not None:
-            self._binding.undone(self._tracker, self._tracker.levels[0], ROLLED_BACK)
+        binding.open_block(self._tracker, self._session, self._scope)
 
     def _close_block(self, is_committed: bool) -> None:
         binding, self._binding = self._binding, None
         if binding is None:
             return
         self._tracker.transaction = None
-        if self._stop_noticing is not None:
-            self._stop_noticing()
-            self._stop_noticing = None
         binding.close_block(self._tracker, is_committed)
         if self._has_own_binding:
             binding.stop(is_committed)
@@ -163,7 +153,7 @@ class Transaction:
                 self._session.close()  # The one call that the session still accepts.
             raise
         finally:
-            if self._scope._is_decided_:
+            if self._scope._verdict_ is not None:
                 self._close_block(is_committed=True)
             else:
                 self._roll_back(level)
@@ -179,7 +169,7 @@ class Transaction:
 
     def _roll_back(self, level: int) -> None:
         has_committed = self._tracker.commits > self._commits_before
-        has_kept_data = has_committed and self._binding is not None and not self._binding.owes
+        has_kept_data = has_committed and isinstance(self._binding, LibraryCommitBinding)
         self._scope._decide_(False, level=logging.WARNING if has_kept_data else level)
         self._close_block(is_committed=False)
         # Code that ends the whole transaction ends the savepoint too. All the work since then is
@@ -193,7 +183,7 @@ class Transaction:
             log(self._sessions.host, logging.WARNING, KEPT_DATA)
 
     def _check_undecided(self) -> None:
-        if self._scope._is_decided_:
+        if self._scope._verdict_ is not None:
             raise ScopeStateError("This transaction has been committed or rolled back already.")
 
     def _open_savepoint(self) -> SessionTransaction | None:
@@ -211,13 +201,9 @@ class Transaction:
             if savepoint is not None:
                 savepoint.commit()
             return
-        self._block.is_committing = True
         if not session.in_transaction():
             session.begin()  # With autobegin=False, commit() would raise.
-        if not (binding.owes or has_changes(session) or session.in_nested_transaction()):
-            # No flush is needed first, so the app's `before_commit` listeners can see the rows.
-            binding.committing(self._tracker)
-            binding.store(self._tracker, session)
+        binding.committing_block(self._tracker, session)
         commit_all(session)
 
     def _check_committable(self) -> None:
@@ -241,8 +227,8 @@ class Transaction:
             )
 
     def _warn_of_unused_outbox(self) -> None:
-        executor, root = self._scope._executor_, self._scope._root_
-        is_overruled = root._executor_ is not executor and not root._has_hook_
+        executor, root = self._scope._settings_.executor, root_of(self._scope)
+        is_overruled = root._settings_.executor is not executor and not root._has_hook_
         if is_overruled and isinstance(executor, TransactionalExecutor) and self._scope.intents:
             logger.warning(
                 "A nested transaction's outbox is not used, because the outermost scope "

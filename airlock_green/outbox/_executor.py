@@ -280,9 +280,6 @@ def _is_refusal(error: Exception) -> bool:
     return bool(code_of(error) or getattr(error.orig, "sqlite_errorcode", None))
 
 
-Storing = OutboxExecutor  # Until the Outbox has switched.
-
-
 # The transaction of a session.
 
 

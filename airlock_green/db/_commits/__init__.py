@@ -7,6 +7,7 @@ from .binding import (
     AppCommitBinding,
     CommitBinding,
     LibraryCommitBinding,
+    app_bindings_of,
     bindings_of,
     holds_writes,
 )
@@ -20,6 +21,7 @@ __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     "LibraryCommitBinding",
     "SessionOfExtension",
     "SessionSource",
+    "app_bindings_of",
     "bindings_of",
     "holds_writes",
     # To store effects in a commit.

@@ -4,24 +4,41 @@ The path of one effect:
 
 1. At the ``enqueue`` line, `after_enqueue` has `assign` choose the effect's `Work`.
 2. The effect waits in the binding's `WaitingEffects`.
-3. Just before that work is committed, `store` writes the effect's row, if there is an outbox.
-4. The session's `WriteTracker` calls `committed`, which makes the effect owed, or `undone`, which
-   drops it.
+3. Just before that work is committed, `store_rows` writes the effect's row, if there is an outbox.
+4. The session's `WriteTracker` calls `committed`, or `undone`, which drops the effect.
 5. When the scope ends, `stop` drops the effects whose work is still open. The scope runs the rest.
+
+What a commit means for an effect depends on who commits, so there are two kinds of binding:
+`AppCommitBinding` and `LibraryCommitBinding`.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 from sqlalchemy.orm import Session
 
-from ..._core import Intent, Scope, Slot, Surroundings, Watcher, mark_committed, metadata_of
+from ..._core import (
+    Intent,
+    Scope,
+    ScopeWork,
+    Slot,
+    Surroundings,
+    Watcher,
+    bypass_jobs,
+    drop_undone,
+    mark_committed,
+    metadata_of,
+    root_executor,
+)
 from ..._naming import short_name
 from ..._reporting import log, logger
-from .._compat import roll_back_all
+from .._compat import commit_others, flush_all, has_changes, notice_idle_rollback, roll_back_all
 from .._writes.driver_state import is_in_transaction
 from .._writes.session_tracker import (
     CLOSED,
@@ -32,14 +49,16 @@ from .._writes.session_tracker import (
     Undoing,
     Work,
     WriteTracker,
+    rollback_because,
     sequence,
+    tracker_of,
 )
 from .outbox_rows import (
-    Rows,
+    OutboxRows,
     TransactionalExecutor,
     has_outbox,
+    listen_last,
     note_outer_transaction,
-    store_at_commit,
 )
 from .pending_effects import Entry, WaitingEffects, undecided
 from .session_source import FollowedSessions, SessionSource
@@ -53,6 +72,50 @@ KEPT_DATA = (
 )
 
 
+def assign(entry: Entry, around: Sequence[CommitBinding], finished: WriteTracker | None) -> None:
+    """Tie `entry` to its work, or decide on it at once. This is the one place that does so.
+
+    `around` has the bindings of its scope, innermost first. The ``transaction()`` on the session of
+    `finished` has ended, and no longer counts.
+    """
+    bindings = [binding for each in around if (binding := each.deciding()) is not None]
+    if not _assign_to_writes(entry, bindings):
+        _assign_without_writes(entry, bindings, finished)
+
+
+def _assign_to_writes(entry: Entry, bindings: list[CommitBinding]) -> bool:
+    """It follows the innermost session that holds uncommitted writes, and no other."""
+    for binding in bindings:
+        for tracker in reversed(binding.followed.trackers):
+            if tracker.holds_writes():
+                binding.waiting.tie([entry], binding.block_on(tracker) or tracker.current_work())
+                return True
+            is_lost = tracker.lost_at > binding.began_at
+            if is_lost and all(tracker.lost_at > each.committed_at for each in bindings):
+                binding.drop([entry], LOST)
+                return True
+    return False
+
+
+def _assign_without_writes(
+    entry: Entry, bindings: list[CommitBinding], finished: WriteTracker | None
+) -> None:
+    for binding in bindings:
+        # It waits for a block that may yet be rolled back, and is assigned anew at the block's end.
+        for tracker in reversed(binding.followed.trackers):
+            block = None if tracker is finished else binding.block_on(tracker)
+            if block is not None:
+                binding.waiting.tie([entry], block)
+                return
+        # The writes before it are committed already.
+        if binding.committed_at:
+            binding.confirm_late(entry)
+            return
+        # No write has come before it, so the next writes decide.
+        if binding.waits_for_first_writes:
+            binding.waiting.early.add(entry)
+
+
 @dataclass(slots=True)
 class TransactionBlock:
     """The outermost ``transaction()`` on a session, or a request that the library commits."""
@@ -60,14 +123,15 @@ class TransactionBlock:
     scope: Scope
     began_at: int
     is_committing: bool = False
+    #: Undoes what the binding has done to the session for the time of the block.
+    restore_session: Callable[[], None] | None = None
 
 
 class CommitBinding(Watcher):
     """Follows the sessions that one request, unit, job, stream or effect uses.
 
-    It drops the effects whose writes are undone. If it `owes`, an effect whose writes are committed
-    is owed from then on, which means that no failure drops it. If not, the effect still needs its
-    scope to succeed. A binding that has no scope is a pattern for `start`, or has stopped.
+    It drops the effects whose writes are undone. The abstract methods say what a commit means. A
+    binding that has no scope is a pattern for `start`, or has stopped.
     """
 
     sees_into_app_scopes = False
@@ -75,22 +139,20 @@ class CommitBinding(Watcher):
     scope: Scope | None = None
     #: When the running piece of code began, and when it last committed writes.
     began_at = committed_at = 0
-    #: Whether the library has committed or rolled back, so that teardown code is on its own.
-    has_had_block = False
+    #: Whether an effect that comes before any write is decided by the writes that follow.
+    waits_for_first_writes: bool
     #: Whether a session was closed over writes, which a job or an effect is warned of.
     _has_left_writes = False
-    _rows: Rows | None = None
+    _rows: OutboxRows | None = None
 
     def __init__(
         self,
         sessions: SessionSource,
-        owes: bool,
-        job: object = None,
+        job: ScopeWork | None = None,
         submitters: Sequence[CommitBinding] = (),
     ) -> None:
-        self.owes = owes
         self.followed = FollowedSessions(sessions, self)
-        self.waiting = WaitingEffects(owes)
+        self.waiting = WaitingEffects()
         self._sessions = sessions
         #: The job or the effect to name, if it leaves writes uncommitted.
         self._job = job
@@ -98,11 +160,38 @@ class CommitBinding(Watcher):
         self._submitters = submitters
         self._blocks: dict[WriteTracker, TransactionBlock] = {}
 
+    # What differs between the two kinds.
+
+    @abstractmethod
+    def deciding(self) -> CommitBinding | None:
+        """The binding that decides on an effect which is enqueued here, if any does."""
+
+    @abstractmethod
+    def _is_in_block(self, tracker: WriteTracker) -> bool:
+        """Whether effects wait for the ``transaction()`` that is open on a session."""
+
+    @abstractmethod
+    def _confirm(self, entries: list[Entry]) -> None:
+        """The writes of these are committed."""
+
+    @abstractmethod
+    def _conclude_committed(self, entries: list[Entry], succeeded: bool) -> None:
+        """The scope ends, and the writes of these are committed."""
+
+    @abstractmethod
+    def stores_in(self, tracker: WriteTracker) -> bool:
+        """Whether the coming commit of a session may have outbox rows."""
+
+    @abstractmethod
+    def _due_in(self, tracker: WriteTracker, scope: Scope) -> list[Intent]:
+        """The effects that the coming commit of a session releases."""
+
     # Its life.
 
-    def start(self, scope: Scope, work: object) -> CommitBinding:
-        submitters = [each for each in (self, *self._submitters) if each.scope is not None]
-        binding = CommitBinding(self._sessions, self.owes, work, submitters)
+    def start(self, scope: Scope, work: ScopeWork) -> Self:
+        around: tuple[CommitBinding, ...] = (self, *self._submitters)
+        submitters = [each for each in around if each.scope is not None]
+        binding = type(self)(self._sessions, work, submitters)
         binding.attach(scope)
         return binding
 
@@ -110,7 +199,7 @@ class CommitBinding(Watcher):
         """Follow `session` in `scope`, which is open already."""
         scope._watch_(self)
         self.attach(scope)
-        self._join(session)
+        self._join(session, tracker_of(session))
 
     def attach(self, scope: Scope) -> None:
         self.scope, self.began_at = scope, next(sequence)
@@ -127,7 +216,7 @@ class CommitBinding(Watcher):
         self.stop(succeeded)
         for tracker in trackers:
             if tracker.connections and _has_effects_to_store(scope, succeeded):
-                _give_up_lock(tracker)
+                _give_up_sqlite_lock(tracker)
 
     def stop(self, succeeded: bool) -> None:
         """Stop following, and conclude on each effect whose work is still open."""
@@ -135,15 +224,13 @@ class CommitBinding(Watcher):
         if scope is None:
             return
         for tracker in self.followed.trackers:
-            tracker.catch_up()
-            if tracker.transaction is not None and not self.owes:
-                self.untie(tracker)  # The transaction() around this scope decides on that work.
+            self._before_leaving(tracker)
         must_warn = succeeded and (callable(job) or isinstance(job, Intent))
         must_warn = must_warn and (self._has_left_writes or self.followed.hold_known_writes())
         self.scope = self._job = self._rows = None
         self.followed.leave()
         if waiting:
-            self.waiting = WaitingEffects(self.owes)  # Each entry keeps a scope from being freed.
+            self.waiting = WaitingEffects()  # Each entry keeps a scope from being freed.
             self._conclude_committed(waiting.committed, succeeded)
             _drop_uncommitted(scope, waiting.uncommitted(), succeeded)
         if must_warn:
@@ -151,13 +238,237 @@ class CommitBinding(Watcher):
             text = "The %s left writes uncommitted. It has a session of its own, and must commit it"
             log(self._sessions.host, logging.WARNING, text, who)
 
+    def _before_leaving(self, tracker: WriteTracker) -> None:
+        tracker.catch_up()
+
+    # Which sessions it follows.
+
+    def session_began(self, session: Session, tracker: WriteTracker) -> None:
+        """Any session has begun a transaction, or is about to commit one, in this scope."""
+        is_new = self.scope is not None and tracker not in self.followed.trackers
+        if is_new and self.followed.recognises(session, tracker):
+            self._join(session, tracker)
+
+    def follows(self, tracker: WriteTracker) -> bool:
+        """Whether it follows that session by itself."""
+        return self.in_charge() is self and tracker in self.followed.trackers
+
+    def uses(self, tracker: WriteTracker) -> bool:
+        """Whether it follows that session, by itself or through the code that submitted its job."""
+        binding = self.in_charge()
+        return binding is not None and tracker in binding.followed.trackers
+
+    def holds_writes(self) -> bool:
+        binding = self.in_charge()
+        trackers = [] if binding is None else binding.followed.trackers
+        return any(map(WriteTracker.holds_writes, reversed(trackers)))
+
+    def in_charge(self) -> CommitBinding | None:
+        """Look for the sessions in use here, and return the binding that follows the innermost."""
+        if self.scope is None:
+            return None
+        binding: CommitBinding = self
+        for session in self.followed.find():
+            binding = self._join(session, tracker_of(session))
+        return binding
+
+    def _join(self, session: Session, tracker: WriteTracker) -> CommitBinding:
+        for submitter in self._submitters:
+            if tracker in submitter.followed.trackers:
+                return submitter
+        if self.followed.add(tracker) and self.scope is not None:
+            if tracker.unheard_commit_at > max(self.began_at, self.committed_at):
+                self._note_commit(tracker)  # It came before the session was known.
+            # A unit's own executor takes over if the unit bypasses the jobs around it.
+            own_executor = self.scope._settings_.executor
+            if isinstance(own_executor, TransactionalExecutor) or has_outbox(self.scope):
+                tracker.has_outbox = True
+                # A session's first listener cannot be added during a commit.
+                listen_last(session, store_rows)
+        return self
+
+    # At the enqueue line.
+
+    def after_enqueue(self, item: Intent | Slot, scope: Scope) -> None:
+        bindings = bindings_of(scope)
+        if self.scope is not None and bindings and bindings[0] is self:
+            self._assign([Entry(item, scope, next(sequence))], bindings)
+            if isinstance(item, Slot):
+                for binding in (*bindings, *self._submitters):
+                    binding.waiting.forget_spent_places()
+            elif has_outbox(scope):
+                note_outer_transaction(item, self._sessions)
+
+    def _assign(
+        self,
+        entries: list[Entry],
+        around: Sequence[CommitBinding] = (),
+        finished: WriteTracker | None = None,
+    ) -> None:
+        for index, entry in enumerate(entries):
+            try:
+                assign(entry, around or bindings_of(entry.scope), finished)
+            except BaseException as error:  # Asking the database yields, so a Timeout can land.
+                why = f"{type(error).__name__} while its writes were looked for"
+                self.drop(entries[index:], rollback_because(why))
+                raise
+
+    def block_on(self, tracker: WriteTracker) -> Work | None:
+        """The work of the savepoint or the ``transaction()`` that is open on a session."""
+        is_in_block = tracker in self._blocks and self._is_in_block(tracker)
+        return tracker.levels[-1] if is_in_block or len(tracker.levels) > 1 else None
+
+    def confirm_late(self, entry: Entry) -> None:
+        """Its writes were committed before it was enqueued."""
+        self._confirm([entry])
+
+    def drop(self, entries: list[Entry], undoing: Undoing) -> None:
+        if entries and self.scope is not None:
+            entries = undecided(entries)
+            for entry in entries:
+                entry.is_decided = True
+            drop_undone(self.scope, [each.item for each in entries], *undoing)
+
+    def untie(self, tracker: WriteTracker) -> None:
+        """Leave the effects of a session's open work to their scope."""
+        self.waiting.take_all(tracker)
+
+    # What a tracker tells.
+
+    def cares_about_rollback(self) -> bool:
+        """Whether it matters here if a rollback undoes any writes."""
+        return bool(self.waiting.early)
+
+    def merged(self, work: Work, into: Work) -> None:
+        """A flush has written the changes that were `work`, or a savepoint has been released."""
+        self.waiting.early.merge(work, into)
+        entries = self.waiting.take(work)
+        if entries and into.wrote:
+            self.waiting.tie(entries, into)
+        elif entries:  # Their savepoint has ended well, and has written nothing.
+            self._assign(undecided(entries))
+
+    def committing(self, tracker: WriteTracker) -> None:
+        """This is the last moment at which the database can be asked whether it wrote."""
+        if self._cares_about_commit() and tracker.holds_writes() and self.scope is not None:
+            bypass_jobs(self.scope)  # Before the commit, so that its outbox rows are in it.
+
+    def _cares_about_commit(self) -> bool:
+        return self.waiting.depend_on_writes()
+
+    def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None:
+        """`by_itself` says that a statement has committed, and not the session."""
+        self._decide_by_commit(tracker, work, finished=None)
+
+    def _decide_by_commit(
+        self, tracker: WriteTracker, work: Work, finished: WriteTracker | None
+    ) -> None:
+        waiting = self.waiting
+        entries = waiting.take(work)
+        if work.wrote:
+            self._note_commit(tracker)
+            self._has_left_writes = self._has_left_writes and bool(waiting.stranded)
+            self._confirm(entries + waiting.early.take(work))
+        if self._rows is not None and self._rows.work is work:
+            rows, self._rows, waiting.unstored = self._rows, None, []
+            rows.confirm()
+        if entries and not work.wrote:  # Their block has ended well, and has written nothing.
+            self._assign(undecided(entries), finished=finished)
+
+    def _note_commit(self, tracker: WriteTracker) -> None:
+        self.committed_at = tracker.committed_at
+        if self.scope is not None:
+            bypass_jobs(self.scope)
+
+    def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
+        if self._rows is not None and self._rows.work is work:
+            self._rows = None
+        if self.waiting or work.wrote:
+            self._decide_by_undoing(tracker, work, undoing)
+
+    def _decide_by_undoing(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
+        waiting = self.waiting
+        entries = waiting.take(work)
+        if undoing is CLOSED:  # By a teardown, as a rule. The scope's end says if that is news.
+            self._has_left_writes |= work.wrote or bool(entries)
+            waiting.stranded += entries
+            waiting.early.forget(work)
+        elif undoing is NEVER_FLUSHED:
+            self.drop(entries, undoing)
+            waiting.early.forget(work)
+        else:
+            self.drop(entries + waiting.early.take(work), undoing)
+
+    # What a transaction() tells.
+
+    def open_block(self, tracker: WriteTracker, session: Session, scope: Scope) -> None:
+        self._blocks[tracker] = TransactionBlock(scope, next(sequence))
+
+    def committing_block(self, tracker: WriteTracker, session: Session) -> None:
+        self._blocks[tracker].is_committing = True
+
+    def close_block(self, tracker: WriteTracker, is_committed: bool) -> None:
+        """Call this before the block's rollback, or after its commit."""
+        del self._blocks[tracker]
+
+    # The outbox.
+
+    def store(self, tracker: WriteTracker, session: Session) -> OutboxRows | None:
+        """Write the outbox rows of the effects that the coming commit releases."""
+        executor = None if self.scope is None else root_executor(self.scope)
+        if self.scope is None or not isinstance(executor, TransactionalExecutor):
+            return None
+        work, due = tracker.levels[0], self._due_in(tracker, self.scope)
+        rows = self._rows if self._rows is not None and self._rows.work is work else None
+        if due:
+            rows = self._rows = rows or OutboxRows(work, self.scope)
+            rows.write(session, tracker, executor, due)
+        return rows
+
+
+class AppCommitBinding(CommitBinding):
+    """For code that commits by itself. A commit makes effects owed, so no failure drops them."""
+
+    owes = waits_for_first_writes = True
+
+    deciding = CommitBinding.in_charge
+
+    def _is_in_block(self, tracker: WriteTracker) -> bool:
+        block = self._blocks[tracker]
+        has_committed_by_itself = tracker.committed_at > block.began_at
+        return not (block.is_committing or has_committed_by_itself)
+
+    def _cares_about_commit(self) -> bool:
+        # The first commit of writes also decides on the effects that are enqueued after it.
+        return not self.committed_at or self.waiting.depend_on_writes()
+
+    def _confirm(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            if entry.is_owed_by_commit and not entry.is_decided:
+                entry.is_decided = True
+                if isinstance(entry.item, Intent):
+                    mark_committed([entry.item])
+                else:
+                    self.waiting.committed.append(entry)
+
+    def confirm_late(self, entry: Entry) -> None:
+        self._confirm([entry])
+        if isinstance(entry.item, Intent) and has_outbox(entry.scope):
+            self.waiting.unstored.append(entry)
+            _request_log.log(
+                logging.INFO if _request_log.level else logging.DEBUG,  # Debug mode sets a level.
+                "Effect %s was enqueued after its commit, so storing it is not atomic",
+                entry.item.name,
+            )
+
     def _conclude_committed(self, entries: list[Entry], succeeded: bool) -> None:
-        items = [each.item for each in entries]
-        intents = [each for each in items if isinstance(each, Intent)]
-        if self.owes or succeeded:
-            mark_committed(items if self.owes else intents)
-        elif any(metadata_of(each).is_waiting for each in intents):
-            log(self._sessions.host, logging.WARNING, KEPT_DATA)
+        mark_committed([each.item for each in entries])
+
+    def stores_in(self, tracker: WriteTracker) -> bool:
+        return True
+
+    def _due_in(self, tracker: WriteTracker, scope: Scope) -> list[Intent]:
+        return self.waiting.owed_by(tracker.levels[0], scope)
 
     # The pieces of a request.
 
@@ -178,174 +489,71 @@ class CommitBinding(Watcher):
             tracker.catch_up()
         self.began_at, self.committed_at = next(sequence), 0
 
-    # Which sessions it follows.
 
-    def session_began(self, session: Session) -> None:
-        """Any session has begun a transaction, or is about to commit one, in this scope."""
-        is_new = self.scope is not None and session not in self.followed
-        if is_new and self.followed.recognises(session):
-            self._join(session)
+class LibraryCommitBinding(CommitBinding):
+    """For code that the library commits at its end. An effect also needs its scope to succeed."""
 
-    def follows(self, session: Session) -> bool:
-        """Whether it follows `session` by itself."""
-        return self.in_charge() is self and session in self.followed
+    #: It does once the library has committed or rolled back, since teardown code is on its own.
+    waits_for_first_writes = False
 
-    def uses(self, session: Session) -> bool:
-        """Whether it follows `session`, by itself or through the code that submitted its job."""
-        binding = self.in_charge()
-        return binding is not None and session in binding.followed
+    def deciding(self) -> CommitBinding | None:
+        # The effects of a job on its submitter's session go by the job's place.
+        return self if self.in_charge() is self else None
 
-    def holds_writes(self) -> bool:
-        binding = self.in_charge()
-        return binding is not None and any(map(WriteTracker.holds_writes, binding.followed))
+    def _is_in_block(self, tracker: WriteTracker) -> bool:
+        return True
 
-    def in_charge(self) -> CommitBinding | None:
-        """Look for the sessions in use here, and return the binding that follows the innermost."""
-        if self.scope is None:
-            return None
-        binding = self
-        for session in self.followed.find():
-            binding = self._join(session)
-        return binding
-
-    def _join(self, session: Session) -> CommitBinding:
-        for submitter in self._submitters:
-            if session in submitter.followed:
-                return submitter
-        tracker = self.followed.add(session)
-        if tracker is not None and self.scope is not None:
-            if tracker.unheard_commit_at > max(self.began_at, self.committed_at):
-                self._note_commit(tracker)  # It came before the session was known.
-            # A unit's own executor takes over if the unit bypasses the jobs around it.
-            if isinstance(self.scope._executor_, TransactionalExecutor) or has_outbox(self.scope):
-                store_at_commit(session)
-        return self
-
-    # At the enqueue line.
-
-    def after_enqueue(self, item: Intent | Slot, scope: Scope) -> None:
-        bindings = bindings_of(scope)
-        if self.scope is not None and bindings and bindings[0] is self:
-            self._assign([Entry(item, scope)])
-            if isinstance(item, Slot):
-                for binding in (*bindings, *self._submitters):
-                    binding.waiting.forget_spent_places()
-            elif has_outbox(scope):
-                note_outer_transaction(item, self._sessions)
-
-    def _assign(self, entries: list[Entry], finished: WriteTracker | None = None) -> None:
-        for index, entry in enumerate(entries):
-            try:
-                assign(entry, bindings_of(entry.scope), finished)
-            except BaseException as error:  # Asking the database yields, so a Timeout can land.
-                reason = f"rollback: {type(error).__name__} while its writes were looked for"
-                self.drop(entries[index:], Undoing(reason, logging.WARNING))
-                raise
-
-    def block_on(self, tracker: WriteTracker) -> Work | None:
-        """The work of the savepoint or the ``transaction()`` that is open on a session."""
-        if len(tracker.levels) > 1:
-            return tracker.levels[-1]
-        block = self._blocks.get(tracker)
-        if block is None or (self.owes and block.is_committing):
-            return None
-        has_committed_by_itself = self.owes and tracker.committed_at > block.began_at
-        return None if has_committed_by_itself else tracker.levels[0]
-
-    def confirm_late(self, entry: Entry) -> None:
-        """Its writes were committed before it was enqueued."""
-        self.waiting.confirm([entry])
-        if self.owes and isinstance(entry.item, Intent) and has_outbox(entry.scope):
-            self.waiting.unstored.append(entry)
-            _request_log.log(
-                logging.INFO if _request_log.level else logging.DEBUG,  # Debug mode sets a level.
-                "Effect %s was enqueued after its commit, so storing it is not atomic",
-                entry.item.name,
-            )
-
-    def drop(self, entries: list[Entry], undoing: Undoing) -> None:
-        if entries and self.scope is not None:
-            entries = undecided(entries)
-            for entry in entries:
-                entry.is_decided = True
-            self.scope._undo_([each.item for each in entries], *undoing)
-
-    def untie(self, tracker: WriteTracker) -> None:
-        """Leave the effects of a session's open work to their scope."""
-        self.waiting.take_all(tracker)
-
-    # What a tracker tells.
-
-    def cares_about_rollback(self) -> bool:
-        return bool(self.waiting.early)
-
-    def merged(self, work: Work, into: Work) -> None:
-        self.waiting.early.merge(work, into)
-        entries = self.waiting.take(work)
-        if entries and into.wrote:
-            self.waiting.tie(entries, into)
-        elif entries:  # Their savepoint has ended well, and has written nothing.
-            self._assign(undecided(entries))
-
-    def committing(self, tracker: WriteTracker) -> None:
-        """This is the last moment at which the database can be asked whether it wrote."""
-        may_owe_later = self.owes and not self.committed_at
-        is_news = may_owe_later or self.waiting.depend_on_writes()
-        if is_news and tracker.holds_writes() and self.scope is not None:
-            self.scope._bypass_jobs_()  # Before the commit, so that its outbox rows are in it.
+    def _before_leaving(self, tracker: WriteTracker) -> None:
+        tracker.catch_up()
+        if tracker.transaction is not None:
+            self.untie(tracker)  # The transaction() around this scope decides on that work.
 
     def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None:
-        if by_itself and not self.owes and tracker in self._blocks:
+        if not (by_itself and tracker in self._blocks):
+            self._decide_by_commit(tracker, work, finished=tracker)
+
+    def _confirm(self, entries: list[Entry]) -> None:
+        self.waiting.committed += [each for each in entries if not each.is_decided]
+
+    def _conclude_committed(self, entries: list[Entry], succeeded: bool) -> None:
+        intents = [each.item for each in entries if isinstance(each.item, Intent)]
+        if succeeded:
+            mark_committed(intents)
+        elif any(metadata_of(each).is_waiting for each in intents):
+            log(self._sessions.host, logging.WARNING, KEPT_DATA)
+
+    def _decide_by_undoing(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
+        block = self._blocks.get(tracker)
+        if block is None:
+            super()._decide_by_undoing(tracker, work, undoing)
             return
-        waiting = self.waiting
-        entries = waiting.take(work)
-        if work.wrote:
-            self._note_commit(tracker)
-            self._has_left_writes = self._has_left_writes and bool(waiting.stranded)
-            waiting.confirm(entries + waiting.early.take(work))
-        if self._rows is not None and self._rows.work is work and self.scope is not None:
-            rows, self._rows, waiting.unstored = self._rows, None, []
-            rows.confirm(self.scope)
-        if entries and not work.wrote:  # Their block has ended well, and has written nothing.
-            self._assign(undecided(entries), None if self.owes else tracker)
-
-    def _note_commit(self, tracker: WriteTracker) -> None:
-        self.committed_at = tracker.committed_at
-        if self.scope is not None:
-            self.scope._bypass_jobs_()
-
-    def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
-        waiting = self.waiting
-        entries = waiting.take(work)
-        if self._rows is not None and self._rows.work is work:
-            self._rows = None
-        block = None if self.owes else self._blocks.get(tracker)
-        if block is not None:
-            # After a failed commit the scope drops these, with the error as the reason.
-            if not (block.is_committing and work.savepoint is None and undoing is ROLLED_BACK):
-                self.drop(entries, undoing)
-        elif undoing is CLOSED:  # By a teardown, as a rule. The scope's end says if that is news.
-            self._has_left_writes |= work.wrote or bool(entries)
-            waiting.stranded += entries
-            waiting.early.forget(work)
-        elif undoing is NEVER_FLUSHED:
+        entries = self.waiting.take(work)
+        has_commit_failed = (
+            block.is_committing and work.savepoint is None and undoing is ROLLED_BACK
+        )
+        if not has_commit_failed:  # If it has, the scope drops them, with the error as the reason.
             self.drop(entries, undoing)
-            waiting.early.forget(work)
-        else:
-            self.drop(entries + waiting.early.take(work), undoing)
 
-    # What a transaction() tells.
+    def open_block(self, tracker: WriteTracker, session: Session, scope: Scope) -> None:
+        stop_noticing = notice_idle_rollback(session, partial(self._rolled_back_idle, tracker))
+        self._blocks[tracker] = TransactionBlock(scope, next(sequence), False, stop_noticing)
 
-    def open_block(self, tracker: WriteTracker, scope: Scope) -> TransactionBlock:
-        block = self._blocks[tracker] = TransactionBlock(scope, next(sequence))
-        return block
+    def _rolled_back_idle(self, tracker: WriteTracker) -> None:
+        if tracker in self._blocks:
+            self.undone(tracker, tracker.levels[0], ROLLED_BACK)
+
+    def committing_block(self, tracker: WriteTracker, session: Session) -> None:
+        super().committing_block(tracker, session)
+        if not (has_changes(session) or session.in_nested_transaction()):
+            # No flush is needed first, so the app's `before_commit` listeners can see the rows.
+            self.committing(tracker)
+            self.store(tracker, session)
 
     def close_block(self, tracker: WriteTracker, is_committed: bool) -> None:
-        """Call this before the block's rollback, or after its commit."""
         block, waiting = self._blocks.pop(tracker), self.waiting
-        if self.owes:
-            return
-        self.has_had_block = True
+        if block.restore_session is not None:
+            block.restore_session()
+        self.waits_for_first_writes = True
         entries = waiting.take_all(tracker)
         if not is_committed and self.committed_at > block.began_at:
             # The block warns of what it has committed by itself.
@@ -354,83 +562,41 @@ class CommitBinding(Watcher):
         elif not is_committed and tracker.holds_known_writes():
             waiting.stranded += entries
 
-    # The outbox.
+    def stores_in(self, tracker: WriteTracker) -> bool:
+        """Only the library's commit has rows, and none that the app makes inside the block."""
+        return tracker in self._blocks and self._blocks[tracker].is_committing
 
-    def stores(self, tracker: WriteTracker) -> bool:
-        """Whether the coming commit may have outbox rows. The app's own has none in a block."""
-        block = self._blocks.get(tracker)
-        return self.owes or (block is not None and block.is_committing)
-
-    def store(self, tracker: WriteTracker, session: Session) -> Rows | None:
-        """Write the outbox rows of the effects that the coming commit releases."""
-        executor = None if self.scope is None else self.scope._root_._executor_
-        if self.scope is None or not isinstance(executor, TransactionalExecutor):
-            return None
-        work = tracker.levels[0]
-        if self.owes:
-            due = self.waiting.owed_by(work, self.scope)
-        else:
-            due = self.waiting.of_block(tracker, self._blocks[tracker].scope)
-        rows = self._rows if self._rows is not None and self._rows.work is work else None
-        if due:
-            rows = self._rows = rows or Rows(work)
-            rows.write(session, executor, due)
-        return rows
+    def _due_in(self, tracker: WriteTracker, scope: Scope) -> list[Intent]:
+        return self.waiting.of_block(tracker, self._blocks[tracker].scope)
 
 
-def assign(entry: Entry, around: Sequence[CommitBinding], finished: WriteTracker | None) -> None:
-    """Tie `entry` to its work, or decide on it at once.
-
-    `around` has the bindings of its scope, innermost first. The ``transaction()`` on the session of
-    `finished` has ended, and no longer counts.
-    """
-    bindings = _in_charge(around)
-
-    # It follows the innermost session that holds uncommitted writes, and no other.
+def store_rows(session: Session) -> None:
+    """The last step before a session's COMMIT. The app's listeners must see no flush before it."""
+    tracker = tracker_of(session)
+    bindings = [each for each in tracker.listeners if each.stores_in(tracker)]
+    if not bindings or session.in_nested_transaction():
+        return
+    flush_all(session)  # The commit would do so next, and ORM events may enqueue.
+    if tracker.has_aborted_writes():
+        return
+    last = None
     for binding in bindings:
-        for tracker in binding.followed:
-            if tracker.holds_writes():
-                binding.waiting.tie([entry], binding.block_on(tracker) or tracker.current_work())
-                return
-            is_lost = tracker.lost_at > binding.began_at
-            if is_lost and all(tracker.lost_at > each.committed_at for each in bindings):
-                binding.drop([entry], LOST)
-                return
-
-    for binding in bindings:
-        # It waits for a block that may yet be rolled back, and is assigned anew at the block's end.
-        for tracker in binding.followed:
-            block = None if tracker is finished else binding.block_on(tracker)
-            if block is not None:
-                binding.waiting.tie([entry], block)
-                return
-        # The writes before it are committed already.
-        if binding.committed_at:
-            binding.confirm_late(entry)
-            return
-        # No write has come before it, so the next writes decide.
-        if binding.owes or binding.has_had_block:
-            binding.waiting.early.add(entry)
+        rows = binding.store(tracker, session)
+        last = last or (None if rows is None else rows.connection)
+    if last is not None:
+        commit_others(session, last)
 
 
-def _in_charge(around: Sequence[CommitBinding]) -> list[CommitBinding]:
-    bindings = []
-    for each in around:
-        binding = each.in_charge()
-        # Where the library commits, a job on its submitter's session goes by the job's place.
-        if binding is not None and (binding is each or binding.owes):
-            bindings.append(binding)
-    return bindings
+def bindings_of(scope: Scope) -> list[CommitBinding]:
+    """Those at work in `scope`, innermost first."""
+    watchers = reversed(scope._watchers_)
+    return [each for each in watchers if isinstance(each, CommitBinding) and each.scope is not None]
 
 
-class AppCommitBinding(CommitBinding):
-    def __init__(self, sessions: SessionSource) -> None:
-        super().__init__(sessions, owes=True)
-
-
-class LibraryCommitBinding(CommitBinding):
-    def __init__(self, sessions: SessionSource) -> None:
-        super().__init__(sessions, owes=False)
+def app_bindings_of(scope: Scope) -> list[AppCommitBinding]:
+    """Those of `bindings_of` that follow the app's own commits."""
+    watchers = reversed(scope._watchers_)
+    return [each for each in watchers if type(each) is AppCommitBinding and each.scope is not None]
 
 
 def bindings_here() -> list[CommitBinding]:
@@ -443,29 +609,23 @@ def holds_writes() -> bool | None:
     return any(each.holds_writes() for each in bindings) if bindings else None
 
 
-def bindings_of(scope: Scope) -> list[CommitBinding]:
-    """Those at work in `scope`, innermost first."""
-    watchers = reversed(scope._watchers_)
-    return [each for each in watchers if isinstance(each, CommitBinding) and each.scope is not None]
-
-
 def _drop_uncommitted(scope: Scope, entries: list[Entry], succeeded: bool) -> None:
-    items = [each.item for each in entries]
+    items, verdict = [each.item for each in entries], scope._verdict_
     if items and succeeded:
-        scope._undo_(items, *UNCOMMITTED)
-    elif items and scope._discard_reason_.startswith("discarded: status "):
+        drop_undone(scope, items, *UNCOMMITTED)
+    elif items and verdict is not None and verdict.cause.response_status:
         # The scope would drop them too, but as if the status were the only cause.
-        scope._undo_(items, scope._discard_reason_, logging.DEBUG)
+        drop_undone(scope, items, verdict.cause, logging.DEBUG)
 
 
 def _has_effects_to_store(scope: Scope, succeeded: bool) -> bool:
-    if scope._root_ is not scope or not has_outbox(scope):
+    if scope._parent_ is not None or not has_outbox(scope):
         return False
     waiting = [each for each in map(metadata_of, scope.intents) if each.is_waiting]
     return any(succeeded or each.is_owed for each in waiting)
 
 
-def _give_up_lock(tracker: WriteTracker) -> None:
+def _give_up_sqlite_lock(tracker: WriteTracker) -> None:
     """Roll back writes that were left uncommitted, if the outbox would wait for their lock."""
     session = tracker.session()
     on_sqlite = [each for each in tracker.connections if each.dialect.name == "sqlite"]

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import logging
 import weakref
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sqlalchemy import event
 from sqlalchemy.engine import Connection, Transaction
 from sqlalchemy.orm import Session
 
-from ..._core import BatchExecutor, Intent, Scope, allowed, metadata_of
-from .._compat import commit_others, has_changes, outer_transaction
-from .._writes.session_tracker import ROLLED_BACK, Work, tracker_of, unnoticed
+from ..._core import (
+    BatchExecutor,
+    DropCause,
+    Intent,
+    Scope,
+    allowed,
+    drop_undone,
+    metadata_of,
+    root_executor,
+)
+from .._compat import outer_transaction
+from .._writes.session_tracker import Work, WriteTracker
 from .session_source import SessionSource
-
-#: As many as SQLAlchemy makes in one commit, before it gives up.
-_MOST_FLUSHES = 100
-_STORES = "_airlock_green_stores"
 
 #: By the id of an intent, which is unhashable.
 _outer_transactions: dict[int, Transaction] = {}
@@ -42,84 +49,65 @@ class TransactionalExecutor(BatchExecutor):
 
 
 def has_outbox(scope: Scope) -> bool:
-    return isinstance(scope._root_._executor_, TransactionalExecutor)
+    return isinstance(root_executor(scope), TransactionalExecutor)
 
 
-class Rows:
-    """The intents that have rows in a transaction which has yet to commit."""
+@dataclass(slots=True)
+class OutboxRows:
+    """The intents of `scope` that have rows in `work`, which has yet to be committed."""
 
-    def __init__(self, work: Work) -> None:
-        self.work = work
-        #: The connection that holds them.
-        self.connection: Connection | None = None
-        self._batches: list[tuple[list[Intent], Stored]] = []
+    work: Work
+    scope: Scope
+    #: The connection that holds them.
+    connection: Connection | None = None
+    _batches: list[tuple[list[Intent], Stored]] = field(default_factory=list)
+    #: The ids of the intents in those.
+    _written: set[int] = field(default_factory=set)
 
-    def write(self, session: Session, executor: TransactionalExecutor, due: list[Intent]) -> None:
-        written = {id(intent) for intents, _ in self._batches for intent in intents}
-        waiting = [each for each in due if metadata_of(each).is_waiting]
-        intents = allowed([each for each in waiting if id(each) not in written])
+    def write(
+        self,
+        session: Session,
+        tracker: WriteTracker,
+        executor: TransactionalExecutor,
+        due: list[Intent],
+    ) -> None:
+        new = [
+            each for each in due if id(each) not in self._written and metadata_of(each).is_waiting
+        ]
+        intents = allowed(new)
         if not intents:
             return
-        with unnoticed(session):
+        with tracker.unnoticed():
             stored = executor._store_in_(session, intents)
         if stored is not None:
             self.connection = stored.connection
             self._batches.append((intents, stored))
+            self._written.update(map(id, intents))
 
-    def confirm(self, scope: Scope) -> None:
+    def confirm(self) -> None:
+        """The commit has happened."""
+        duplicates = []
         for intents, stored in self._batches:
             for index, intent in enumerate(intents):
-                if index not in stored.duplicates:
+                if index in stored.duplicates:
+                    duplicates.append(intent)
+                else:
                     metadata_of(intent).mark_stored()
-        for intents, stored in self._batches:
             stored.committed()
-            if stored.duplicates:
-                duplicates = [intents[n] for n in sorted(stored.duplicates)]
-                scope._undo_(duplicates, "duplicate", ROLLED_BACK.level)
+        if duplicates:
+            drop_undone(self.scope, duplicates, DropCause("duplicate"), logging.DEBUG)
 
 
-def store_at_commit(session: Session) -> None:
-    """Rows are written after the app's ``before_commit`` listeners, which must see no flush."""
-    vars(session)[_STORES] = True
-    if len(session.dispatch.before_commit) > 1:
-        _listen_last(session)  # A session's first listener cannot be added during a commit.
-
-
-def store_last(session: Session) -> None:
-    """For the library's own ``before_commit`` listener, which comes first."""
-    # A savepoint's commit may come from inside one of the listeners, so it leaves them alone.
-    if _STORES not in vars(session) or session.in_nested_transaction():
-        return
-    if len(session.dispatch.before_commit) > 1:
-        _listen_last(session)
-    else:
-        _store_rows(session)
-
-
-def _listen_last(session: Session) -> None:
+def listen_last(session: Session, listener: Callable[[Session], None]) -> bool:
+    """Put `listener` behind the app's ``before_commit`` listeners. False if the app has none."""
+    if len(session.dispatch.before_commit) == 1:  # That one is the library's, and comes first.
+        return False
     listeners = list(session.dispatch.before_commit)
-    if listeners[-1] is not _store_rows:
-        if _store_rows in listeners:
-            event.remove(session, "before_commit", _store_rows)
-        event.listen(session, "before_commit", _store_rows)
-
-
-def _store_rows(session: Session) -> None:
-    tracker = tracker_of(session)
-    listeners: list[Any] = tracker.listeners
-    bindings = [each for each in listeners if each.stores(tracker)]
-    if not bindings or session.in_nested_transaction():
-        return
-    for _ in range(_MOST_FLUSHES):  # The commit would do so next, and ORM events may enqueue.
-        if not has_changes(session):
-            break
-        session.flush()
-    if tracker.has_aborted_writes():
-        return
-    for rows in [each.store(tracker, session) for each in bindings]:
-        if rows is not None and rows.connection is not None:
-            commit_others(session, rows.connection)
-            return
+    if listeners[-1] is not listener:
+        if listener in listeners:
+            event.remove(session, "before_commit", listener)
+        event.listen(session, "before_commit", listener)
+    return True
 
 
 def note_outer_transaction(intent: Intent, sessions: SessionSource) -> None:

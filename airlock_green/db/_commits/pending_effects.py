@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import chain
+from operator import attrgetter
 
-from ..._core import Intent, Scope, Slot, intents_in, mark_committed
-from .._writes.session_tracker import Work, WriteTracker, sequence
+from ..._core import Intent, Scope, Slot, has_reached, intents_in, sure_executor
+from .._writes.session_tracker import Work, WriteTracker
 
 _SWEEP_AFTER = 64
+_number_of = attrgetter("number")
 
 
+@dataclass(slots=True, eq=False)
 class Entry:
     """An effect, or the place that a job keeps for its effects, and the scope that took it."""
 
-    __slots__ = ("is_decided", "is_owed_by_commit", "item", "number", "scope")
-
-    def __init__(self, item: Intent | Slot, scope: Scope) -> None:
-        self.item = item
-        self.scope = scope
-        self.number = next(sequence)
-        #: Whether it is owed or dropped. One that came before any write waits for several sessions.
-        self.is_decided = False
-        #: False if the writes before it are only those that a ``before_request`` function left.
-        self.is_owed_by_commit = True
+    item: Intent | Slot
+    scope: Scope
+    #: When it was enqueued, as a number of `sequence`.
+    number: int
+    #: Whether it is owed or dropped. One that came before any write waits for several sessions.
+    is_decided: bool = False
+    #: False if the writes before it are only those that a ``before_request`` function left.
+    is_owed_by_commit: bool = True
 
     @property
     def is_spent(self) -> bool:
@@ -32,15 +33,14 @@ class Entry:
 
     def is_bound_for(self, own: Scope) -> bool:
         """Whether it will reach the executor. A job's effects must have reached `own` already."""
-        if self.scope._sure_executor_() is None:
+        if sure_executor(self.scope) is None:
             return False
-        return isinstance(self.item, Intent) or self.scope._has_reached_(own)
+        return isinstance(self.item, Intent) or has_reached(self.scope, own)
 
 
 def undecided(entries: list[Entry]) -> list[Entry]:
     """Those that still wait, once each, in the order in which they were enqueued."""
-    waiting = {each.number: each for each in entries if not each.is_decided}
-    return [waiting[number] for number in sorted(waiting)]
+    return sorted({each for each in entries if not each.is_decided}, key=_number_of)
 
 
 class EarlyEffects:
@@ -97,12 +97,11 @@ class EarlyEffects:
 
 
 class WaitingEffects:
-    """If it `owes`, an effect is owed as soon as its writes are committed. If not, at the end."""
+    """The effects of one binding that have not reached their end."""
 
     _jobs_until_sweep = _SWEEP_AFTER
 
-    def __init__(self, owes: bool) -> None:
-        self._owes = owes
+    def __init__(self) -> None:
         #: Those that wait for a piece of work to be committed.
         self._tied: dict[Work, list[Entry]] = {}
         #: Those that came before any write.
@@ -118,7 +117,7 @@ class WaitingEffects:
         self._inherited: dict[WriteTracker, object] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._tied or self.early or self.stranded or self.committed or self.unstored)
+        return bool(self._tied or self.stranded or self.committed or self.unstored or self.early)
 
     # Those that wait for a piece of work.
 
@@ -136,17 +135,6 @@ class WaitingEffects:
 
     def uncommitted(self) -> list[Entry]:
         return undecided([*chain(self.stranded, *self._tied.values())])
-
-    def confirm(self, entries: Iterable[Entry]) -> None:
-        """The writes of these are committed."""
-        for entry in entries:
-            if entry.is_decided or not entry.is_owed_by_commit:
-                continue
-            entry.is_decided = self._owes
-            if self._owes and isinstance(entry.item, Intent):
-                mark_committed([entry.item])
-            else:
-                self.committed.append(entry)
 
     def forget_spent_places(self) -> None:
         """Jobs that enqueued nothing must take no lasting memory in a scope that runs for days."""
@@ -188,12 +176,12 @@ class WaitingEffects:
         if work.wrote:
             waiting = undecided(self._tied.get(work, []) + self.early.decided_by(work))
             entries += [each for each in waiting if each.is_owed_by_commit]
-        entries.sort(key=lambda each: each.number)
+        entries.sort(key=_number_of)
         return intents_in([each.item for each in entries if each.is_bound_for(own)])
 
     def of_block(self, tracker: WriteTracker, scope: Scope) -> list[Intent]:
         """Where the library commits: all in `scope`, but those that wait for another session."""
-        if scope._root_ is not scope:
+        if scope._parent_ is not None:
             return []
         own = tracker.open_work()
         others = [entries for work, entries in self._tied.items() if work not in own]

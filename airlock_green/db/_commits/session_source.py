@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from contextvars import Context, copy_context
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from greenlet import getcurrent
 from sqlalchemy.orm import Session, scoped_session, sessionmaker
 
 from ..._core import Host
 from ..._reporting import log
-from .._writes.session_tracker import WorkListener, WriteTracker, tracker_of
+from .._writes.session_tracker import WriteTracker
+
+if TYPE_CHECKING:
+    from .binding import CommitBinding
+
+_SESSION_TYPES = (Session, scoped_session)
 
 
 class SessionOfExtension:
@@ -71,21 +76,19 @@ class SessionSource:
                 "not dropped by its rollbacks. Enqueue after `await session.commit()`.",
             )
 
-    def _here(self) -> Any:
-        source = self._source
-        if isinstance(source, (Session, scoped_session)):
-            return source
+    def _call(self, function: Callable[[], Any]) -> Any:
         caller = getcurrent()
         if caller in self._callers:  # The function has enqueued something.
             return None
         self._callers.add(caller)
         try:
-            return source()
+            return function()
         finally:
             self._callers.remove(caller)
 
     def get(self) -> Session:
-        found = self._here()
+        source = self._source
+        found = source if isinstance(source, _SESSION_TYPES) else self._call(source)
         session = found() if isinstance(found, scoped_session) else found
         if not isinstance(session, Session):
             raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {session!r}")
@@ -94,7 +97,8 @@ class SessionSource:
     def peek(self) -> Session | None:
         """The session that is in use here, if there is one."""
         try:
-            found = self._here()
+            source = self._source
+            found = source if isinstance(source, _SESSION_TYPES) else self._call(source)
             if isinstance(found, scoped_session):
                 return found.registry() if found.registry.has() else None
         except (RuntimeError, AttributeError, LookupError):
@@ -141,25 +145,17 @@ class FollowedSessions:
     the context that it began in. At the next ``enqueue`` line the function is asked about each.
     """
 
-    def __init__(self, sessions: SessionSource, listener: WorkListener) -> None:
+    def __init__(self, sessions: SessionSource, listener: CommitBinding) -> None:
         self._sessions = sessions
-        self._listener: WorkListener | None = listener
+        self._listener: CommitBinding | None = listener
         #: The one that was in use most recently comes last.
         self.trackers: list[WriteTracker] = []
         self._unidentified: dict[WriteTracker, Context] = {}
 
-    def __iter__(self) -> Iterator[WriteTracker]:
-        """Innermost first."""
-        return reversed(self.trackers)
-
-    def __contains__(self, session: Session) -> bool:
-        return tracker_of(session) in self.trackers
-
-    def recognises(self, session: Session) -> bool:
+    def recognises(self, session: Session, tracker: WriteTracker) -> bool:
         """Whether `session`, which has just begun, is known to be the one in use here."""
         if not self._sessions.is_function:
             return self._sessions.peek() is session
-        tracker = tracker_of(session)
         if tracker not in self.trackers and tracker not in self._unidentified:
             self._forget_idle()
             self._unidentified[tracker] = copy_context()
@@ -188,19 +184,17 @@ class FollowedSessions:
                 tracker.is_watched = bool(tracker.listeners)
         return found if here is None else [*found, here]
 
-    def add(self, session: Session) -> WriteTracker | None:
-        """Make `session` the innermost. Returns its tracker if it is new here."""
-        tracker = tracker_of(session)
+    def add(self, tracker: WriteTracker) -> bool:
+        """Make that session the innermost. Returns whether it is new here."""
         if self._listener is None or (self.trackers and self.trackers[-1] is tracker):
-            return None
+            return False
         is_new = tracker not in self.trackers
         others = [each for each in self.trackers if each is not tracker and each.session()]
         self.trackers = [*others, tracker]
-        if not is_new:
-            return None
-        tracker.listeners.append(self._listener)
-        tracker.watch()
-        return tracker
+        if is_new:
+            tracker.listeners.append(self._listener)
+            tracker.watch()
+        return is_new
 
     def hold_known_writes(self) -> bool:
         return any(map(WriteTracker.holds_known_writes, self.trackers))
@@ -215,6 +209,3 @@ class FollowedSessions:
         for tracker in (*self.trackers, *self._unidentified):
             tracker.is_watched = bool(tracker.listeners)
         self.trackers, self._unidentified, self._listener = [], {}, None
-
-
-Sessions = SessionSource  # Until flask_ext has switched.

@@ -19,7 +19,7 @@ from sqlalchemy.orm import InstanceState, Session
 
 from .._drivers import is_in_memory, sqlite_path
 from .._writes.driver_state import is_busy
-from .._writes.session_tracker import unnoticed
+from .._writes.session_tracker import tracker_of
 from .._writes.sql_classifier import MYSQL
 from .binds import Bind, bind_for_writes, is_sharded, reads_from
 from .last_access import Access, access_of_insert, access_on, is_used_elsewhere, latest_access
@@ -194,7 +194,7 @@ def fingerprint(engine: Engine) -> str:
 @contextmanager
 def leaving_no_transaction(session: Session) -> Iterator[None]:
     """If the block's statements need a new transaction, end it afterwards and expire nothing."""
-    with unnoticed(session):
+    with tracker_of(session).unnoticed():
         if session.in_transaction():
             yield
         else:

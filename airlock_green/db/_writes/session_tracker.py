@@ -7,15 +7,18 @@ import logging
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 from greenlet import getcurrent
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
+from ..._core import DropCause
 from .._compat import has_changes
 
 if TYPE_CHECKING:
+    from .._commits.binding import CommitBinding
+    from .._transaction import Transaction
     from .connection_tracker import ConnectionTracker
 
 # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
@@ -47,27 +50,20 @@ class Work:
 class Undoing(NamedTuple):
     """Why writes were undone, and how loudly to say so."""
 
-    reason: str
+    cause: DropCause
     level: int
 
 
-ROLLED_BACK = Undoing("rollback", logging.DEBUG)
-TO_A_SAVEPOINT = Undoing("rollback: to a savepoint", logging.DEBUG)
-CLOSED = Undoing("rollback: the transaction ended without a commit", logging.WARNING)
-LOST = Undoing("rollback: the database undid the transaction after an error", logging.WARNING)
-NEVER_FLUSHED = Undoing("rollback: the changes before it were never flushed", logging.WARNING)
-UNCOMMITTED = Undoing("rollback: the writes before it were never committed", logging.WARNING)
+def rollback_because(detail: str, level: int = logging.WARNING) -> Undoing:
+    return Undoing(DropCause("rollback", detail), level)
 
 
-class WorkListener(Protocol):
-    """Hears what becomes of each piece of work."""
-
-    def merged(self, work: Work, into: Work) -> None: ...
-    def committing(self, tracker: WriteTracker) -> None: ...
-    def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None: ...
-    def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None: ...
-    def cares_about_rollback(self) -> bool:
-        """Whether it matters to this listener if a rollback undoes any writes."""
+ROLLED_BACK = rollback_because("", logging.DEBUG)
+TO_A_SAVEPOINT = rollback_because("to a savepoint", logging.DEBUG)
+CLOSED = rollback_because("the transaction ended without a commit")
+LOST = rollback_because("the database undid the transaction after an error")
+NEVER_FLUSHED = rollback_because("the changes before it were never flushed")
+UNCOMMITTED = rollback_because("the writes before it were never committed")
 
 
 class WriteTracker:
@@ -77,7 +73,7 @@ class WriteTracker:
     """
 
     #: The outermost `Transaction` that is open on the session.
-    transaction: Any = None
+    transaction: Transaction | None = None
     #: The id of the greenlet in which the session last took a connection.
     greenlet_id: int | None = None
     #: How many times the outermost transaction has committed.
@@ -95,6 +91,8 @@ class WriteTracker:
     is_muted = False
     #: Whether the session is followed, or may turn out to be.
     is_watched = False
+    #: Whether its commits may have to store outbox rows.
+    has_outbox = False
     #: Whether a statement has run that may have ended the transaction. See `catch_up`.
     must_catch_up = False
     _is_committed = False
@@ -102,7 +100,7 @@ class WriteTracker:
 
     def __init__(self, session: Session) -> None:
         self.session = weakref.ref(session)
-        self.listeners: list[WorkListener] = []
+        self.listeners: list[CommitBinding] = []
         self.connections: dict[Connection, ConnectionTracker] = {}
         self.unflushed = Work()
         self._start_afresh()
@@ -122,6 +120,15 @@ class WriteTracker:
             self.is_watched = True
             for each in self.connections.values():
                 each.watch()
+
+    @contextmanager
+    def unnoticed(self) -> Iterator[None]:
+        """For the library's own statements, and a transaction that it begins and ends for them."""
+        was_muted, self.is_muted = self.is_muted, True
+        try:
+            yield
+        finally:
+            self.is_muted = was_muted
 
     # What is known.
 
@@ -334,14 +341,3 @@ def tracker_of(session: Session) -> WriteTracker:
         tracker = WriteTracker(session)
         setattr(session, _TRACKER, tracker)
     return tracker
-
-
-@contextmanager
-def unnoticed(session: Session) -> Iterator[None]:
-    """For the library's own statements, and a transaction that it begins and closes for them."""
-    tracker = tracker_of(session)
-    was_muted, tracker.is_muted = tracker.is_muted, True
-    try:
-        yield
-    finally:
-        tracker.is_muted = was_muted
