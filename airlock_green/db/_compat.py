@@ -6,14 +6,15 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
+from weakref import ref
 
 import sqlalchemy
 from packaging.version import Version
 from sqlalchemy.engine import Compiled, Connection, Engine, Transaction
 from sqlalchemy.event.registry import _EventKey
-from sqlalchemy.orm import InstanceState, Mapper, Session, mapperlib
+from sqlalchemy.orm import InstanceState, Mapper, Session, SessionTransaction, loading, mapperlib
 from sqlalchemy.orm.session import _sessions
 from sqlalchemy.sql import visitors
 
@@ -87,9 +88,56 @@ def is_relationship_collection(value: object) -> bool:
     return hasattr(type(value), "_sa_instrumented")
 
 
+class QueryRun(int):
+    """The number of one run of a query. SQLAlchemy stamps it on each instance that this loads."""
+
+    note: Any = None
+
+
+def note_each_query(note_of: Callable[[Any], object]) -> None:
+    """Give each `QueryRun` the `note_of` its statement's execution context.
+
+    The one event that would tell the same is called for every row.
+    """
+    module: Any = loading
+    count, instances = module._new_runid, module.instances
+
+    def noting_instances(cursor: Any, context: Any) -> Any:
+        result = instances(cursor, context)
+        context.runid.note = note_of(getattr(cursor, "context", None))
+        return result
+
+    module._new_runid = lambda: QueryRun(count())
+    module.instances = noting_instances
+
+
 def all_mappers() -> list[Mapper[Any]]:
     """Those of every registry in this process."""
     return [mapper for registry in mapperlib._all_registries() for mapper in registry.mappers]
+
+
+def has_new_or_deleted(session: Session) -> bool:
+    """The public ``session.new`` and ``session.deleted`` make copies."""
+    return bool(session._new or session._deleted)
+
+
+def is_in_begin_block(session: Session) -> bool:
+    """Whether ``with session.begin():`` has begun the transaction, and that is not yet ending."""
+    root = session.get_transaction()
+    is_entered = root is getattr(session, "_trans_context_manager", None)
+    return root is not None and is_entered and root.is_active
+
+
+def note_begin_blocks() -> None:
+    """Early in 1.4, a session does not know that its transaction is in a ``with`` statement."""
+
+    def enter(transaction: Any) -> Any:
+        if transaction.parent is None:
+            transaction.session._trans_context_manager = transaction
+        return transaction
+
+    if not hasattr(Session, "_trans_context_manager"):
+        SessionTransaction.__enter__ = enter  # type: ignore[method-assign]
 
 
 def flush_all(session: Session) -> None:
@@ -196,6 +244,23 @@ def notice_idle_rollback(session: Session, notice: Callable[[], None]) -> Callab
 
     vars(session)["rollback"] = noticing_rollback
     return stop
+
+
+def notice_forgetting(session: Session, notice: Callable[[], None]) -> None:
+    """From now on, call `notice` before each call that may discard an object's changes.
+
+    SQLAlchemy's events for that would be called for every row, at each commit and each close.
+    """
+    for name in ("expire", "expire_all", "expunge", "expunge_all", "refresh"):
+        if name not in vars(session):
+            vars(session)[name] = partial(_noticed, ref(session), name, notice)
+
+
+def _noticed(
+    session: ref[Session], name: str, notice: Callable[[], None], /, *args: Any, **kwargs: Any
+) -> Any:
+    notice()
+    return getattr(type(session()), name)(session(), *args, **kwargs)
 
 
 def notice_raw_use(connection: Connection, notice: Callable[[Connection], None]) -> None:

@@ -143,9 +143,15 @@ def sqlite_path(engine: Engine) -> str:
     return os.path.realpath(str(engine.url.database).removeprefix("file:"))
 
 
-def begin_before_savepoint(connection: Connection) -> None:
-    """sqlite3 sends no BEGIN before a SAVEPOINT, whose release would then commit for good."""
-    if connection.dialect.name == "sqlite":
-        driver = driver_of(connection)
-        if not driver.in_transaction and driver.isolation_level is not None:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
+def begin_before_savepoint(connection: Connection) -> bool:
+    """sqlite3 sends no BEGIN before a SAVEPOINT, whose release would then commit for good.
+
+    Returns whether this has sent one.
+    """
+    if connection.dialect.name != "sqlite":
+        return False
+    driver = driver_of(connection)
+    if driver.in_transaction or driver.isolation_level is None:
+        return False
+    connection.exec_driver_sql("BEGIN IMMEDIATE")
+    return True

@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from ._commits.binding import bindings_here, store_rows
 from ._commits.outbox_rows import listen_last
-from ._compat import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses
+from ._compat import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses, note_begin_blocks
 from ._drivers import begin_before_savepoint, warn_if_blocking
 from ._models.last_access import ask_for_schemas, note_begin, note_statement
 from ._writes.connection_tracker import (
@@ -22,12 +22,13 @@ from ._writes.connection_tracker import (
     connection_tracker_of,
     listen_to_every_connection,
 )
-from ._writes.session_tracker import tracker_of
+from ._writes.session_tracker import sequence, tracker_of
 
 keep_listeners_in_subclasses(
     *("after_transaction_create", "after_begin", "after_flush", "before_commit"),
     *("after_commit", "after_rollback", "after_transaction_end"),
 )
+note_begin_blocks()
 if LISTENS_TO_EVERY_CONNECTION:
     listen_to_every_connection()
 
@@ -39,8 +40,9 @@ def _created(session: Session, transaction: SessionTransaction) -> None:
         tracker.savepoint_began(transaction)
         if tracker.listeners:
             for connection in tracker.connections:
-                begin_before_savepoint(connection)
+                tracker.began_for_savepoint |= begin_before_savepoint(connection)
     elif transaction.parent is None:
+        tracker.began_at = next(sequence)
         for binding in bindings_here():
             binding.session_began(session, tracker)
     else:  # A flush has a transaction of its own, and so does a bulk save.
@@ -50,14 +52,14 @@ def _created(session: Session, transaction: SessionTransaction) -> None:
 @event.listens_for(Session, "after_begin", insert=True)
 def _began(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
     if transaction.parent is None:
-        note_begin(session, connection)
+        note_begin(connection)
         tracker = tracker_of(session)
         if connection not in tracker.connections:
             tracker.began(ConnectionTracker(tracker, connection))
         if tracker.is_watched:
             warn_if_blocking(connection.engine)
         if tracker.listeners and len(tracker.levels) > 1:
-            begin_before_savepoint(connection)
+            tracker.began_for_savepoint |= begin_before_savepoint(connection)
 
 
 @event.listens_for(Session, "after_flush", insert=True)
@@ -96,12 +98,17 @@ def _rolled_back(session: Session) -> None:
 
 @event.listens_for(Session, "after_transaction_end", insert=True)
 def _ended(session: Session, transaction: SessionTransaction) -> None:
+    tracker = tracker_of(session)
     if transaction.nested:
-        tracker_of(session).savepoint_ended(transaction)
+        tracker.savepoint_ended(transaction)
+        if tracker.is_commit_resuming():  # Its `before_commit` came too early, and comes only once.
+            tracker.committing()
+            ask_for_schemas(tracker)
+            store_rows(session)
     elif transaction.parent is None:
-        tracker_of(session).ended()
+        tracker.ended()
     else:
-        tracker_of(session).flush_ended()
+        tracker.flush_ended()
 
 
 # These are a dialect's events, which cost a query far less than a connection's do.
@@ -123,7 +130,8 @@ def _executing_bare(cursor: object, sql: object, context: Any) -> None:
 
 @event.listens_for(Engine, "handle_error")
 def _failed(context: ExceptionContext) -> None:
-    if context.connection is None or context.is_disconnect:
-        return
-    if tracker := connection_tracker_of(context.connection):
-        tracker.failed(context.statement, context.original_exception)
+    tracker = None if context.connection is None else connection_tracker_of(context.connection)
+    if tracker is not None:
+        tracker.owner.levels[-1].has_error = True
+        if not context.is_disconnect:
+            tracker.failed(context.statement, context.original_exception)

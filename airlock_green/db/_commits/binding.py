@@ -38,9 +38,17 @@ from ..._core import (
 )
 from ..._naming import short_name
 from ..._reporting import log, logger
-from .._compat import commit_others, flush_all, has_changes, notice_idle_rollback, roll_back_all
+from .._compat import (
+    commit_others,
+    flush_all,
+    has_changes,
+    is_in_begin_block,
+    notice_idle_rollback,
+    roll_back_all,
+)
 from .._writes.driver_state import is_in_transaction
 from .._writes.session_tracker import (
+    AFTER_AN_ERROR,
     CLOSED,
     LOST,
     NEVER_FLUSHED,
@@ -88,7 +96,10 @@ def _assign_to_writes(entry: Entry, bindings: list[CommitBinding]) -> bool:
     for binding in bindings:
         for tracker in reversed(binding.followed.trackers):
             if tracker.holds_writes():
-                binding.waiting.tie([entry], binding.block_on(tracker) or tracker.current_work())
+                block = binding.block_on(tracker)
+                binding.tie(entry, tracker, block or tracker.current_work())
+                if block is None and tracker.may_change_no_row():
+                    entry.may_follow_no_change = _writes_alone(tracker, bindings)
                 return True
             is_lost = tracker.lost_at > binding.began_at
             if is_lost and all(tracker.lost_at > each.committed_at for each in bindings):
@@ -97,15 +108,20 @@ def _assign_to_writes(entry: Entry, bindings: list[CommitBinding]) -> bool:
     return False
 
 
+def _writes_alone(tracker: WriteTracker, bindings: list[CommitBinding]) -> bool:
+    others = {each for binding in bindings for each in binding.followed.trackers} - {tracker}
+    return not any(each.holds_writes() or each.lost_at for each in others)
+
+
 def _assign_without_writes(
     entry: Entry, bindings: list[CommitBinding], finished: WriteTracker | None
 ) -> None:
     for binding in bindings:
         # It waits for a block that may yet be rolled back, and is assigned anew at the block's end.
         for tracker in reversed(binding.followed.trackers):
-            block = None if tracker is finished else binding.block_on(tracker)
-            if block is not None:
-                binding.waiting.tie([entry], block)
+            block = binding.block_on(tracker) or binding.begin_block_on(tracker)
+            if block is not None and tracker is not finished:
+                binding.tie(entry, tracker, block)
                 return
         # The writes before it are committed already.
         if binding.committed_at:
@@ -202,7 +218,8 @@ class CommitBinding(Watcher):
         self._join(session, tracker_of(session))
 
     def attach(self, scope: Scope) -> None:
-        self.scope, self.began_at = scope, next(sequence)
+        self.scope = scope
+        self._attached_at = self.began_at = next(sequence)
         scope._before_end_(self._end)
 
     def after_job(self) -> None:
@@ -210,6 +227,12 @@ class CommitBinding(Watcher):
         if self.followed.may_miss_writes():
             self.in_charge()
         self._has_left_writes |= self.followed.hold_known_writes()
+        self.end_request()
+
+    def end_request(self) -> None:
+        """The work of a request, a unit or a job is done, and its session is yet to be closed."""
+        for tracker in self.followed.trackers:
+            self.waiting.release_unchanged(tracker)
 
     def _end(self, scope: Scope, succeeded: bool) -> None:
         trackers = self.followed.trackers
@@ -225,6 +248,8 @@ class CommitBinding(Watcher):
             return
         for tracker in self.followed.trackers:
             self._before_leaving(tracker)
+            if succeeded:
+                waiting.release_unchanged(tracker)
         must_warn = succeeded and (callable(job) or isinstance(job, Intent))
         must_warn = must_warn and (self._has_left_writes or self.followed.hold_known_writes())
         self.scope = self._job = self._rows = None
@@ -318,16 +343,32 @@ class CommitBinding(Watcher):
         is_in_block = tracker in self._blocks and self._is_in_block(tracker)
         return tracker.levels[-1] if is_in_block or len(tracker.levels) > 1 else None
 
+    def begin_block_on(self, tracker: WriteTracker) -> Work | None:
+        """The work of the ``with session.begin():`` that is open on a session, if that counts."""
+        return None
+
+    def tie(self, entry: Entry, tracker: WriteTracker, work: Work) -> None:
+        entry.follows_error = tracker.has_just_failed()
+        self.waiting.tie([entry], work)
+
     def confirm_late(self, entry: Entry) -> None:
         """Its writes were committed before it was enqueued."""
         self._confirm([entry])
 
     def drop(self, entries: list[Entry], undoing: Undoing) -> None:
-        if entries and self.scope is not None:
-            entries = undecided(entries)
-            for entry in entries:
-                entry.is_decided = True
-            drop_undone(self.scope, [each.item for each in entries], *undoing)
+        scope = self.scope
+        if not entries or scope is None:
+            return
+        others: list[Intent | Slot] = []
+        about_error: list[Intent | Slot] = []
+        for entry in undecided(entries):
+            entry.is_decided = True
+            needs_warning = entry.follows_error and undoing.level < logging.WARNING
+            (about_error if needs_warning else others).append(entry.item)
+        try:
+            drop_undone(scope, others, *undoing)
+        finally:
+            drop_undone(scope, about_error, *AFTER_AN_ERROR)
 
     def untie(self, tracker: WriteTracker) -> None:
         """Leave the effects of a session's open work to their scope."""
@@ -437,6 +478,11 @@ class AppCommitBinding(CommitBinding):
         block = self._blocks[tracker]
         has_committed_by_itself = tracker.committed_at > block.began_at
         return not (block.is_committing or has_committed_by_itself)
+
+    def begin_block_on(self, tracker: WriteTracker) -> Work | None:
+        # A block around the scope ends only after it, so an effect cannot wait for that one.
+        session = tracker.session() if tracker.began_at > self._attached_at else None
+        return tracker.levels[0] if session is not None and is_in_begin_block(session) else None
 
     def _cares_about_commit(self) -> bool:
         # The first commit of writes also decides on the effects that are enqueued after it.

@@ -25,6 +25,10 @@ class Entry:
     is_decided: bool = False
     #: False if the writes before it are only those that a ``before_request`` function left.
     is_owed_by_commit: bool = True
+    #: Whether it came between a database error and the rollback, and so is likely about that error.
+    follows_error: bool = False
+    #: Whether all the writes before it may turn out to change no row.
+    may_follow_no_change: bool = False
 
     @property
     def is_spent(self) -> bool:
@@ -129,6 +133,20 @@ class WaitingEffects:
 
     def take_all(self, tracker: WriteTracker) -> list[Entry]:
         return [entry for work in tracker.open_work() for entry in self.take(work)]
+
+    def release_unchanged(self, tracker: WriteTracker) -> None:
+        """Stop waiting for a commit that would change no row, as after a ``merge()``."""
+        if not self._tied:
+            return
+        lists = [self._tied[work] for work in tracker.open_work() if work in self._tied]
+        free = {
+            entry
+            for entry in chain(*lists)
+            if entry.may_follow_no_change and entry.number > tracker.forgot_at
+        }
+        if free and tracker.changes_no_row():
+            for entries in lists:
+                entries[:] = [each for each in entries if each not in free]
 
     def depend_on_writes(self) -> bool:
         return bool(self._tied or self.early)

@@ -15,6 +15,7 @@ from weakref import WeakSet
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Dialect, Engine
 
+from .._compat import all_mappers
 from .._writes.driver_state import ask, is_aborted, is_busy
 from .._writes.sql_classifier import MYSQL
 
@@ -32,9 +33,11 @@ _CHOOSING = re.compile(
 )
 _START_OF_A_STATEMENT = 300
 
-_SCHEMA_OF_TABLE = """
-SELECT nspname FROM pg_catalog.pg_class c
-JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = to_regclass(%s)
+_SCHEMAS_OF_TABLES = """
+SELECT (
+    SELECT nspname FROM pg_catalog.pg_class c
+    JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = to_regclass(name))
+FROM unnest(CAST(%s AS text[])) WITH ORDINALITY AS tables (name, place) ORDER BY place
 """
 _POSTGRESQL_COLUMNS = sa.text("""
 SELECT c.oid, attname FROM pg_catalog.pg_class c JOIN pg_catalog.pg_attribute ON attrelid = c.oid
@@ -69,10 +72,9 @@ class SchemaChoice:
     def __init__(self, statements: dict[str, object]) -> None:
         #: The transaction's latest statement, with its parameters, for each setting that it chose.
         self._statements = statements
-        #: The classes of the rows that were read or written meanwhile.
-        self.models: set[type] = set()
         #: What the database has said about each table's name.
         self.schemas: dict[str, str | None] = {}
+        self._was_asked_in_time = False
 
     def after(self, sql: str, parameters: object, dialect: Dialect) -> SchemaChoice:
         """The choice that holds once `sql` has run. For most statements that is this one."""
@@ -96,15 +98,15 @@ class SchemaChoice:
         return self is other or not may_have_tenants(engine)
 
     def ask_in_time(self, connection: Connection) -> None:
-        """Ask about the tables of `models` now, since that cannot be done after the commit."""
-        if is_aborted(connection) or is_busy(connection):
+        """Ask about every mapped table at once, since that cannot be done after the commit."""
+        if self._was_asked_in_time or is_aborted(connection) or is_busy(connection):
             return
-        mappers: Iterable[Any] = map(sa.inspect, self.models)
-        names = {table.name for mapper in mappers for table in mapper.tables[:1]}
-        for name in names - self.schemas.keys():
-            # On the driver's cursor, so that the app's listeners and its log of SQL see nothing.
-            answers = ask(connection, *_question_about(connection, name))
-            self.schemas[name] = _schema_from(connection, answers)
+        self._was_asked_in_time = True
+        tables: Iterable[Any] = (table for each in all_mappers() for table in each.tables[:1])
+        names = list({table.name for table in tables})
+        # On the driver's cursor, so that the app's listeners and its log of SQL see nothing.
+        answers = ask(connection, *_question_about(connection, names))
+        self.schemas = _schemas_from(connection, names, answers) | self.schemas
 
 
 @lru_cache(maxsize=1024)
@@ -118,21 +120,24 @@ def _setting_chosen_by(sql: str) -> str | None:
 
 def current_schema(connection: Connection, table: Any) -> str | None:
     """The schema in which `connection` finds `table`, or None if it finds no such table."""
-    sql, *parameters = _question_about(connection, table.name)
+    sql, *parameters = _question_about(connection, [table.name])
     answers = connection.exec_driver_sql(sql, tuple(parameters)).scalars().all()
-    return _schema_from(connection, list(answers))
+    return _schemas_from(connection, [table.name], list(answers))[table.name]
 
 
-def _question_about(connection: Connection, name: str) -> tuple[str, ...]:
+def _question_about(connection: Connection, names: list[str]) -> tuple[Any, ...]:
     if connection.dialect.name in MYSQL:
         return ("SELECT DATABASE()",)
-    return _SCHEMA_OF_TABLE, connection.dialect.identifier_preparer.quote(name)
+    return _SCHEMAS_OF_TABLES, list(map(connection.dialect.identifier_preparer.quote, names))
 
 
-def _schema_from(connection: Connection, answers: list[Any]) -> str | None:
-    schema: str | None = answers[0] if answers else None
-    is_that_of_the_url = schema == connection.engine.url.database
-    return "" if connection.dialect.name in MYSQL and is_that_of_the_url else schema
+def _schemas_from(
+    connection: Connection, names: list[str], answers: list[Any]
+) -> dict[str, str | None]:
+    if connection.dialect.name in MYSQL and answers:
+        is_that_of_the_url = answers[0] == connection.engine.url.database
+        return dict.fromkeys(names, "" if is_that_of_the_url else answers[0])
+    return dict(zip(names, answers, strict=False))
 
 
 def is_in_several_schemas(connection: Connection, table: Any) -> bool:

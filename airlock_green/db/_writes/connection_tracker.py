@@ -69,7 +69,7 @@ class ConnectionTracker:
 
     def has_aborted_writes(self) -> bool:
         """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
-        return driver_state.is_aborted(self.connection) and self._holds_writes()
+        return driver_state.is_aborted(self.connection) and self.holds_writes()
 
     def holds_sqlite_lock(self) -> bool:
         connection = self.connection
@@ -78,7 +78,7 @@ class ConnectionTracker:
         # sqlite3 begins a transaction only to write. An app that sends BEGIN itself may only read.
         return driver_of(connection).isolation_level is not None or self._may_hold_writes()
 
-    def _holds_writes(self) -> bool:
+    def holds_writes(self) -> bool:
         if self.owner.is_watched and not self.owner.holds_writes_on(self.connection):
             self.settle_doubts()
         return self._may_hold_writes()
@@ -98,27 +98,32 @@ class ConnectionTracker:
         connection, owner = self.connection, self.owner
         if owner.must_catch_up:
             owner.catch_up()
-        statement = classify(sql, context, connection.dialect.name)
-        if statement is READ or owner.is_muted:
+        statement = READ if owner.is_muted else classify(sql, context, connection.dialect.name)
+        if statement is READ:
             return
-        if statement.ends_with and owner.is_watched:
-            owner.holds_writes()  # Afterwards it would be too late to ask.
         may_end = statement.may_end or driver_state.is_autocommit(connection)
         if may_end:
-            is_at_stake = statement.writes == "yes" or any(work.wrote for work in owner.levels)
-            is_worth_asking = owner.is_watched and is_at_stake
-            self._unchecked = PossibleEnding(connection, statement, is_worth_asking)
-            owner.must_catch_up = True
+            self._expect_ending(statement)
         self._note_statement(sql, statement)
         must_ask = statement.writes == "maybe" and owner.is_rollback_of_interest()
         if (may_end or must_ask) and owner.is_watched and can_start_listening(context):
             self._listen_for_the_end()
+
+    def _expect_ending(self, statement: Statement) -> None:
+        owner = self.owner
+        if statement.ends_with and owner.is_watched:
+            owner.holds_writes()  # Afterwards it would be too late to ask.
+        is_at_stake = statement.writes == "yes" or any(work.wrote for work in owner.levels)
+        is_worth_asking = owner.is_watched and is_at_stake
+        self._unchecked = PossibleEnding(self.connection, statement, is_worth_asking)
+        owner.must_catch_up = True
 
     def _note_statement(self, sql: object, statement: Statement) -> None:
         connection, work = self.connection, self.owner.levels[-1]
         self.owner.statement_count += 1
         self._opening_write = self._first_doubt = None
         if statement.writes == "yes":
+            work.has_error = False
             if connection.dialect.name == "sqlite" and not driver_state.is_in_transaction(
                 connection
             ):
@@ -140,7 +145,7 @@ class ConnectionTracker:
             is_at_stake = self.owner.holds_writes_on(connection) and sql != self._opening_write
         else:
             is_at_stake = self._may_hold_writes()
-        if is_at_stake and driver_state.has_rolled_back(connection, error) and self._holds_writes():
+        if is_at_stake and driver_state.has_rolled_back(connection, error) and self.holds_writes():
             self._unchecked = None
             self.owner.lose()
 
@@ -185,11 +190,14 @@ class ConnectionTracker:
             self.owner.must_catch_up = True
             return
         unchecked, self._unchecked = self._unchecked, None
-        connection, owner, ending = self.connection, self.owner, unchecked.ending()
-        if ending is None:
-            return
+        ending = unchecked.ending()
+        if ending is not None:
+            self._ended_by(unchecked.statement, ending)
+
+    def _ended_by(self, statement: Statement, ending: Ending) -> None:
+        connection, owner = self.connection, self.owner
         if ending == "commit":
-            is_query = not unchecked.statement.may_end and self._calls
+            is_query = not statement.may_end and self._calls
             if is_query and owner.is_watched:  # It ran in autocommit mode, and may have only read.
                 self.settle_doubts()
             owner.committed_by_itself(connection)
@@ -197,7 +205,7 @@ class ConnectionTracker:
             owner.undo_all(ROLLED_BACK)
         elif self._may_hold_writes():
             owner.lose()
-        if unchecked.statement.writes == "yes" and driver_state.is_in_transaction(connection):
+        if statement.writes == "yes" and driver_state.is_in_transaction(connection):
             owner.note_write(owner.levels[-1], connection)  # A procedure went on to write more.
 
 

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import itertools
 import logging
+import sys
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import sqlalchemy as sa
 from greenlet import getcurrent
 from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session, SessionTransaction
+from sqlalchemy.orm.interfaces import ONETOMANY
 
 from ..._core import DropCause
-from .._compat import has_changes
+from ..._reporting import logger
+from .._compat import has_changes, has_new_or_deleted, notice_forgetting
 
 if TYPE_CHECKING:
     from .._commits.binding import CommitBinding
@@ -27,6 +32,7 @@ _TRACKER = "_airlock_green_tracker"
 
 #: Numbers that tell which of two things came first.
 sequence = itertools.count(1)
+_wrote = attrgetter("wrote")
 
 
 class Work:
@@ -36,6 +42,11 @@ class Work:
     wrote = False
     #: Whether its end, unless that is a commit, is a rollback that the app knows of.
     is_failing = False
+    #: Whether a statement, a flush or a commit has failed in it, and nothing was written since.
+    has_error = False
+    #: Whether it holds rows that SQLite would have committed with their savepoint, had the library
+    #: not sent a BEGIN before that.
+    has_savepoint_rows = False
     #: The connections that hold its writes, and those on which it ran something that may write.
     writers: frozenset[Connection] = frozenset()
     doubtful: frozenset[Connection] = frozenset()
@@ -64,6 +75,15 @@ CLOSED = rollback_because("the transaction ended without a commit")
 LOST = rollback_because("the database undid the transaction after an error")
 NEVER_FLUSHED = rollback_because("the changes before it were never flushed")
 UNCOMMITTED = rollback_because("the writes before it were never committed")
+AFTER_AN_ERROR = rollback_because(
+    "it was enqueued after a database error, and before the rollback. Call session.rollback() first"
+)
+
+_SAVEPOINT_ROWS_DISCARDED = (
+    "Rows that were written in session.begin_nested() are discarded, because no commit followed. "
+    "Without airlock-green, SQLite would have stored them as the savepoint ended. To keep them, "
+    "call session.commit()."
+)
 
 
 class WriteTracker:
@@ -78,7 +98,11 @@ class WriteTracker:
     greenlet_id: int | None = None
     #: How many times the outermost transaction has committed.
     commits = 0
-    #: When writes were last committed, as a number of `sequence`.
+    #: When the outermost transaction began, as a number of `sequence`.
+    began_at = 0
+    #: When the session was last flushed or rolled back, or was told to forget an object's changes.
+    forgot_at = 0
+    #: When writes were last committed.
     committed_at = 0
     #: The same, of the commits that no listener heard. One that a unit heard is that unit's alone.
     unheard_commit_at = 0
@@ -112,7 +136,11 @@ class WriteTracker:
         self.was_lost = False
         #: Whether this transaction has been rolled back to a savepoint.
         self.had_rollback = False
+        #: Whether the library has sent SQLite the BEGIN of this transaction.
+        self.began_for_savepoint = False
         self._has_unreported_commit = False
+        #: How many commits have begun while a savepoint was open, and have yet to end.
+        self._open_commits = 0
 
     def watch(self) -> None:
         """Look more closely from now on, in ways that the app cannot notice."""
@@ -142,7 +170,7 @@ class WriteTracker:
         return self.holds_known_writes()
 
     def holds_known_writes(self) -> bool:
-        return any(work.wrote for work in self.levels) or self._has_changes()
+        return any(map(_wrote, self.levels)) or self._has_changes()
 
     def holds_writes_on(self, connection: Connection) -> bool:
         return any(connection in work.writers for work in self.levels)
@@ -150,6 +178,30 @@ class WriteTracker:
     def has_aborted_writes(self) -> bool:
         """Whether it holds writes that PostgreSQL will roll back, even if it is told to commit."""
         return any(each.has_aborted_writes() for each in self.connections.values())
+
+    def has_just_failed(self) -> bool:
+        """Whether a statement or a commit has failed, and the code has yet to roll back."""
+        work = self.levels[-1]
+        # A `before_commit` listener that raises fires no event.
+        return work.has_error or (work.is_failing and sys.exception() is not None)
+
+    def may_change_no_row(self) -> bool:
+        """The cheap half of `changes_no_row`. If so, `forgot_at` is kept up from now on."""
+        session = self.session()
+        if session is None or has_new_or_deleted(session) or self.levels[0].writers or self.lost_at:
+            return False
+        notice_forgetting(session, self.note_forgetting)
+        return True
+
+    def changes_no_row(self) -> bool:
+        """Whether a commit would leave every row as it is. This looks at each changed object."""
+        self.catch_up()
+        session = self.session()
+        if session is None or not self.may_change_no_row():
+            return False
+        if any(_has_net_change(session, each) for each in session.dirty):
+            return False
+        return not any(each.holds_writes() for each in list(self.connections.values()))
 
     def current_work(self) -> Work:
         """The work that the latest uncommitted writes are part of, outside any savepoint."""
@@ -220,7 +272,7 @@ class WriteTracker:
                 self._note_commit()
                 for listener in self.listeners:
                     listener.committed(self, work, by_itself=True)
-                work.wrote = False
+                work.wrote = work.has_savepoint_rows = False
 
     def lose(self) -> None:
         """The database has rolled back by itself. Unflushed changes may yet be committed."""
@@ -250,7 +302,11 @@ class WriteTracker:
         self._open_flushes -= 1
         self.catch_up()
 
+    def note_forgetting(self) -> None:
+        self.forgot_at = next(sequence)
+
     def flushed(self) -> None:
+        self.forgot_at = next(sequence)
         self.note_write(self.levels[-1])
         self._report_merged(self.unflushed)
 
@@ -265,23 +321,34 @@ class WriteTracker:
     def savepoint_released(self, savepoint: SessionTransaction) -> None:
         if self.levels[-1].savepoint is savepoint:
             self.catch_up()
-            work = self.levels.pop()
-            self.levels[-1].absorb(work)
+            self._open_commits -= 1
+            work, outer = self.levels.pop(), self.levels[-1]
+            if self.began_for_savepoint and outer.savepoint is None and self.transaction is None:
+                new_writers = work.writers - outer.writers
+                outer.has_savepoint_rows |= any(c.dialect.name == "sqlite" for c in new_writers)
+            outer.absorb(work)
             self._report_merged(work)
 
     def savepoint_ended(self, savepoint: SessionTransaction) -> None:
         if self.levels[-1].savepoint is savepoint:  # Otherwise it was released.
-            self.had_rollback = True
+            self.had_rollback, self.began_for_savepoint, self._open_commits = True, False, 0
             self._end_without_commit(self.levels.pop(), TO_A_SAVEPOINT)
 
     def committing(self) -> None:
         self.catch_up()
         self.levels[-1].is_failing = True  # If no commit follows, the app gets an exception.
-        if len(self.levels) == 1:
-            for listener in self.listeners:
-                listener.committing(self)
-            if self.is_watched and not self.listeners:
-                self.holds_writes()  # A listener may yet come, when it is too late to ask.
+        if len(self.levels) > 1:  # It may be the savepoint's commit, or that of anything around it.
+            self._open_commits += 1
+            return
+        self._open_commits = 0
+        for listener in self.listeners:
+            listener.committing(self)
+        if self.is_watched and not self.listeners:
+            self.holds_writes()  # A listener may yet come, when it is too late to ask.
+
+    def is_commit_resuming(self) -> bool:
+        """Whether the outermost commit has released the savepoints that were open, and goes on."""
+        return len(self.levels) == 1 and self._open_commits > 0
 
     def committed(self) -> None:
         work = self.levels[0]
@@ -299,7 +366,8 @@ class WriteTracker:
 
     def rolling_back(self) -> None:
         """The session is about to forget its changes."""
-        self.levels[-1].is_failing = True
+        self.levels[-1].is_failing = self.levels[-1].has_error = True
+        self.note_forgetting()
         if self._has_changes():
             self.note_write(self.levels[-1])
 
@@ -315,6 +383,8 @@ class WriteTracker:
             self.lost_at = 0
         self._start_afresh()
         self._end_without_commit(work, ROLLED_BACK)
+        if work.has_savepoint_rows:
+            logger.warning(_SAVEPOINT_ROWS_DISCARDED)
 
     def _leave_connections(self) -> None:
         for each in self.connections.values():
@@ -333,6 +403,18 @@ class WriteTracker:
     def _report_undone(self, work: Work, undoing: Undoing) -> None:
         for listener in self.listeners:
             listener.undone(self, work, undoing)
+
+
+def _has_net_change(session: Session, instance: object) -> bool:
+    state: Any = sa.inspect(instance)
+    for each in (*state.mapper.column_attrs, *state.mapper.relationships):
+        added, _, deleted = state.attrs[each.key].history
+        if getattr(each, "direction", None) is ONETOMANY:
+            # A backref puts objects there that the session does not have, and will not insert.
+            added = [child for child in added or () if child is not None and child in session]
+        if added or deleted:
+            return True
+    return False
 
 
 def tracker_of(session: Session) -> WriteTracker:
