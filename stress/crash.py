@@ -31,7 +31,7 @@ def new_database(kind: str, folder: str, stack: ExitStack) -> str:
     if kind == "sqlite":
         return f"sqlite:///{folder}/shop.db"
     if kind == "mariadb":
-        return stack.enter_context(MariaDB()).new_database()
+        return stack.enter_context(MariaDB()).new_database() + "?ssl_disabled=true"
     postgres = stack.enter_context(Postgres())
     url = postgres.new_database()
     return stack.enter_context(PgBouncer(postgres)).in_front_of(url) if kind == "pgbouncer" else url

@@ -7,7 +7,7 @@ import gevent
 
 from .options import NO_LIMIT, Options
 from .plan import Plan, expected, make_plan
-from .player import Player
+from .player import PLANNED, Player
 from .progress import report_progress, wait_for_none_left
 from .tally import Tally, compare
 
@@ -27,7 +27,7 @@ def run(options: Options) -> Tally:
     def play_one(player: Player, plan: Plan) -> None:
         try:
             player.root(plan)
-        except BaseException as error:
+        except (Exception, *PLANNED) as error:
             errors.append(f"Plan {plan.owner} raised {error!r}.")
         unfinished.remove(plan.owner)
         # The wait below reports this too, but its turn comes only after all other greenlets.

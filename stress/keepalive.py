@@ -45,6 +45,7 @@ def run(options: Options, *flags: str) -> Tally:
     with tempfile.TemporaryDirectory() as folder:
         ledger = Path(folder, "ledger")
         with PatientGunicorn("stress.apps.plans:app", *flags, workers=2, LEDGER=ledger) as server:
+            server.get("/")  # It answers once a worker has loaded the app.
             clients = [gevent.spawn(client, server, n) for n in range(options.connections)]
             if not wait_for_none_left(lambda: len(unanswered), "requests", options):
                 gevent.joinall(clients)

@@ -17,6 +17,7 @@ from .options import PROGRESS_FILE, Options
 from .tally import Tally
 
 _CLEAR_LINE = "\r\x1b[K"
+_SECONDS_TO_START = 10
 
 
 def run_scenario(name: str, options: Options, label: str) -> Tally:
@@ -40,17 +41,16 @@ def run_scenario(name: str, options: Options, label: str) -> Tally:
 def _watch(
     process: subprocess.Popen[str], progress_file: Path, options: Options, label: str
 ) -> Tally:
-    # Twice the scenario's own patience, since the scenario can say better what is unfinished.
-    patience, started, last_progress = Patience(2 * options.patience), time.monotonic(), ""
+    # More than the scenario's own patience, since the scenario can say better what is unfinished.
+    patience = Patience(2 * options.patience + _SECONDS_TO_START)
+    started, last_progress = time.monotonic(), ""
     while (output := _output_if_ended(process)) is None:
         if (text := progress_file.read_text()) != last_progress:
             last_progress = text
             patience.renew()
         elif patience.has_run_out():
-            tally, stack = Tally(), _interrupt(process)
-            stalled = f"It made no progress for {patience.waited:.0f} s"
-            tally.count("unfinished", f"{stalled} after {text or 'its start'}.\n{stack[-3000:]}")
-            return tally
+            stalled = f"It made no progress for {patience.waited:.0f} s, and was interrupted here:"
+            return Tally(unfinished=1, first_offender=f"{stalled}\n{_interrupt(process)[-6000:]}")
         if sys.stderr.isatty():
             _redraw(f"{label} {time.monotonic() - started:.0f} s  {text}")
     stdout, stderr = output

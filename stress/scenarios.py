@@ -1,7 +1,9 @@
 """The list of scenarios. Run as a module, it is the process that one of them runs in."""
 
+import faulthandler
 import json
 import logging
+import signal
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -63,6 +65,9 @@ SCENARIOS = {
 
 
 def main(name: str, options: str) -> None:
+    # The runner interrupts a scenario that hangs, also in a background job, which ignores SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    faulthandler.register(signal.SIGINT, chain=True)  # Shows where each thread is.
     scenario = SCENARIOS[name]
     logging.getLogger("airlock_green").setLevel(logging.ERROR)
     try:

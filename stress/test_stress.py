@@ -13,7 +13,10 @@ from stress.tally import Tally, compare
 from tests.support.faults import SHARED_STORE
 from tests.support.servers import Unavailable, environment
 
-SHORT = ["--seed=1", "--greenlets=2000", "--connections=200", "--orders=200", "--kills=4"]
+pytestmark = [pytest.mark.newest, pytest.mark.timeout(1200)]  # The suite finds hangs by itself.
+
+SHORT = ["--seed=1", "--greenlets=5000", "--orders=500", "--kills=6"]
+EVERYDAY = {"isolation-patched", "background-term", "outbox-postgresql-own-commits", "workflows"}
 
 
 def run(name, *arguments, **env):
@@ -28,7 +31,10 @@ def run(name, *arguments, **env):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[] if n in EVERYDAY else pytest.mark.thorough) for n in SCENARIOS],
+)
 def test_scenario_is_clean(name):
     done, tally = run(name, *SHORT)
     if tally.skipped:
