@@ -5,8 +5,12 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from .._core import Block, Scope, Surroundings, Watcher
+
+if TYPE_CHECKING:
+    from flask import Flask
 
 #: A watcher that does nothing. Scopes and jobs inherit it, and effects do not.
 ALLOWED = Watcher()
@@ -52,10 +56,14 @@ def would_wait(sender: object) -> bool:
 
     The library's senders carry marks, since importing their classes would import their queues.
     """
-    if _has_mark(sender, "_airlock_everywhere"):
-        return True
     is_ours = _has_mark(sender, "_airlock_holds_mail") or _has_mark(sender, "_airlock_holds_sends")
     return is_ours and Surroundings().holds_back
+
+
+def is_mail_everywhere(app: Flask | None, package: str) -> bool:
+    """Whether the app has ``AirlockMail(everywhere=True)`` for this package, if it is for mail."""
+    state = None if app is None else app.extensions.get(package.removeprefix("flask_"))
+    return _has_mark(state, "_airlock_everywhere")
 
 
 def _has_mark(sender: object, name: str) -> bool:

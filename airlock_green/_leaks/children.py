@@ -96,21 +96,25 @@ PATCHES = [
 ]
 
 
-def wait_for(children: Iterable[Any], seconds: float) -> None:
+def wait_for(children: Iterable[object], seconds: float) -> None:
     """Give those that still run `seconds`, between them, to end."""
     deadline = time.monotonic() + seconds
-    gevent, futures = sys.modules.get("gevent"), sys.modules.get("concurrent.futures")
     for child in children:
         left = deadline - time.monotonic()
         if left <= 0:
             return
-        if isinstance(child, threading.Thread):
-            if child.is_alive() and child is not threading.current_thread():
-                child.join(left)
-        elif futures and isinstance(child, futures.Future):
-            futures.wait([child], left)
-        elif gevent and isinstance(child, gevent.Greenlet) and _can_join(gevent, child):
-            child.join(left)
+        _join(child, left)
+
+
+def _join(child: object, seconds: float) -> None:
+    gevent, futures = sys.modules.get("gevent"), sys.modules.get("concurrent.futures")
+    if isinstance(child, threading.Thread):
+        if child.is_alive() and child is not threading.current_thread():
+            child.join(seconds)
+    elif futures and isinstance(child, futures.Future):
+        futures.wait([child], seconds)
+    elif gevent and isinstance(child, gevent.Greenlet) and _can_join(gevent, child):
+        child.join(seconds)
 
 
 def _can_join(gevent: ModuleType, child: Any) -> bool:

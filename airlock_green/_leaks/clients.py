@@ -126,7 +126,7 @@ def _flask_mail_connection(self: Any, *args: Any, **kwargs: Any) -> str:
 
 @_watch("smtp", "flask_mail:_MailMixin.send")
 def _flask_mail(self: Any, *args: Any, **kwargs: Any) -> str | None:
-    app = getattr(self, "app", None) or flask_context()[0]
+    app: Any = getattr(self, "app", None) or flask_context()[0]
     settings = app.extensions["mail"]
     return None if would_wait(settings) else f"{settings.server}:{settings.port}"
 

@@ -9,6 +9,7 @@ import inspect
 import re
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from types import ModuleType
@@ -39,7 +40,7 @@ def _begin(app: Flask) -> WatchedRequest:
 def _watching_the_call(original: Function) -> Function:
     """Around all of a request. An app's middleware would keep an older ``wsgi_app`` than ours."""
 
-    def call(app: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def call(app: Flask, /, *args: Any, **kwargs: Any) -> Any:
         with InState(State(request=_begin(app))):
             return original(app, *args, **kwargs)
 
@@ -49,7 +50,7 @@ def _watching_the_call(original: Function) -> Function:
 def _watching_the_dispatch(original: Function) -> Function:
     dispatch = _as_usage_error(original)
 
-    def watch(app: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def watch(app: Flask, /, *args: Any, **kwargs: Any) -> Any:
         request = state_here().request
         if request is None or request.app is not app:  # Nobody has called the app itself.
             request = _begin(app)
@@ -75,10 +76,13 @@ def _as_usage_error(original: Function) -> Function:
     return dispatch
 
 
+@dataclass(eq=False)
 class _WatchedBody:
-    def __init__(self, chunks: Generator[Any, None, Any], state: State) -> None:
-        self._chunks, self._state = chunks, state
-        self.close = chunks.close
+    _chunks: Generator[Any, None, Any]
+    _state: State
+
+    def close(self) -> None:
+        self._chunks.close()
 
     def __iter__(self) -> _WatchedBody:
         return self

@@ -8,7 +8,10 @@ import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import FrameType
-from typing import Any, Literal, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast
+
+if TYPE_CHECKING:
+    from flask import Flask, Request
 
 _OURS = ("airlock_green", "flask_ext")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
@@ -34,7 +37,7 @@ _STARTS: dict[tuple[str, str], _Start] = {
     ("flask.app", "__call__"): "middleware",
     ("airlock_green._core.dispatch", "*"): "effect",
     ("airlock_green._core.executor", "run_effect"): "effect",
-    # A mail or a decorated call that is made at once, as in a test, counts as an effect too.
+    # A decorated call that is made at once, as in a test, counts as an effect too.
     ("flask_ext._sends", "*"): "effect",
     ("_pytest.runner", "*"): "test",
 }
@@ -193,7 +196,7 @@ def _is_app(package: str, filename: str, app_package: str | None) -> bool:
     return package == app_package or not is_installed(filename)
 
 
-def flask_context() -> tuple[Any, Any]:
+def flask_context() -> tuple[Flask | None, Request | None]:
     """The current app and request, each None if there is none.
 
     They are not taken from ``flask`` itself, where a test may have put mocks in their place.
@@ -205,14 +208,16 @@ def flask_context() -> tuple[Any, Any]:
     return proxies.current_app._get_current_object(), request  # noqa: SLF001 - It is documented.
 
 
-def _app_package(app: Any) -> str | None:
+def _app_package(app: Flask | None) -> str | None:
     """The package of a Flask app, which may be installed among the libraries."""
     return None if app is None else str(app.import_name).partition(".")[0]
 
 
-def _view_package(app: Any, request: Any) -> str | None:
+def _view_package(app: Flask | None, request: Request | None) -> str | None:
     """The package of a request's view, such as ``flask_security``."""
-    view = None if request is None else app.view_functions.get(request.endpoint)
+    if app is None or request is None:
+        return None
+    view = app.view_functions.get(request.endpoint or "")
     module = getattr(getattr(view, "view_class", view), "__module__", None) or ""
     package = module.partition(".")[0]
     return None if package in ("", "flask") else package

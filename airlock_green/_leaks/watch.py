@@ -14,13 +14,18 @@ from greenlet import getcurrent, greenlet
 from .._core import Host, Scope, Surroundings, Watcher, get_current_scope, lineage
 from .._errors import UsageError
 from .._reporting import log
-from .allowing import ALLOWED, ScopeOfTest
+from .allowing import ALLOWED, ScopeOfTest, is_mail_everywhere
 from .findings import Kind, Leak, LeakListener, Moment, Risk, Send, listeners
-from .stack import Line, SourcePlace, Stack, read_stack
+from .stack import Line, SourcePlace, Stack, flask_context, read_stack
 from .writes import WatchedRequest
 
 #: How a send showed: by a real call, by a call that reaches nobody, or by the call of a mock.
 Evidence: TypeAlias = Literal["call", "attempt", "mock"]
+
+_WARNING = (
+    "Leak at %s. It cannot be taken back if the work around it fails: make the call with "
+    "enqueue(), or mark it as meant with `with allow_direct():`."
+)
 
 
 @dataclass(eq=False)
@@ -128,7 +133,7 @@ def watched() -> tuple[LeakOrigin, Stack] | None:
     if not may_be_watched():
         return None
     state, in_scope = state_here(), _app_scope() is not None
-    guard = next((each for each in Surroundings().watchers if isinstance(each, Guard)), None)
+    guard = _guard_here()
     if not (listeners or guard or state.origin):
         return None
     stack = read_stack()
@@ -189,6 +194,9 @@ def report(
     kind: Kind, target: str, client: str, evidence: Evidence, origin: LeakOrigin, stack: Stack
 ) -> None:
     """Tell of a leak. Raises if the call is a real one, and its app refuses leaks."""
+    client = stack.mail_extension or client
+    if is_mail_everywhere(flask_context()[0], client):
+        return
     state, place = state_here(), origin.app_line or stack.library_line
     state.reports += 1
     is_repeat = _is_repeat(state, kind, stack)
@@ -196,23 +204,23 @@ def report(
         leak=Leak(kind, target, *place, origin.uncommitted),
         lines=origin.lines,
         risk=origin.moment.risk,
-        client=stack.mail_extension or client,
+        client=client,
         is_from_child=state.origin is not None and state.origin.app_line is not None,
         is_in_format_1=origin.is_in_format_1 and evidence == "call",
     )
     if not is_repeat:
-        for listener in origin.listeners:
-            if listener.counts_mocks or evidence != "mock":
-                origin.moment.tell(listener, send)
-    if origin.guard is not None and evidence != "mock":
-        message = (
-            f"Leak at {send.leak}. It cannot be taken back if the work around it fails: make the "
-            f"call with enqueue(), or mark it as meant with `with allow_direct():`."
-        )
-        if not is_repeat:
-            log(origin.guard.host, logging.WARNING, "%s", message)
-        if origin.guard.refuses and evidence == "call":
-            raise _refusal(state, place, stack)(message)
+        _tell(origin, send, evidence)
+    guard = origin.guard
+    if guard is not None and evidence != "mock" and not is_repeat:
+        log(guard.host, logging.WARNING, _WARNING, str(send.leak))
+    if guard is not None and evidence == "call" and guard.refuses:
+        raise _refusal(state, place, stack)(_WARNING % (send.leak,))
+
+
+def _tell(origin: LeakOrigin, send: Send, evidence: Evidence) -> None:
+    for listener in origin.listeners:
+        if listener.counts_mocks or evidence != "mock":
+            origin.moment.tell(listener, send)
 
 
 def _is_repeat(state: State, kind: Kind, stack: Stack) -> bool:
@@ -231,6 +239,10 @@ def _refusal(state: State, place: SourcePlace, stack: Stack) -> type[BaseExcepti
     is_trying_again = refused == state.refused
     state.refused = refused
     return LeakRefused if stack.via_third_party or is_trying_again else UsageError
+
+
+def _guard_here() -> Guard | None:
+    return next((each for each in Surroundings().watchers if isinstance(each, Guard)), None)
 
 
 def _app_scope() -> Scope | None:

@@ -38,6 +38,8 @@ from airlock_green.executors.rq import AirlockQueue
 from airlock_green.testing import find_leaks
 from flask_ext import Airlock
 
+pytestmark = pytest.mark.every_python  # These rely on private parts of unittest.mock.
+
 
 def job():
     pass

@@ -48,7 +48,9 @@ def test_post(path):
 @pytest.fixture
 def run(pytester):
     pytester.makepyfile(shop=SHOP, test_shop=TESTS)
-    return lambda *args: pytester.runpytest_subprocess("-p", "no:hypothesispytest", *args)
+    return lambda *args: pytester.runpytest_subprocess(
+        "-p", "no:hypothesispytest", "-p", "no:anyio", *args
+    )
 
 
 def rows(result):

@@ -48,12 +48,11 @@ def adopt(double: Any, original: Original) -> Any:
 def _adopt_member(double: Any, name: str, original: Original) -> None:
     """Watch a sending method of a hand-written class or object, such as its ``sendmail``."""
     is_class = issubclass(type(double), type)
-    classes = double.__mro__ if is_class else type(double).__mro__
-    holders = [each for each in (double, *classes) if name in getattr(each, "__dict__", ())]
-    if not holders or _is_real(holders[0]) or (name.startswith("__") and not is_class):
+    holder = _holder_of(double, name)
+    if holder is None or _is_real(holder) or (name.startswith("__") and not is_class):
         return
-    member = vars(holders[0])[name]
-    if holders[0] is not double and not is_class:
+    member = vars(holder)[name]
+    if holder is not double and not is_class:
         if type(member) not in (FunctionType, staticmethod, classmethod, WatchedCallable):
             adopt(member, original.attribute(name))  # To get it might run the test's code.
             return
@@ -65,6 +64,13 @@ def _adopt_member(double: Any, name: str, original: Original) -> None:
         setattr(double, name, watched_member)
     else:
         vars(double)[name] = watched_member
+
+
+def _holder_of(double: Any, name: str) -> Any:
+    """The double itself or the class of it that defines `name`. None if there is none."""
+    classes = double.__mro__ if issubclass(type(double), type) else type(double).__mro__
+    holders = (each for each in (double, *classes) if name in getattr(each, "__dict__", ()))
+    return next(holders, None)
 
 
 def _is_real(holder: Any) -> bool:

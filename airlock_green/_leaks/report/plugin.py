@@ -16,7 +16,7 @@ from ..finder import listening
 from .known import KnownLeaks
 from .recording import Findings, Recorder
 from .sites import Project, Site, gather_sites
-from .table import advice, mock_lines, table
+from .table import advice, legend, mock_lines, table
 
 _FILE_OPTION = "--airlock-leaks-file"
 _DESELECTED = "airlock_deselected"
@@ -143,7 +143,7 @@ class LeakRun:
         sightings = self._findings.sightings.items()
         return sum(calls for each, calls in sightings if not self._project.blamed_lines(each))
 
-    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
         summary, findings = self._summary, self._findings
         if summary is None:
             return
@@ -156,7 +156,7 @@ class LeakRun:
             header, *rows = table(summary.sites, self._project, width)
             terminalreporter.write_line(header, bold=True)
             terminalreporter.write_line("\n".join([*rows, ""]))
-            notes = [*advice(summary.sites), *notes]
+            notes = [*legend(summary.sites), *advice(summary.sites), *notes]
         for note in notes:
             terminalreporter.write_line(_wrapped(note, width))
 

@@ -7,6 +7,7 @@ import mmap
 import tempfile
 import threading
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from ..._process import OwnerProcess
@@ -66,10 +67,7 @@ class Findings:
     def copy(self) -> Findings:
         """The findings so far, to which a thread that is still running cannot add."""
         copy = Findings()
-        with self._lock:
-            copy.requests = self.requests
-            copy.unknown_mocks.update(self.unknown_mocks)
-            copy.sightings.update(self.sightings)
+        copy.add_json(self.as_json())
         return copy
 
 
@@ -132,13 +130,14 @@ class Recorder(PatientListener):
         self._from_forks.close()
 
 
+@dataclass(eq=False)
 class _TestListener(LeakListener):
     """Gives a thread's sends to the test that started it, though a later test runs by then."""
 
     counts_mocks = True
 
-    def __init__(self, recorder: Recorder, test: str) -> None:
-        self._recorder, self._test = recorder, test
+    _recorder: Recorder
+    _test: str
 
     def found(self, send: Send) -> None:
         self._recorder.record(("send", send, self._test, 1))

@@ -46,14 +46,16 @@ class Project:
             for each in own
             if not self.is_test(each.filename, test_file)
         ]
-        callers = [each for each in places[1:] if not self._passes_a_call_on(each)]
-        if callers and self._only_decorates(places[0], send):
-            return tuple(dict.fromkeys(callers))
         if places:
-            return tuple(dict.fromkeys([places[0], *callers]))  # Recursion repeats lines.
+            return self._without_decorators(places, send)
         if send.lines and send.lines[0] not in own:  # A library has done all the work.
             return (SourcePlace(send.lines[0].filename, send.lines[0].lineno),)
         return () if own else (SourcePlace(send.leak.filename, send.leak.lineno),)
+
+    def _without_decorators(self, places: list[SourcePlace], send: Send) -> tuple[SourcePlace, ...]:
+        callers = [each for each in places[1:] if not self._passes_a_call_on(each)]
+        senders = [] if callers and self._only_decorates(places[0], send) else places[:1]
+        return tuple(dict.fromkeys([*senders, *callers]))  # Recursion repeats lines.
 
     def _is_own(self, line: Line) -> bool:
         return line.is_own or (is_installed(line.filename) and self._has_package(line.package))

@@ -107,7 +107,8 @@ def _cut_at_the_start(text: str, width: int) -> str:
     return text if len(text) <= width else "..." + text[3 - width :]
 
 
-def advice(sites: Sequence[Site]) -> Iterator[str]:
+def legend(sites: Sequence[Site]) -> Iterator[str]:
+    """What the table's indents and its column Early mean."""
     if any(site.callers for site in sites):
         yield "An indented line is a caller of the line that it is indented under."
     risks = {site.risk for each in sites for _, site in each.walk()}
@@ -115,6 +116,10 @@ def advice(sites: Sequence[Site]) -> Iterator[str]:
         yield '"yes": it went out before its request had committed its writes. Mend those first.'
     if Risk.BEFORE_A_COMMIT in risks:
         yield '"maybe": a commit came after it, but no write was seen.'
+
+
+def advice(sites: Sequence[Site]) -> Iterator[str]:
+    """One line for each way of sending that was seen."""
     yield "To hold a call back, add airlock = flask_ext.Airlock(app), with db=db if you have one:"
     yield from sorted({_remedy(site.kind, client) for site in sites for client in site.clients})
     if any(site.kind == "queue" for site in sites):
