@@ -48,10 +48,11 @@ def test_scenario_is_clean(name):
 def test_the_suite_fails_when_greenlets_share_one_scope_store(name, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SHARED_STORE)
     paths = f"{tmp_path}:{environment()['PYTHONPATH']}"
-    done, tally = run(name, "--seed=1", "--greenlets=100", "--connections=20", PYTHONPATH=paths)
+    sizes = "--seed=1 --greenlets=100 --connections=20 --patience=4"  # Some of the plans hang.
+    done, tally = run(name, *sizes.split(), PYTHONPATH=paths)
     assert done.returncode == 1 and tally.leaked + tally.lost > 0
     assert re.search(r"first fault:\n  Effect \d+, which \w+ \d+ enqueued, ", done.stderr)
-    assert f"--only={name} --seed=1 --greenlets=100 --connections=20\n" in done.stderr
+    assert f"--only={name} {sizes}\n" in done.stderr
 
 
 @pytest.mark.slow
