@@ -6,6 +6,7 @@ from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import partial
+from operator import is_
 from types import FunctionType, MethodType
 from typing import Any
 from uuid import UUID
@@ -49,7 +50,7 @@ def _walk(value: Any, replace: Replace, always_copy: bool, above: tuple[int, ...
     if not ATOMS.issuperset(map(type, parts)):
         inside = (*above, id(value))
         new_parts = [_walk(part, replace, always_copy, inside) for part in parts]
-    is_same = new_parts is parts or all(a is b for a, b in zip(parts, new_parts, strict=True))
+    is_same = new_parts is parts or all(map(is_, parts, new_parts))
     if is_same and not always_copy:
         return value
     return _rebuild(value, new_parts)

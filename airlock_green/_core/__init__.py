@@ -49,7 +49,7 @@ from .executor import (
     run_inline,
 )
 from .frames import Block, ScopeWork, Watcher, WorkKind
-from .intent import DropCause, Executor, Host, Intent, JobContext, Policy, metadata_of
+from .intent import OWED, DropCause, Executor, Host, Intent, JobContext, Policy, metadata_of
 from .jobs import open_job, reserve, run_job
 from .nesting import (
     Nesting,

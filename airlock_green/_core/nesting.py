@@ -26,7 +26,8 @@ class Nesting:
     #: independent scope passes it by once that has committed writes, and with "unless
     #: independent" it always does. With "only jobs", a scope that is opened in it has no parent.
     captures: Literal["all", "unless committed", "unless independent", "only jobs"] = "all"
-    #: Whether it is a piece of work whose effects are meant to go out when it ends.
+    #: Whether it is a piece of work whose effects are meant to go out when it ends. Such a scope
+    #: also keeps its place.
     is_independent: bool = False
     #: Whether its intents stand where it was entered, and not where it ends.
     keeps_place: bool = False
@@ -104,12 +105,13 @@ def keep_place(scope: Scope, watchers: tuple[Watcher, ...]) -> Slot | None:
     return slot
 
 
-def place_of_independent(frame: Frame, parent: Scope | None) -> tuple[Frame, Scope | None]:
-    """Where an independent scope nests, past the scopes that do not capture one."""
-    while parent is not None and parent._nesting_.captures not in CAPTURING_INDEPENDENT:
-        parent = parent._parent_
-        frame = NOWHERE if parent is None else parent
-    return frame, parent
+def place_for(nesting: Nesting, frame: Frame, parent: Scope) -> Place:
+    """Keep the place of a scope that is entered now. An independent one may nest further out."""
+    while nesting.is_independent and parent._nesting_.captures not in CAPTURING_INDEPENDENT:
+        if parent._parent_ is None:
+            return Place(NOWHERE, None)
+        frame = parent = parent._parent_
+    return Place(frame, parent, keep_place(parent, frame._watchers_))
 
 
 # Questions about a scope's ancestors.

@@ -41,9 +41,9 @@ from .nesting import (
     hand_up,
     has_reached,
     is_inside,
-    keep_place,
     lineage,
-    place_of_independent,
+    place_for,
+    root_of,
     skip_ended_ancestors,
     sure_executor,
     way_out,
@@ -347,18 +347,15 @@ class Scope(Frame):
         try:
             if self._state is not EXITED:
                 self.exit()
-            is_success = (
-                self.should_flush(error) if self._verdict_ is None else self._verdict_.flush
-            )
+            succeeds = self.should_flush(error) if self._verdict_ is None else self._verdict_.flush
         except BaseException as failure:
             self._abort_(failure)
             raise
-        if is_success:
+        if succeeds:
             self.flush()
             return
-        if self._verdict_ is None:
-            self._verdict_ = Verdict(flush=False, spares_owed=not self._overrides_should_flush())
-        self._verdict_ = self._verdict_.after(error)
+        verdict = self._verdict_ or Verdict(False, spares_owed=not self._overrides_should_flush())
+        self._verdict_ = verdict.after(error)
         self.discard()
 
     # The library's own operations follow. The package's docstring explains their names.
@@ -479,7 +476,7 @@ class Scope(Frame):
         """Hand its intents to `parent` from now on, where they stand at `place`."""
         self._place_ = place
         self._parent_ = parent
-        self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
+        self._is_checked_ = root_of(self)._settings_.is_checking
 
     # Filling it.
 
@@ -590,15 +587,17 @@ class Scope(Frame):
     def _become_active(self) -> None:
         """The one way for a scope to become active."""
         frame = current()
-        if overrides or (frame is not NOWHERE and frame._is_left_):
+        if overrides or frame._is_left_:
             frame = here()
         self._previous_ = frame
         if self._place_ is not None:
             self._nest(self._place_.frame, self._place_.parent)
-        elif frame is not NOWHERE:
-            self._nest(frame, parent_at(frame))
-        else:
+        elif frame is NOWHERE:
             self._is_checked_ = self._settings_.is_checking
+        elif type(frame) is Scope and frame._nesting_.captures != "only jobs":
+            self._nest(frame, frame)  # As a rule, there is no need to search for the parent.
+        else:
+            self._nest(frame, parent_at(frame))
         self._state = ACTIVE
         if self._nesting_.is_hidden:
             self._previous_ = NOWHERE
@@ -616,10 +615,9 @@ class Scope(Frame):
             )
         if parent is not None and parent.job_context is not None and self.job_context is None:
             self.job_context = parent.job_context
-        if self._nesting_.is_independent:
-            frame, parent = place_of_independent(frame, parent)
         if self._nesting_.keeps_place and parent is not None:
-            self._place_ = Place(frame, parent, keep_place(parent, frame._watchers_))
+            self._place_ = place_for(self._nesting_, frame, parent)
+            parent = self._place_.parent
         self._parent_ = parent
         self._is_checked_ = self._settings_.is_checking if parent is None else parent._is_checked_
 
@@ -712,7 +710,7 @@ def scope_of(frame: Frame) -> Scope | None:
 
 def parent_at(frame: Frame) -> Scope | None:
     """The parent of a scope that is opened in `frame`."""
-    parent = frame if type(frame) is Scope and not frame._is_left_ else scope_of(frame)
+    parent = scope_of(frame)
     if parent is None or parent._nesting_.captures == "only jobs":
         return None
     return parent

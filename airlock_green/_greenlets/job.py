@@ -18,9 +18,8 @@ from .._naming import short_name
 _CONNECTION = Nesting(captures="only jobs")
 
 
-def check_job(fn: object) -> None:
-    if not callable(fn):
-        raise TypeError(f"A job must be callable, not {type(fn).__name__}")
+def not_callable(fn: object) -> TypeError:
+    return TypeError(f"A job must be callable, not {type(fn).__name__}")
 
 
 class Job(partial[Any]):
@@ -39,6 +38,8 @@ def job_at(
 
     The job holds the keyword arguments, since gevent would take one named ``run`` for its own.
     """
+    if not callable(fn):
+        raise not_callable(fn)
     if place.parent is None and _is_accepting_a_connection():
         return Job(_run, fn, kwargs, Place(frames.NOWHERE, None), _CONNECTION, turns)
     return Job(_run, fn, kwargs, place, None, turns)

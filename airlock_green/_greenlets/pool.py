@@ -24,11 +24,13 @@ from .._core import (
     reserve,
     root_of,
 )
-from .job import Job, check_job, job_at
+from .job import Job, job_at, not_callable
 from .stranded import warn_if_stranded, warn_once_without_a_hub
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+_ABANDONED = DropCause("abandoned", "the generator of inputs was not read to its end")
 
 
 def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[..., R]:
@@ -63,7 +65,6 @@ def spawn(fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Greenlet[
         packed 1
         order taken
     """
-    check_job(fn)
     place = reserve()
     greenlet: Greenlet[..., R] = Greenlet.spawn(job_at(place, fn, kwargs), *args)
     if type(getcurrent().parent) is not Hub:  # Otherwise a hub is at work already.
@@ -84,7 +85,8 @@ class _Submission:
     __slots__ = ("fn", "place")
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        check_job(fn)
+        if not callable(fn):
+            raise not_callable(fn)
         self.fn = fn
         self.place = reserve()
 
@@ -142,7 +144,6 @@ class Pool(gevent.pool.Pool):
         if type(fn) is _Submission:
             job = fn.job(kwargs)
         else:
-            check_job(fn)
             place = reserve()
             job = job_at(place, fn, kwargs)
             if not self.greenlets and place.parent is not None:  # The first covers the others.
@@ -192,29 +193,21 @@ class Pool(gevent.pool.Pool):
 
         With the keyword ``maxsize``, no more than that many results wait to be read.
         """
-        return self._start_imap(super().imap, func, iterables, kwargs)
+        return _start_imap(super().imap, func, *iterables, **kwargs)
 
     def imap_unordered(
         self, func: Callable[..., R], *iterables: Iterable[Any], **kwargs: Any
     ) -> Any:
         """Do as ``imap`` does, but give each result as it comes. The effects stay in order."""
-        return self._start_imap(super().imap_unordered, func, iterables, kwargs)
-
-    @staticmethod
-    def _start_imap(
-        imap: Callable[..., Any],
-        func: Callable[..., Any],
-        iterables: tuple[Iterable[Any], ...],
-        options: dict[str, Any],
-    ) -> Any:
-        submission = _Submission(func)
-        if options.get("maxsize"):
-            # If the results are abandoned, gevent's helper waits for ever, and holds the place.
-            submission.place.detach_once_ended()
-        return imap(submission, *map(submission.inputs, iterables), **options)
+        return _start_imap(super().imap_unordered, func, *iterables, **kwargs)
 
 
-_ABANDONED = DropCause("abandoned", "the generator of inputs was not read to its end")
+def _start_imap(imap: Callable[..., Any], func: Any, /, *iterables: Any, **options: Any) -> Any:
+    submission = _Submission(func)
+    if options.get("maxsize"):
+        # If the results are abandoned, gevent's helper waits for ever, and holds the place.
+        submission.place.detach_once_ended()
+    return imap(submission, *map(submission.inputs, iterables), **options)
 
 
 class ScopedInputs:

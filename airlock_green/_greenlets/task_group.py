@@ -14,7 +14,7 @@ from .._core import Place, Scope, get_current_scope, is_inside, open_job, reserv
 from .._errors import ScopeStateError
 from .._reporting import logger
 from .._validation import check_count
-from .job import check_job, job_at
+from .job import job_at
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -79,22 +79,16 @@ class TaskGroup:
             ScopeStateError: The call is outside the group's ``with`` block.
             TypeError: `fn` is not callable.
         """
-        check_job(fn)
         self._check_open()
-        place = self._reserve()
-        turns = self._turns
-        job: Greenlet[..., R]
-        if turns is None:
-            job = Greenlet(job_at(place, fn, kwargs), *args)
-        elif getcurrent() in self._jobs:
-            # A job holds a turn, so it must not wait for another: all of them might.
-            job = Greenlet(job_at(place, fn, kwargs, turns), *args)
-        else:
+        # A job holds a turn, so it must not wait for another: all of them might. Its child waits.
+        is_in_job = self._turns is not None and getcurrent() in self._jobs
+        call = job_at(self._reserve(), fn, kwargs, self._turns if is_in_job else None)
+        job: Greenlet[..., R] = Greenlet(call, *args)
+        if not is_in_job and (turns := self._turns) is not None:
             turns.acquire()
             if self._state == "closed":
                 turns.release()
                 self._check_open()
-            job = Greenlet(job_at(place, fn, kwargs), *args)
             job.rawlink(lambda _: turns.release())
         self._jobs.add(job)
         job.rawlink(self._ended)

@@ -17,6 +17,19 @@ from ._run import ScopeRegistry, scope_of
 from ._tasks import MAX_TASKS, read_tasks
 
 MAX_BLUEPRINT_DEPTH = 32
+MAX_FILE_BYTES = 16 * 1024 * 1024
+
+#: What people type that JSON does not allow, by the text at which the reader stops.
+_HABITS = {
+    r"//|/\*|#": "a comment is not allowed. Put its text in a 'description'",
+    r",\s*[]}]": "a trailing comma is not allowed",
+    r"['\u2018\u2019\u201c\u201d\u201e]": 'strings need straight double quotes (")',
+    r"```": "a Markdown fence is not allowed",
+    r"\Z": "the file ends too early",
+    r"(True|False|None)\b": "write true, false and null in lower case",
+    r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]": "an invisible character that is no plain space",
+}
+
 
 #: Inner blueprints by id: each is a definition, or the path of its file.
 Sources: TypeAlias = Mapping[str, Mapping[str, Any] | str | os.PathLike[str]]
@@ -88,20 +101,6 @@ class BlueprintLoader:
             except WorkflowDefinitionError as error:
                 raise refusal(task_id, f"{where}: {error}") from None
         return self._loaded[key]
-
-
-MAX_FILE_BYTES = 16 * 1024 * 1024
-
-#: What people type that JSON does not allow, by the text at which the reader stops.
-_HABITS = {
-    r"//|/\*|#": "a comment is not allowed. Put its text in a 'description'",
-    r",\s*[]}]": "a trailing comma is not allowed",
-    r"['\u2018\u2019\u201c\u201d\u201e]": 'strings need straight double quotes (")',
-    r"```": "a Markdown fence is not allowed",
-    r"\Z": "the file ends too early",
-    r"(True|False|None)\b": "write true, false and null in lower case",
-    r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]": "an invisible character that is no plain space",
-}
 
 
 def read_json(path: Path) -> Any:

@@ -20,6 +20,11 @@ from ._names import normal, spelled_in
 _now = itertools.count().__next__
 _time = itemgetter(0)
 _DELETED: Any = object()
+CONTAINERS = frozenset({dict, list, set, tuple})
+_MISSING: Any = object()
+
+#: By id, a container and its latest copy. The container is kept so that its id is not used again.
+Earlier: TypeAlias = dict[int, tuple[Any, Any]]
 
 
 class Write:
@@ -183,6 +188,9 @@ class Data(_LikeDict):
             return name
         return spelled_in(filter(self._find, (normal(name), *self._layer.odd_keys)), name)
 
+    def not_assigned(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in values.items() if key not in self.assigned}
+
     def add_inputs(self, inputs: Mapping[str, Any]) -> None:
         """Show these values, which were just read from the data, to this task alone."""
         self._sources = list(self._seen.values())
@@ -259,11 +267,7 @@ def key_for(data: Mapping[str, Any], name: str) -> str:
     return name if name in data else spelled_in(data, name)
 
 
-CONTAINERS = frozenset({dict, list, set, tuple})
-_MISSING: Any = object()
-
-#: By id, a container and its latest copy. The container is kept so that its id is not used again.
-Earlier: TypeAlias = dict[int, tuple[Any, Any]]
+# Copying plain containers, and carrying a change of a copy back to its original.
 
 
 def fresh(value: Any, earlier: Earlier | None = None, made: dict[int, Any] | None = None) -> Any:
@@ -311,20 +315,26 @@ def carry_over(before: Any, after: Any, original: Any, done: set[int]) -> bool:
     if kind is set:
         original -= before - after
         original |= after - before
-    elif kind is dict:
+        return True
+    if kind is dict:
         results = [_carry_item(key, before, after, original, done) for key in before | after]
         return all(results)
-    elif kind is list and _same(before, after[: len(before)]):
+    return _carry_sequence(before, after, original, done)
+
+
+def _carry_sequence(before: Any, after: Any, original: Any, done: set[int]) -> bool:
+    is_list = type(before) is list
+    if is_list and _same(before, after[: len(before)]):
         original += after[len(before) :]
     elif not _same(before, original[: len(before)]):
         return False  # Its items may have moved.
     elif len(before) == len(after):
         for index, (old, new) in enumerate(zip(before, after, strict=True)):
             if not carry_over(old, new, original[index], done):
-                if kind is tuple:
+                if not is_list:
                     return False
                 original[index] = new
-    elif kind is list:
+    elif is_list:
         # The items that stay are to be the original's own, not their copies.
         own = iter(original[: len(before)])
         original[: len(before)] = [_next_same(own, item) for item in after]

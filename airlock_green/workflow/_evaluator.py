@@ -14,7 +14,8 @@ import math
 import operator
 import re
 from collections import deque
-from collections.abc import Callable, Mapping, MappingView, Set, Sized
+from collections.abc import Callable, Iterable, Mapping, MappingView, Set, Sized
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Number, Rational
 from typing import Any
@@ -160,31 +161,28 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
         if kind in (ast.In, ast.NotIn):
             direct = isinstance(right, Set | Mapping) or (type(left), type(right)) == (int, range)
             return self._size(left) + (0 if direct else self._size(right))
-        if kind is ast.Pow and isinstance(left, Rational) and isinstance(right, Rational):
-            bits = max(abs(int(left.numerator)), int(left.denominator)).bit_length() - 1
-            whole = right.denominator == 1 and (
-                int(right.numerator) > 0 or not isinstance(left, int)
-            )
-            digits = bits * abs(int(right.numerator)) * 3 // 10 if whole else 0
-            _check_digits(digits)
-            return (digits // _DIGITS_PER_WORD) ** 2 + self._size(right) * 64
         if isinstance(left, Number) and isinstance(right, Number):
+            if kind is ast.Pow and isinstance(left, Rational) and isinstance(right, Rational):
+                return _price_of_power(left, right) + self._size(right) * 64
             return self._size(left) * self._size(right)
+        self._afford_result(kind, left, right)
+        return self._size(left) + self._size(right)
+
+    def _afford_result(self, kind: type[ast.AST], left: Any, right: Any) -> None:
+        """Repeating and formatting can make far more than they are given."""
         if kind is ast.Mult:
             for repeated, times in ((left, right), (right, left)):
                 if isinstance(repeated, Sized) and isinstance(times, int):
                     self._afford(max(_price(repeated), len(repeated)) * times)
         if kind is ast.Mod and isinstance(left, _TEXT):
             self._afford(self._formatted_length(str(left), right) * _PER_NEW_CHARACTER)
-        return self._size(left) + self._size(right)
 
     def _formatted_length(self, template: str, values: Any) -> int:
         """About the most characters in ``template % values``."""
         self._spend(template.count("%") * _PER_NEW_ITEM)
         # A key in brackets may hold digits too, which are no width.
         widths = re.findall(r"[%)][-#0 +]*(\*|\d*)(?:\.(\*|\d*))?", template)
-        given = values if isinstance(values, tuple) else ()
-        starred = max((abs(value) for value in given if isinstance(value, int)), default=0)
+        starred = _largest_number(values if isinstance(values, tuple) else (), 0)
         width = sum(starred if n == "*" else int(n or 0) for pair in widths for n in pair)
         return width + self._text_length(values) * max(1, template.count("%("))
 
@@ -201,17 +199,19 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
             return self._made(function(*args, **kwargs))  # The app's own code, on its own object.
         if callable(kwargs.get("key")) and name in ("max", "min", "sort"):
             kwargs["key"] = functools.partial(self._call, kwargs["key"])
+        self._pay_for_arguments(name, given)
+        if is_ours:
+            self._pay_for_function(name, args, kwargs)
+        else:
+            self._pay_for_method(name, owner, given)
+        result = function(*args, **kwargs)
+        return result if name in ("get", "max", "min", "pop") else self._made(result)
+
+    def _pay_for_arguments(self, name: str, given: list[Any]) -> None:
         for value in given:
             self._spend(self._size(value))
             if name in _COLLECTS and isinstance(value, Sized):
                 self._afford(len(value) * _PER_NEW_ITEM)
-        if is_ours:
-            self._pay_for_function(name, args, kwargs)
-        elif not (isinstance(owner, dict) and name in ("get", "pop")):
-            self._spend(self._size(owner))
-            self._pay_for_method(name, owner, given)
-        result = function(*args, **kwargs)
-        return result if name in ("get", "max", "min", "pop") else self._made(result)
 
     def _pay_for_function(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         first, second, *_ = (*args, None, None)
@@ -224,41 +224,62 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
             self._spend((places // _DIGITS_PER_WORD) ** 2)
         elif name == "str":
             self._afford(self._text_length(kwargs.get("object", first)) * _PER_NEW_CHARACTER)
-            _check_codec(kwargs.get("encoding", second))
+            _check_codecs(kwargs.get("encoding", second))
         elif name == "sum" and isinstance(start := kwargs.get("start", second), Sized):
             self._spend(len(first) * (self._size(first) + len(start)))  # Each sum is a new list.
 
     def _pay_for_method(self, name: str, owner: Any, given: list[Any]) -> None:
-        numbers = [abs(value) for value in given if isinstance(value, int)]
-        length = 0
+        if isinstance(owner, dict) and name in ("get", "pop"):
+            return
+        self._spend(self._size(owner))
         if name in _GROWS and isinstance(owner, _CONTAINERS):
             raise OverLimit(f"an expression may not add to a container, as {name}() does")
         if name in _PADS:
-            length = max(numbers, default=0)
+            self._afford(_largest_number(given, 0) * _PER_NEW_CHARACTER)
         elif name == "sort":
             self._spend(self._size(owner) * len(owner).bit_length())
-        elif not isinstance(owner, _TEXT):
-            return
-        elif name == "expandtabs":
-            length = len(owner) * max(numbers, default=8)
-        elif name == "replace" and len(given) > 1:
-            length = owner.count(given[0]) * len(given[1])
-        elif name == "join" and given and isinstance(given[0], Sized):
-            self._spend(len(given[0]) * 2)
-            length = len(owner) * len(given[0]) + self._text_length(given[0])
-        elif name == "translate" and given:
-            self._spend(len(owner) * _PER_MEASURED)
-            table = given[0].values() if isinstance(given[0], dict) else given[0]
-            if isinstance(table, _CONTAINERS):
-                sizes = [len(each) for each in table if isinstance(each, _TEXT)]  # type: ignore[union-attr]
-                length = len(owner) * max(sizes, default=1)
-        elif name in _SEARCHES:
-            self._spend(len(owner) * sum(map(self._size, given)))
-        elif name in ("encode", "decode"):
-            for value in given:
-                _check_codec(value)
-            length = len(owner) * _LONGEST_CHARACTER_NAME if "namereplace" in given else 0
-        self._afford(length * _PER_NEW_CHARACTER)
+        elif isinstance(owner, _TEXT):
+            self._afford(self._pay_for_text_method(name, owner, given) * _PER_NEW_CHARACTER)
+
+    def _pay_for_text_method(self, name: str, text: Any, given: list[Any]) -> int:
+        """Pay for its work, and return the length of its result where that can be far greater."""
+        match name, given:
+            case "expandtabs", _:
+                return len(text) * _largest_number(given, 8)
+            case "replace", [old, new, *_]:
+                return int(text.count(old)) * len(new)
+            case "join", [Sized() as parts, *_]:
+                self._spend(len(parts) * 2)
+                return len(text) * len(parts) + self._text_length(parts)
+            case "translate", [table, *_]:
+                self._spend(len(text) * _PER_MEASURED)
+                return len(text) * _longest_replacement(table)
+            case "encode" | "decode", _:
+                _check_codecs(*given)
+                return len(text) * _LONGEST_CHARACTER_NAME if "namereplace" in given else 0
+            case _ if name in _SEARCHES:
+                self._spend(len(text) * sum(map(self._size, given)))
+        return 0
+
+
+def _largest_number(values: Iterable[Any], default: int) -> int:
+    return max((abs(value) for value in values if isinstance(value, int)), default=default)
+
+
+def _longest_replacement(table: Any) -> int:
+    """Of a table for ``translate``. One that is no plain container counts for nothing."""
+    if not isinstance(table, _CONTAINERS):
+        return 0
+    values: Any = table.values() if isinstance(table, dict) else table
+    return max((len(each) for each in values if isinstance(each, _TEXT)), default=1)
+
+
+def _price_of_power(base: Rational, power: Rational) -> int:
+    bits = max(abs(int(base.numerator)), int(base.denominator)).bit_length() - 1
+    is_exact = power.denominator == 1 and (int(power.numerator) > 0 or not isinstance(base, int))
+    digits = bits * abs(int(power.numerator)) * 3 // 10 if is_exact else 0
+    _check_digits(digits)
+    return (digits // _DIGITS_PER_WORD) ** 2
 
 
 def _price(value: Any) -> int:
@@ -288,11 +309,9 @@ def _check_digits(digits: int) -> None:
         raise OverLimit(f"a number would be over the limit of {MAX_DIGITS} digits")
 
 
-def _check_codec(name: Any) -> None:
+def _check_codecs(*names: Any) -> None:
     """Refuse the two codecs whose time grows with the square of the text."""
-    try:
-        slow = codecs.lookup(name).name in ("idna", "punycode")
-    except (LookupError, TypeError):
-        return
-    if slow:
-        raise OverLimit(f"an expression may not use the codec {name!r}")
+    for name in names:
+        with suppress(LookupError, TypeError):
+            if codecs.lookup(name).name in ("idna", "punycode"):
+                raise OverLimit(f"an expression may not use the codec {name!r}")

@@ -86,8 +86,7 @@ def check_call(
     key: str, function: Callable[..., Any], params: Collection[str], spare: Collection[str] = ()
 ) -> dict[str, str]:
     """Raise ValueError unless ``function(data, **params)`` runs it. Gives each param's keyword."""
-    lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-    if any(test(each) for test in lazy for each in (function, type(function).__call__)):
+    if _is_lazy(function) or _is_lazy(type(function).__call__):
         raise ValueError(f"the handler of {key!r} is a coroutine or generator function")
     try:
         # A decorator may supply arguments, so it is the wrapper's signature that counts.
@@ -95,6 +94,26 @@ def check_call(
     except (TypeError, ValueError):
         return {name: name for name in params if name != "condition"}
     named = signature.parameters
+    keywords = _keywords_for(named, params, spare)
+    try:
+        signature.bind(None, **dict.fromkeys(keywords.values()))
+    except TypeError as error:
+        given = f"the data and the params {', '.join(keywords)}" if keywords else "the data alone"
+        raise ValueError(
+            f"the handler of {key!r} takes ({', '.join(named)}), and cannot be called with "
+            f"{given}: {error}"
+        ) from None
+    return keywords
+
+
+def _is_lazy(function: object) -> bool:
+    is_generator = inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function)
+    return is_generator or inspect.iscoroutinefunction(function)
+
+
+def _keywords_for(
+    named: Mapping[str, inspect.Parameter], params: Collection[str], spare: Collection[str]
+) -> dict[str, str]:
     takes_any = any(each.kind is each.VAR_KEYWORD for each in named.values())
     keywords = {}
     for name in params:
@@ -102,12 +121,4 @@ def check_call(
             keywords[name] = normal(name)
         elif name != "condition" and (takes_any or normal(name) not in spare):
             keywords[name] = name
-    try:
-        signature.bind(None, **dict.fromkeys(keywords.values()))
-    except TypeError as error:
-        shown = ", ".join(each.name for each in named.values())
-        given = f"the data and the params {', '.join(keywords)}" if keywords else "the data alone"
-        raise ValueError(
-            f"the handler of {key!r} takes ({shown}), and cannot be called with {given}: {error}"
-        ) from None
     return keywords

@@ -39,6 +39,8 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f" Did you mean {match!r}?" if match else ""
 
 
+# Telling a key that is somebody's note from one that was meant to do something.
+
 BLUEPRINT = ("id", "tasks", "name", "version", "description")
 TASK = (
     *("id", "type", "depends_on", "condition", "params", "inputs", "outputs"),

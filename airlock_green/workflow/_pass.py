@@ -18,7 +18,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from graphlib import TopologicalSorter
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import gevent
 from gevent import Greenlet, GreenletExit
@@ -32,10 +32,12 @@ from .._greenlets import TaskGroup
 from .._reporting import logger
 from ._data import Layer
 from ._errors import Unrecoverable, WorkflowDefinitionError
-from ._plan import Level, Node, Plan
+from ._plan import Level, Node
+
+if TYPE_CHECKING:
+    from ._runner import BlueprintRunner
 
 Job: TypeAlias = "Greenlet[..., Any]"
-Work: TypeAlias = Callable[[Node, "Pass"], None]
 
 
 class Failure(NamedTuple):
@@ -84,7 +86,7 @@ class Pass:
     """Is run once, on the greenlet of its region, or on the caller's if it is the outermost."""
 
     def __init__(
-        self, shared: Shared, plan: Plan, level: Level, data: Layer, outer: Pass | None
+        self, runner: BlueprintRunner, level: Level, data: Layer, outer: Pass | None
     ) -> None:
         self.level = level
         self.outer = outer
@@ -92,8 +94,9 @@ class Pass:
         self.finished: list[Finished] = []
         self.failures: list[Failure] = []
         self.stopped = False
-        self._shared = shared
-        self._plan = plan
+        self._runner = runner
+        self._shared = runner.shared
+        self._plan = runner.plan
         self._interrupt: BaseException | None = None
         self._places: dict[Node, Place] = {}
         self._running: dict[Job, Node] = {}
@@ -113,11 +116,11 @@ class Pass:
             this = this.outer
         return this is not None
 
-    def run(self, work: Work, name: Callable[[Node], str]) -> None:
-        """Call `work` for each node. Raises `PassFailed`, or whatever interrupted the pass."""
+    def run(self) -> None:
+        """Run each node. Raises `PassFailed`, or whatever interrupted the pass."""
         try:
             with TaskGroup():  # For its scope alone, which is like a job's.
-                self._run_nodes(work, name)
+                self._run_nodes()
                 if self.stopped:
                     raise self._interrupt or PassFailed([])
         except BaseException as error:
@@ -129,6 +132,9 @@ class Pass:
             if self.outer is not None:
                 self.outer.finished += self.finished
             return
+        self._end_in_failure()
+
+    def _end_in_failure(self) -> NoReturn:
         if self.outer is not None and self.outer.failing:
             self.outer.finished += self.finished
         else:
@@ -153,12 +159,12 @@ class Pass:
 
     # Running the nodes.
 
-    def _run_nodes(self, work: Work, name: Callable[[Node], str]) -> None:
+    def _run_nodes(self) -> None:
         sorter = TopologicalSorter(self.level.graph)
         sorter.prepare()
         while True:
             for node in () if self.stopped else sorter.get_ready():
-                job = gevent.spawn(self._job, node, self._place(node), work, name(node))
+                job = gevent.spawn(self._job, node, self._place(node), self._runner.name(node))
                 job.rawlink(self._on_end)
                 self._running[job] = node
             if not self._running:
@@ -168,7 +174,7 @@ class Pass:
             job = self._ended.popleft()
             node = self._running.pop(job)
             if killed := job.value or job.exception:  # Before its first line.
-                self._fail(node, name(node), killed)
+                self._fail(node, self._runner.name(node), killed)
             if not self.stopped:
                 sorter.done(node)
                 self._done.add(node)
@@ -192,10 +198,10 @@ class Pass:
                 self._places[path.pop()] = reserve()
         return self._places[node]
 
-    def _job(self, node: Node, place: Place, work: Work, who: str) -> None:
+    def _job(self, node: Node, place: Place, who: str) -> None:
         def attempt() -> None:
             try:
-                work(node, self)
+                self._runner.work(node, self)
             except BaseException as error:
                 # At once, since the job context may wait before it ends, or swallow the error.
                 self._fail(node, who, error)
@@ -262,14 +268,16 @@ class Pass:
                 logger.error("Task %s was not compensated, because of %s", task.name, cause)
                 continue
             place = (here if owed else self._shared.outside).divide()
-            job = gevent.spawn(self._undo, task, place)
-            job.rawlink(lambda _: self._woken.set())
-            while not job.ready():
-                self._wait()
-                if self._shared.fatal is not None:
-                    job.kill(block=False)
+            self._join(gevent.spawn(self._undo, task, place))
         if owed and here.slot is not None:
             mark_committed([here.slot])
+
+    def _join(self, compensation: Job) -> None:
+        compensation.rawlink(lambda _: self._woken.set())
+        while not compensation.ready():
+            self._wait()
+            if self._shared.fatal is not None:
+                compensation.kill(block=False)
 
     def _undo(self, task: Finished, place: Place) -> None:
         def attempt() -> None:

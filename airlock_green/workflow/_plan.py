@@ -16,6 +16,16 @@ from typing import NamedTuple, TypeAlias
 from ._errors import WorkflowDefinitionError, refusal, show_path
 from ._tasks import TaskDefinition
 
+MAX_REGION_DEPTH = 32
+
+Edges: TypeAlias = Callable[[str], Iterable[str]]
+
+
+class Region(NamedTuple):
+    start: str
+    end: str
+    members: Collection[str]
+
 
 @dataclass(eq=False)
 class Level:
@@ -49,7 +59,8 @@ class Plan:
 
         home = dict.fromkeys(tasks, self.top)
         levels = {}
-        regions = {region.start: region for region in find_regions(tasks, _ordered(tasks))}
+        found = _RegionSearch(tasks).regions(_ordered(tasks), None, 1)
+        regions = {region.start: region for region in found}
         for region in regions.values():
             levels[region.start] = Level(region, home[region.start])
             home.update(dict.fromkeys(region.members, levels[region.start]))
@@ -89,22 +100,6 @@ def _ordered(tasks: dict[str, TaskDefinition]) -> list[str]:
         raise refusal(error.args[1][0], f"a cycle: {show_path(error.args[1])}") from None
 
 
-MAX_REGION_DEPTH = 32
-
-Edges: TypeAlias = Callable[[str], Iterable[str]]
-
-
-class Region(NamedTuple):
-    start: str
-    end: str
-    members: Collection[str]
-
-
-def find_regions(tasks: Mapping[str, TaskDefinition], order: list[str]) -> Iterator[Region]:
-    """Every region, each before those inside it. `order` puts a task after its dependencies."""
-    return _RegionSearch(tasks).regions(order, None, 1)
-
-
 class _RegionSearch:
     """Finds the regions of a graph, in time that is proportional to it at each depth.
 
@@ -122,7 +117,10 @@ class _RegionSearch:
                 self._followers[dependency].append(id)
 
     def regions(self, ids: list[str], around: str | None, depth: int) -> Iterator[Region]:
-        """The regions among `ids`, which are the members of the region `around`."""
+        """The regions among `ids`, the members of the region `around`, each before those inside it.
+
+        In `ids`, a task comes after its dependencies.
+        """
         starts = [id for id in ids if id in self._ends and id != around]
         if not starts:
             return
@@ -140,14 +138,10 @@ class _RegionSearch:
             return (*dependencies, ends[id]) if id in ends else dependencies
 
         component = _components(ids, starts, after, before)
-        groups: dict[str, list[str]] = {component[start]: [] for start in starts}
-        for id in ids:
-            if (group := groups.get(component.get(id, ""))) is not None:
-                group.append(id)
         for start in starts:
             if component.get(ends[start]) != component[start]:
                 raise self._unconnected(start)
-        for group in groups.values():
+        for group in _grouped(ids, starts, component):
             start, inside = group[0], set(group)
             members = self._members(start, inside)
             if len(members) < len(group):
@@ -232,3 +226,12 @@ def _components(ids: list[str], origins: list[str], after: Edges, before: Edges)
             unnamed.difference_update(found)
             component.update(dict.fromkeys(found, id))
     return component
+
+
+def _grouped(ids: list[str], starts: list[str], component: dict[str, str]) -> Iterable[list[str]]:
+    """The tasks of each component that has one of `starts`, in the order of `ids`."""
+    groups: dict[str, list[str]] = {component[start]: [] for start in starts}
+    for id in ids:
+        if (group := groups.get(component.get(id, ""))) is not None:
+            group.append(id)
+    return groups.values()

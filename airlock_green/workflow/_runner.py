@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import itertools
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
@@ -17,12 +16,12 @@ from .._greenlets import TaskGroup
 from .._reporting import logger
 from ._blueprints import Blueprint
 from ._conditions import holds
-from ._data import Data, Layer, Left, first_layer, fresh, key_for
+from ._data import Data, Left, first_layer, fresh, key_for
 from ._errors import Unrecoverable
 from ._handlers import HandlerCall
 from ._pass import Failure, Finished, Pass, PassFailed, Shared
 from ._plan import Level, Node
-from ._run import Run, TaskState, WorkflowFailed
+from ._run import Run, RuntimeScope, TaskState, WorkflowFailed
 from ._tasks import NO_VALUE, TaskDefinition
 
 
@@ -67,16 +66,16 @@ class BlueprintRunner:
         caller: tuple[BlueprintRunner, str] | None = None,
     ) -> None:
         self.record = Run(blueprint.plan, data)
-        self._shared = shared
+        self.shared = shared
         self._blueprint = blueprint
-        self._plan = blueprint.plan
+        self.plan = blueprint.plan
         self._caller = caller
         self._not_undone: set[str] = set()
 
     def run_all(self, outer: Pass | None) -> None:
         data = self.record.data
         layer = first_layer(data)
-        self._pass(self._plan.top, layer, outer)
+        Pass(self, self.plan.top, layer, outer).run()
         data.clear()
         data.update(Data(layer))
 
@@ -96,17 +95,14 @@ class BlueprintRunner:
         if self._caller:
             self._caller[0].note_compensation(self._caller[1], succeeded, inside=True)
 
-    def _pass(self, level: Level, data: Layer, outer: Pass | None) -> None:
-        Pass(self._shared, self._plan, level, data, outer).run(self._work, self._name)
-
-    def _name(self, node: Node) -> str:
+    def name(self, node: Node) -> str:
         if isinstance(node, str):
             return f"task {self.quote(node)}"
         return f"region {self.quote(node.region.start)}" if node.region else "the workflow"
 
-    def _work(self, node: Node, this: Pass) -> None:
+    def work(self, node: Node, this: Pass) -> None:
         if isinstance(node, str):
-            self._task(self._plan.tasks[node], this)
+            self._task(self.plan.tasks[node], this)
         else:
             self._region(node, this)
 
@@ -117,38 +113,45 @@ class BlueprintRunner:
         start, _, members = level.region
         scope, record = self._blueprint.scopes.get(start), self.record
         assert scope is not None
-        if not self._is_wanted(self._plan.tasks[start], level, outer):
+        if not self._is_wanted(self.plan.tasks[start], level, outer):
             self._skip(members, outer)
             return
         retry, loop = scope.policy.get("retry_policy", {}), scope.policy.get("while_policy")
-        for so_far in itertools.count():
-            try:
-                self._pass(level, outer.data, outer)
-            except PassFailed as failed:
-                if outer.failing or not self._shared.may_retry or so_far >= retry.get("retries", 0):
-                    raise
-                for who, error in failed.failures:
-                    kind = type(error).__name__
-                    logger.info("Region %s runs again: %s raised %s", start, who, kind)
-            else:
-                if not scope.should_loop(so_far, Data(outer.data)):
-                    return
-            if loop and "max_iterations" not in loop and so_far + 1 >= self._shared.max_passes:
+        so_far = 0
+        while self._pass_needs_another(level, scope, outer, so_far):
+            so_far += 1
+            if loop and "max_iterations" not in loop and so_far >= self.shared.max_passes:
                 raise Unrecoverable(
-                    f"Region {self.quote(start)} still loops after {self._shared.max_passes} "
+                    f"Region {self.quote(start)} still loops after {self.shared.max_passes} "
                     f"passes. Give it a max_iterations, or raise max_passes in run()"
                 )
             gevent.sleep(retry.get("backoff", {}).get("constant_ms", 0) / 1000)
             scope.reset_tasks(record)
             record.iterations.update((id, 0) for id in members if id in record.iterations)
-            record.iterations[start] = so_far + 1
+            record.iterations[start] = so_far
+
+    def _pass_needs_another(
+        self, level: Level, scope: RuntimeScope, outer: Pass, so_far: int
+    ) -> bool:
+        """Run one pass of a region, and return whether the region is to run again."""
+        try:
+            Pass(self, level, outer.data, outer).run()
+        except PassFailed as failed:
+            retries = scope.policy.get("retry_policy", {}).get("retries", 0)
+            if outer.failing or not self.shared.may_retry or so_far >= retries:
+                raise
+            for who, error in failed.failures:
+                kind = type(error).__name__
+                logger.info("Region %s runs again: %s raised %s", scope.name, who, kind)
+            return True
+        return scope.should_loop(so_far, Data(outer.data))
 
     # Tasks.
 
     def _is_wanted(self, task: TaskDefinition, node: Node, this: Pass) -> bool:
         if task.condition is None:
             return True
-        owner = self._name(node)
+        owner = self.name(node)
         if this.level.region is not None:
             owner += f" in region {this.level.region.start!r}"
         data = Data(this.data)
@@ -159,8 +162,8 @@ class BlueprintRunner:
         data = Data(this.data)
         for id in ids:
             self.record.states[id] = TaskState.SKIPPED
-            if self._plan.tasks[id].writes_when_skipped:
-                data.update(_outputs(self._plan.tasks[id], {})[0])
+            if self.plan.tasks[id].writes_when_skipped:
+                data.update(_outputs(self.plan.tasks[id], {})[0])
 
     def _task(self, task: TaskDefinition, this: Pass) -> None:
         states, data = self.record.states, Data(this.data)
@@ -178,15 +181,13 @@ class BlueprintRunner:
         renamed: dict[str, Any] = {}
         try:
             outputs, renamed = _outputs(task, _returned(task, result, data))
-            if result is data:  # Its assignments are in the data already, perhaps overwritten.
-                data.update({k: v for k, v in outputs.items() if k not in data.assigned})
-            else:
-                data.update(outputs)
+            # If it returned the data, its assignments are in there already, perhaps overwritten.
+            data.update(data.not_assigned(outputs) if result is data else outputs)
             self.record.outputs[task.id] = outputs
             states[task.id] = TaskState.SUCCEEDED
         except BaseException:
             states[task.id] = TaskState.FAILED
-            self._shared.may_retry = False  # Another pass would only do the work again.
+            self.shared.may_retry = False  # Another pass would only do the work again.
             raise
         finally:
             if task.compensate is None:
@@ -195,19 +196,19 @@ class BlueprintRunner:
                 name = self.quote(task.id)
                 undo = functools.partial(_compensate, name, task.compensate, data.as_left(renamed))
                 report = functools.partial(self.note_compensation, task.id)
-                this.finished.append(Finished(next(self._shared.order), name, undo, report))
+                this.finished.append(Finished(next(self.shared.order), name, undo, report))
 
     def _call(self, task: TaskDefinition, this: Pass, data: Data) -> object:
         inner = self._blueprint.inner.get(task.id)
         # An inner blueprint takes no turn, or its own tasks might never get one.
-        with nullcontext() if inner else self._shared.turn:
+        with nullcontext() if inner else self.shared.turn:
             if this.failing:  # Its kill is on the way.
                 raise GreenletExit
             self.record.states[task.id] = TaskState.RUNNING
             data.add_inputs(inputs := _inputs(task, data))
             if inner is None:
                 return {task.time_stamp: time.time()} if task.time_stamp else task.call(data)
-        runner = BlueprintRunner(self._shared, inner, inputs, (self, task.id))
+        runner = BlueprintRunner(self.shared, inner, inputs, (self, task.id))
         runner.run_all(this)
         found = runner.record.data
         keys = {output.name: key_for(found, output.name) for output in task.outputs}

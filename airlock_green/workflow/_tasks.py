@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +16,10 @@ from ._names import DEPENDENCY, ENTRY, TASK, check_keys, normal, suggestion
 
 MAX_TASKS = 100_000
 NO_VALUE: Any = object()
+_POLICY_KEYS = {
+    "retry_policy": ("retries", "on_failure", "backoff"),
+    "while_policy": ("condition", "max_iterations"),
+}
 
 
 class DataEntry(NamedTuple):
@@ -52,14 +56,7 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, TaskDefinit
         raise WorkflowDefinitionError("a workflow needs 'tasks', a list")
     if len(definitions) > MAX_TASKS:
         raise WorkflowDefinitionError(f"{len(definitions)} tasks are over the limit of {MAX_TASKS}")
-    ids: dict[str, str] = {}
-    for number, definition in enumerate(definitions, start=1):
-        task_id = definition.get("id") if isinstance(definition, Mapping) else None
-        if not (isinstance(task_id, str) and task_id):
-            raise WorkflowDefinitionError(f"task number {number} must be an object with an 'id'")
-        if normal(task_id) in ids:
-            raise refusal(task_id, "duplicate id")
-        ids[normal(task_id)] = task_id
+    ids = _read_ids(definitions)
     tasks = {}
     for task_id, definition in zip(ids.values(), definitions, strict=True):
         try:
@@ -69,6 +66,19 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, TaskDefinit
         except RecursionError:
             raise refusal(task_id, "a value is nested too deeply") from None
     return tasks
+
+
+def _read_ids(definitions: Iterable[object]) -> dict[str, str]:
+    """Each task's id, by its normal spelling."""
+    ids: dict[str, str] = {}
+    for number, definition in enumerate(definitions, start=1):
+        task_id = definition.get("id") if isinstance(definition, Mapping) else None
+        if not (isinstance(task_id, str) and task_id):
+            raise WorkflowDefinitionError(f"task number {number} must be an object with an 'id'")
+        if normal(task_id) in ids:
+            raise refusal(task_id, "duplicate id")
+        ids[normal(task_id)] = task_id
+    return ids
 
 
 def _read_task(
@@ -186,12 +196,6 @@ def _entries(task: Mapping[str, Any], key: str) -> tuple[DataEntry, ...]:
             raise ValueError(f"{target!r} appears twice in {key!r}")
         entries[normal(target)] = DataEntry(name, fresh(entry.get("value", NO_VALUE)), other)
     return tuple(entries.values())
-
-
-_POLICY_KEYS = {
-    "retry_policy": ("retries", "on_failure", "backoff"),
-    "while_policy": ("condition", "max_iterations"),
-}
 
 
 def _section(name: str, value: object, known: Collection[str]) -> dict[str, Any]:

@@ -117,6 +117,9 @@ class RequestState(Exchange):
         succeeded = code < "400" if self.should_flush is None else self.should_flush(int(code))
         return None if succeeded else DropCause.for_status(code)
 
+    def objection_to_body(self) -> DropCause | None:
+        return DropCause("discarded", self.body_failure) if self.body_failure else self.objection()
+
     def failure_in(self, error: BaseException) -> BaseException | None:
         """`error`, unless it only says that an upgraded connection has ended well."""
         return None if ends_an_upgrade(self.environ, error) else error

@@ -30,6 +30,9 @@ from .._core import (
 from ._exchange import KEY, RequestState
 from ._request_log import RequestLog
 
+_STREAM = Nesting(captures="unless independent", sends_as_parent=True)
+_UNREAD = DropCause("discarded", "the body was not read to its end")
+
 
 class AirlockMiddleware:
     """Wraps a WSGI app so that every request is a scope. A Flask app uses ``Airlock`` instead.
@@ -136,15 +139,11 @@ def serve(
             request.end_scope(request.failure_in(error))
         finally:
             request.log()
-            close(body)
+            _close(body)
         raise
 
 
-_STREAM = Nesting(captures="unless independent", sends_as_parent=True)
-_UNREAD = DropCause("discarded", "the body was not read to its end")
-
-
-def close(body: object) -> None:
+def _close(body: object) -> None:
     if hasattr(body, "close"):
         with Block():  # Whatever it leaves open ends here, and not in the next request.
             body.close()
@@ -206,7 +205,7 @@ class ScopedBody:
     def close(self) -> None:
         body, self._body = self._body, None
         if not self._scope.is_active:
-            close(body)
+            _close(body)
             return
         # A server may stop once it has the promised bytes. If it failed to send them, it is
         # handling that error now.
@@ -226,9 +225,7 @@ class ScopedBody:
         try:
             self._request.end_scope(error, objection)
             if error is None:
-                if objection is None and self._request.body_failure is not None:
-                    objection = DropCause("discarded", self._request.body_failure)
-                objection = objection or self._request.objection()
+                objection = objection or self._request.objection_to_body()
             self._scope._end_(error, objection)
         except BaseException as failure:
             self._scope._abort_(failure)

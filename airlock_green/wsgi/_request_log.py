@@ -6,7 +6,7 @@ import logging
 from collections import Counter
 from wsgiref.types import WSGIEnvironment
 
-from .._core import Intent, Scope, Slot, Watcher, metadata_of
+from .._core import OWED, Intent, Scope, Slot, Watcher, metadata_of
 
 logger = logging.getLogger("airlock_green.requests")
 _ORDER = ("dropped", "dispatched", "failed", "handed over")
@@ -29,15 +29,14 @@ class RequestLog(Watcher):
         intents, self._intents = self._intents, None
         groups = {name: Counter[str]() for name in _ORDER}
         for intent in intents or ():
-            status = metadata_of(intent).status
-            kind, why = ("owed", "") if status is None else (status.kind, status.why)
+            status = metadata_of(intent).status or OWED
             # One that has no end yet is in the background, or with a scope further out.
-            group = groups.get(_OUTCOMES.get(kind, kind), groups["handed over"])
-            group[f"{intent.name} ({why})" if why else intent.name] += 1
-        parts = []
-        for outcome, counts in groups.items():
-            names = [name if count == 1 else f"{name} x{count}" for name, count in counts.items()]
-            if names:
-                parts.append(f"{outcome} {', '.join(names)}")
+            group = groups.get(_OUTCOMES.get(status.kind, status.kind), groups["handed over"])
+            group[f"{intent.name} ({status.why})" if status.why else intent.name] += 1
+        parts = [f"{outcome} {_listing(counts)}" for outcome, counts in groups.items() if counts]
         if parts:
             logger.info("%s: %s", self._label, "; ".join(parts))
+
+
+def _listing(counts: Counter[str]) -> str:
+    return ", ".join(name if count == 1 else f"{name} x{count}" for name, count in counts.items())
