@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -14,7 +14,7 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.wrappers import Response as BaseResponse
 from werkzeug.wsgi import ClosingIterator
 
-from airlock_green import get_current_scope
+from airlock_green import Scope, get_current_scope
 from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._middleware import serve
 
@@ -25,7 +25,7 @@ from ._compat import close_functions, current_request
 
 if TYPE_CHECKING:
     from airlock_green.db import Transaction
-    from airlock_green.db._commits import CommitBinding
+    from airlock_green.db._commits import AppCommitBinding
 
 request_logger = logging.getLogger("airlock_green.requests")
 
@@ -39,6 +39,8 @@ class _FlaskRequestState(RequestState):
     is_before_view = False
     #: The name of the exception that an error handler has answered.
     handled: str | None = None
+    #: Those of its scope, where the app commits by itself.
+    bindings: Sequence[AppCommitBinding] = ()
 
 
 class Requests:
@@ -51,13 +53,16 @@ class Requests:
         self._app = app = host.app
         self._inner: WSGIApplication = app.wsgi_app
         self._has_middleware = getattr(self._inner, "__self__", None) is not app
-        #: Whether the app commits by itself, so that it matters which of its functions does.
-        self._follows_commits = host.sessions is not None and not host.commits
+        #: Set if the app commits by itself, so that it matters which of its functions does.
+        self._bindings_of: Callable[[Scope], list[AppCommitBinding]] | None = None
         self._error_wrapper: object = None
         _patches.wrap_request(app, self._dispatch)
         _patches.wrap_500(app, self._answer_500)
         _patches.wrap_each_function(app, self._prepare_call)
-        if self._follows_commits:
+        if host.sessions is not None and not host.commits:
+            from airlock_green.db._commits import app_bindings_of  # It needs the SQLAlchemy extra.
+
+            self._bindings_of = app_bindings_of
             _patches.wrap_view(app, self._run_view)
 
     def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -99,6 +104,8 @@ class Requests:
         try:
             if self._host.commits:
                 transaction = self._begin(state)
+            elif self._bindings_of is not None:
+                state.bindings = self._bindings_of(state.scope)
             answer = dispatch(*args)
             if not isinstance(answer, BaseResponse):
                 answer = _as_response(self._app, answer)
@@ -140,6 +147,8 @@ class Requests:
             state.reject(state.handled)
         else:
             state.accept()
+            for binding in state.bindings:
+                binding.end_request()
 
     def _note_error(self, handle: Callable[..., Any], *args: Any) -> Any:
         error = args[-1]
@@ -179,10 +188,10 @@ class Requests:
         call = ensure_sync(func)
         if func in self._app.teardown_appcontext_funcs and get_current_scope() is None:
             return partial(call_with_fallback, self._host.capture_here(), call)
-        if self._follows_commits and self._is_before_function(func):
+        if self._bindings_of is not None and self._is_before_function(func):
             state = self._state()
             if state is not None and state.is_before_view:
-                return partial(_run_before_function, _bindings(state), call)
+                return partial(_run_before_function, state.bindings, call)
         return call
 
     def _is_before_function(self, func: Callable[..., Any]) -> bool:
@@ -197,24 +206,17 @@ class Requests:
         if state is None or not state.is_before_view:
             return run(*args)
         state.is_before_view = False
-        bindings = _bindings(state)
-        for binding in bindings:
+        for binding in state.bindings:
             binding.start_view()
         try:
             return run(*args)
         finally:
-            for binding in bindings:
+            for binding in state.bindings:
                 binding.end_view()
 
 
-def _bindings(state: RequestState) -> list[CommitBinding]:
-    from airlock_green.db._commits import bindings_of
-
-    return bindings_of(state.scope)
-
-
 def _run_before_function(
-    bindings: list[CommitBinding], call: Callable[..., Any], *args: Any
+    bindings: Sequence[AppCommitBinding], call: Callable[..., Any], *args: Any
 ) -> Any:
     """One that answers the request, or raises, has taken the view's place."""
     for binding in bindings:

@@ -14,7 +14,7 @@ from flask import Flask
 
 from airlock_green import Intent, allow_direct, get_current_scope
 from airlock_green._arguments import copied
-from airlock_green._core import Nesting, Place, Surroundings, enqueue_intent, frames, make_scope
+from airlock_green._core import Surroundings, enqueue_intent, make_scope, without_parent
 from airlock_green._effect_functions import EffectBody
 from airlock_green._leaks.allowing import is_direct_allowed
 from airlock_green._naming import short_name
@@ -83,8 +83,7 @@ def send_without_scope(app: Flask, intent: Intent, make_at_once: Callable[[], R]
     executor = outbox._for_unscoped_call_(only_checks=app.testing and not is_real_in_tests)
     capture = host.capture_here()
     scope = make_scope(app.extensions["airlock"].policy, executor=executor, on_error="raise")
-    # It has the policies around this line, but no parent that could hold the call back.
-    with scope._describe_(Nesting(), Place(frames.here(), None)):
+    with without_parent(scope):  # A parent could hold the call back.
         scope._watch_(capture)
         enqueue_intent(intent)
     _log_outcome(host, intent, executor)

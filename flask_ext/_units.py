@@ -63,6 +63,11 @@ class Unit:
                 from airlock_green.db import Transaction
 
                 stack.push(partial(_finish, Transaction(scope, host.sessions)))
+            elif host.sessions is not None:
+                from airlock_green.db._commits import app_bindings_of
+
+                for binding in app_bindings_of(scope):
+                    stack.callback(binding.end_request)
             self._stack = stack.pop_all()
         return scope
 
