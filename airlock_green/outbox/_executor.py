@@ -26,12 +26,12 @@ from ..db._writes import (
     warn_if_blocking,
 )
 from ._apps import Apps, Store
-from ._delivery import Delivery, new_id, running
 from ._row_builder import RowBuilder
 from ._sql.database import identity, is_same
 from ._sql.insert import NewRow, Written
 from ._sql.pauses import paused_tasks
 from ._sql.table import code_of, explained
+from ._testing import first_attempt
 
 _RUNS_HERE = (
     "The outbox could not store %s. The writes before it are committed, so it runs once in this "
@@ -194,15 +194,13 @@ class OutboxExecutor(TransactionalExecutor):
     def _run_here(
         self, intent: Intent, report: OutcomeReporter, context: JobContext | None
     ) -> None:
-        token = running.set(Delivery(str(new_id()), attempt=1))
         try:
-            run_effect(self._row_builder.executor_for(intent), intent, context)
+            with first_attempt():
+                run_effect(self._row_builder.executor_for(intent), intent, context)
         except Exception as error:
             report.failed(intent, error)
         else:
             report.dispatched(intent)
-        finally:
-            running.reset(token)
 
 
 def _is_timeout_or_kill(error: BaseException) -> bool:

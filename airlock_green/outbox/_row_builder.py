@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 import sqlalchemy as sa
 
 from .._arguments import copied
-from .._core import Executor, Intent, Surroundings, enqueue_intent, metadata_of, run_inline
+from .._core import (
+    Executor,
+    Intent,
+    Surroundings,
+    enqueue_intent,
+    metadata_of,
+    run_inline,
+)
 from .._errors import Refusal
 from ..executors._queues import Runner, delay_unit
 from ._apps import Apps, Store
@@ -36,30 +44,39 @@ class _FoundCall(NamedTuple):
     stands_alone: bool = False
 
 
+class _EncodedEarly(NamedTuple):
+    """The row of an intent whose arguments cannot change, as it was made at the enqueue line."""
+
+    builder: RowBuilder
+    row: NewRow
+
+
+@dataclass(slots=True, eq=False)
 class RowBuilder:
-    def __init__(
-        self,
-        apps: Apps,
-        tasks: Tasks,
-        codecs: Codecs,
-        encryption: Encryption,
-        executor: Executor,
-        max_payload: int,
-    ) -> None:
-        self._apps = apps
-        self._tasks = tasks
-        self._codecs = codecs
-        self._encryption = encryption
-        self._executor = executor
-        self._max_payload = max_payload
+    _apps: Apps
+    _tasks: Tasks
+    _codecs: Codecs
+    _encryption: Encryption
+    #: Where the relay sends the tasks that have no executor of their own.
+    _executor: Executor
+    _max_payload: int
 
     def row(self, intent: Intent) -> NewRow:
         """The row to store. Raises `Refusal` if there can be none."""
+        return self._encrypted(self.plain_row(intent))
+
+    def plain_row(self, intent: Intent) -> NewRow:
+        """That row before it is encrypted."""
+        metadata = metadata_of(intent)
+        early: _EncodedEarly | None = metadata.storage
+        if early is not None and early.builder is self:
+            metadata.storage = None  # The intent may be kept for long, and the payload be large.
+            return early.row
         if isinstance(intent.task, Cancellation):
-            return intent.task.row_for(self._apps.store(metadata_of(intent).host))
+            return intent.task.row_for(self._apps.store(metadata.host))
         call = self._call_of(intent)
         packer = self._packer(intent, at_enqueue_line=False)
-        return self._encrypted(self._plain_row(intent, call or _refuse(intent.name), packer))
+        return self._encode(intent, call or _refuse(intent.name), packer)
 
     def check(self, intent: Intent, nested: bool) -> None:
         """At the ``enqueue`` line. An inner scope may hold any task, if it drops that in time."""
@@ -73,7 +90,7 @@ class RowBuilder:
                 return
             _refuse(intent.name)
         packer = self._packer(intent, at_enqueue_line=True)
-        row = self._plain_row(intent, call, packer)
+        row = self._encode(intent, call, packer)
         check_time_to_run(intent.name, row.options)
         if len(row.payload) > LARGE_PAYLOAD:
             check_size(self._apps.store(row.host).database, self._encrypted(row))
@@ -81,6 +98,11 @@ class RowBuilder:
         if texts:  # By the time the row is stored, the request and its locale may be gone.
             fixed = copied((intent.args, intent.kwargs), lambda each: texts.get(id(each), each))
             intent._set_call_(*fixed)
+        # Arguments are held by reference. The containers of a built-in task are its own copies.
+        may_change = packer.has_references or (packer.has_containers and not call.is_built_in)
+        metadata = metadata_of(intent)
+        if not may_change and metadata.runner is None:
+            metadata.storage = _EncodedEarly(self, row)
 
     def executor_for(self, intent: Intent) -> Executor:
         """Where a relay would send the effect."""
@@ -112,8 +134,9 @@ class RowBuilder:
             return None
         return _FoundCall(fn, args, kwargs, found.name, self._executor, found.address)
 
-    def _plain_row(self, intent: Intent, call: _FoundCall, packer: Packer) -> NewRow:
-        metadata, options, own = metadata_of(intent), intent.dispatch_options, NO_OUTBOX_OPTIONS
+    def _encode(self, intent: Intent, call: _FoundCall, packer: Packer) -> NewRow:
+        metadata = metadata_of(intent)
+        options, own = dict(metadata.options or ()), NO_OUTBOX_OPTIONS
         if options:
             own = self._take_options(intent, options, call)
             queue_tasks.simplify_options(options)
@@ -146,7 +169,7 @@ class RowBuilder:
         return reader.result()
 
     def _encrypted(self, row: NewRow) -> NewRow:
-        if not self._encryption.is_on:
+        if not self._encryption.is_on or row.is_cancellation:
             return row
         return row._replace(payload=self._encryption.encrypt(row.payload))
 

@@ -29,8 +29,8 @@ class Extras:
     hints: Mapping[str, Any] = field(default_factory=dict)
     #: The values of the app's own carriers.
     carried: Mapping[str, Any] = field(default_factory=dict)
-    #: The key in format 2. Format 3 only says that there is one.
-    once: str | bool | None = None
+    #: The `once` key. Format 3 only says that there is one, which is read as "".
+    once: str | None = None
     #: For a task that goes by a queue's name: how to find it.
     queue: Mapping[str, Any] | None = None
     #: For a queue's own call, such as ``.delay()``: the note of the runner that finishes it.
@@ -66,37 +66,62 @@ def encode(
     """The payload as plain text, in the oldest format that can hold it."""
     packer, extras = packer or Packer(), extras or Extras()
     try:
-        payload: dict[str, Any] = {
-            "args": [packer.pack(f"args[{n}]", value) for n, value in enumerate(args)],
-            "kwargs": kwargs and packer.pack("kwargs", kwargs, -1),
-        }
-        packer.takes_models = False  # The rest is read before the effect has a session.
-        payload |= {
-            "options": options and packer.pack("_dispatch_options", options, -1),
-            "name": metadata_of(intent).name,
-            "origin": packer.pack("_origin", intent.origin),
-        }
-        hints = extras.hints and packer.pack("the carried values", dict(extras.hints), -1)
-        carried = extras.carried and packer.pack_carried(extras.carried)
-        once = extras.once and (needs_format_3 or extras.once)
-        queue = extras.queue and packer.pack("the task", extras.queue, -1)
+        payload = _pack_call(intent, args, kwargs, options, packer)
+        more = _pack_extras(extras, packer, needs_format_3)
     except Refused as refused:
         raise Refusal(
             f"The outbox cannot store {intent.name}: {refused.path} {refused.why}."
         ) from refused.__cause__
-    held = extras.held
-    # A reader of format 1 publishes Celery's held calls, but would run RQ's itself.
-    is_held_by_another = held is not None and held["by"] != "celery"
-    if needs_format_3 or packer.needs_format_2 or carried or queue or once or is_held_by_another:
-        more = {"hints": hints, "carried": carried, "once": once, "queue": queue, "held": held}
+    if needs_format_3 or packer.needs_format_2 or _need_format_2(extras):
         payload = {"format": 3 if needs_format_3 else 2, **payload, **more}
-    elif hints or held:
-        # That reader refuses a key that it does not know, except in a tagged value.
-        pairs = packer.pack("", [list(pair) for pair in (options or {}).items()], -2)
-        payload["options"] = {**tagged("dict", pairs), "hints": hints}
-        if held:
-            payload["options"]["held"] = held
-    return _dumps({key: value for key, value in payload.items() if value not in (None, [], {})})
+    elif more:
+        # A reader of format 1 refuses a key that it does not know, except in a tagged value.
+        pairs = packer.pack("", list(map(list, options.items())), -2) if options else []
+        payload["options"] = {**tagged("dict", pairs), "hints": {}, **more}
+    return _dumps(payload)
+
+
+def _pack_call(
+    intent: Intent,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    options: dict[str, Any] | None,
+    packer: Packer,
+) -> dict[str, Any]:
+    metadata, packed = metadata_of(intent), {}
+    if args:
+        packed["args"] = packer.pack("args", list(args), -1)
+    if kwargs:
+        packed["kwargs"] = packer.pack("kwargs", kwargs, -1)
+    packer.takes_models = False  # The rest is read before the effect has a session.
+    if options:
+        packed["options"] = packer.pack("_dispatch_options", options, -1)
+    if metadata.name is not None:
+        packed["name"] = metadata.name
+    if metadata.origin is not None:
+        packed["origin"] = packer.pack("_origin", metadata.origin)
+    return packed
+
+
+def _pack_extras(extras: Extras, packer: Packer, hides_key: bool) -> dict[str, Any]:
+    packed: dict[str, Any] = {}
+    if extras.hints:
+        packed["hints"] = packer.pack("the carried values", dict(extras.hints), -2)
+    if extras.carried:
+        packed["carried"] = packer.pack_carried(extras.carried)
+    if extras.once:
+        packed["once"] = True if hides_key else extras.once
+    if extras.queue:
+        packed["queue"] = packer.pack("the task", extras.queue, -1)
+    if extras.held:
+        packed["held"] = extras.held
+    return packed
+
+
+def _need_format_2(extras: Extras) -> bool:
+    # A reader of format 1 publishes Celery's held calls, but would run RQ's itself.
+    is_held_by_another = extras.held is not None and extras.held["by"] != "celery"
+    return bool(extras.carried or extras.queue or extras.once) or is_held_by_another
 
 
 def with_not_after(payload: str, moment: float) -> str:
@@ -137,10 +162,9 @@ def decode(
     is_whole = type(args) is list and type(kwargs) is dict and isinstance(options, dict)
     extras = Extras()
     if version >= 2:
-        extras = Extras(take("hints", {}), take("carried", {}), take("once", None))
-        extras.queue, extras.held = take("queue", {}), take("held", {})
-        parts = (extras.carried, extras.queue, extras.held)
-        is_whole &= take("format", None) == version and all(type(part) is dict for part in parts)
+        extras = _take_extras(payload)
+        kinds = {type(extras.carried), type(extras.queue), type(extras.held)}
+        is_whole &= take("format", None) == version and kinds == {dict}
     elif type(options) is _Hinted:
         extras.hints, extras.held = options.hints, options.held
     name, origin = take("name", None), take("origin", None)
@@ -148,6 +172,18 @@ def decode(
         raise ValueError(f"the payload does not have the shape of format {version}")
     may_hold_references = version >= 2 and '"$"' in text  # Each is a tagged value.
     return Call(task, may_hold_references, args, kwargs, options, name, origin, extras, not_after)
+
+
+def _take_extras(payload: dict[str, Any]) -> Extras:
+    take = payload.pop
+    once = take("once", None)
+    return Extras(
+        hints=take("hints", {}),
+        carried=take("carried", {}),
+        once="" if once is True else once,
+        queue=take("queue", {}),
+        held=take("held", {}),
+    )
 
 
 def show_arguments(text: str | bytes, encryption: Encryption | None = None) -> str:

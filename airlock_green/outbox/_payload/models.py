@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from enum import Enum
 from types import MethodType
 from typing import Any
@@ -16,6 +17,7 @@ from sqlalchemy.orm import InstanceState, Mapper
 from ..._core import Intent, metadata_of
 from ..._reporting import log
 from ...db._models import (
+    Binds,
     ModelLoader,
     Origin,
     OriginFinder,
@@ -43,29 +45,20 @@ def unpack(intent: Intent) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
     return task, args, kwargs
 
 
+@dataclass
 class ModelReferences:
-    """Says what stands in a row for each model of one intent, or why a relay could not load it.
+    """Says what stands in a row for each model of one intent, or why a relay could not load it."""
 
-    Args:
-        intent: The intent that is being checked or stored.
-        host: Its app, if the outbox's relays run effects in that app.
-        get_engine: Returns the outbox's engine.
-        at_enqueue_line: Whether this is only the check, for which a new instance needs no key yet.
-    """
-
-    def __init__(
-        self,
-        intent: Intent,
-        host: OutboxHost | None,
-        get_engine: Callable[[], Engine],
-        at_enqueue_line: bool,
-    ) -> None:
-        self._intent = intent
-        self._host = host
-        self._get_engine = get_engine
-        self._at_enqueue_line = at_enqueue_line
-        self._passed = {id(each.instance): each for each in metadata_of(intent).borrowed}
-        self._finder: OriginFinder | None = None
+    #: The intent that is being checked or stored.
+    intent: Intent
+    #: Its app, if the outbox's relays run effects in that app.
+    host: OutboxHost | None
+    #: Returns the outbox's engine.
+    get_engine: Callable[[], Engine]
+    #: Whether this is only the check, for which a new instance needs no key yet.
+    at_enqueue_line: bool
+    _passed: dict[int, PassedModel] = field(default_factory=dict)
+    _finder: OriginFinder | None = None
 
     def refer(self, value: object) -> Reference | None:
         """The reference to a model instance, or None for any other value. Raises `Refused`."""
@@ -74,7 +67,7 @@ class ModelReferences:
             return None
         if state.key is not None:
             mapper, key = sa.inspect(state.key[0]), state.key[1]
-        elif state.pending and self._at_enqueue_line:
+        elif state.pending and self.at_enqueue_line:
             mapper, key = state.mapper, _likely_key(state)
         else:
             raise Refused(
@@ -84,37 +77,33 @@ class ModelReferences:
         passed = self._remember(state)
         self._warn_if_deleted(passed, state)
         origin = passed.final_origin(self._binds())
-        if origin.database == fingerprint(self._get_engine()):
+        if origin.database == fingerprint(self.get_engine()):
             origin = origin._replace(database=_OUTBOX)
-        elif self._at_enqueue_line and not self._can_be_loaded(mapper, origin):
+        elif self.at_enqueue_line and not self._can_be_loaded(mapper, origin):
             raise Refused(
                 f"is of type {state.class_.__name__}, and is in a database on which the relay has "
                 f"no session. Pass its key, and carry the tenant if there is one, or give Airlock "
                 f"the session"
             )
-        stored_key = [
-            part.name if isinstance(part, Enum) and _enum_of(column) else part
-            for column, part in zip(mapper.primary_key, key, strict=True)
-        ]
         known = {name: each for name, each in origin._asdict().items() if each is not None}
-        return Reference("model", [mapper.class_.__name__, _table_of(mapper), stored_key], known)
+        address = [mapper.class_.__name__, _table_of(mapper), _as_stored(mapper, key)]
+        return Reference("model", address, known)
 
-    def _binds(self) -> Any:
-        return {} if self._host is None else self._host.binds()
+    def _binds(self) -> Binds:
+        return {} if self.host is None else self.host.binds()
 
     def _remember(self, state: InstanceState[Any]) -> PassedModel:
         """Keep the origin with the intent, since the session may be gone when the row is stored."""
-        instance = state.object
+        instance, metadata = state.object, metadata_of(self.intent)
+        self._passed = self._passed or {id(each.instance): each for each in metadata.borrowed}
         if id(instance) not in self._passed:
             self._finder = self._finder or OriginFinder(self._binds())
             self._passed[id(instance)] = self._finder.note(state)
-            metadata = metadata_of(self._intent)
             metadata.borrowed = [*metadata.borrowed, self._passed[id(instance)]]
-        passed: PassedModel = self._passed[id(instance)]
-        return passed
+        return self._passed[id(instance)]
 
     def _can_be_loaded(self, mapper: Mapper[Any], origin: Origin) -> bool:
-        host = self._host
+        host = self.host
         if origin.database is None:
             return True  # Nothing is known against it.
         if host is None:
@@ -137,8 +126,15 @@ class ModelReferences:
                 "Effect %s will be a dead letter: the %s that it was passed is being deleted, so "
                 "no relay can load it. Pass the values that the effect needs"
             )
-            host = metadata_of(self._intent).host
-            log(host, logging.WARNING, message, self._intent.name, state.class_.__name__)
+            host = metadata_of(self.intent).host
+            log(host, logging.WARNING, message, self.intent.name, state.class_.__name__)
+
+
+def _as_stored(mapper: Mapper[Any], key: tuple[Any, ...]) -> list[Any]:
+    return [
+        part.name if isinstance(part, Enum) and _enum_of(column) else part
+        for column, part in zip(mapper.primary_key, key, strict=True)
+    ]
 
 
 def _likely_key(state: InstanceState[Any]) -> tuple[Any, ...]:

@@ -9,7 +9,8 @@ from __future__ import annotations
 import base64
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from enum import Enum
@@ -36,15 +37,18 @@ class Refused(Exception):
         self.why = why
         self.path = ""
 
+    def add_step(self, step: str) -> None:
+        self.path = (step + self.path)[:200]
 
+
+@dataclass(slots=True, eq=False)
 class Reference:
     """A value that only the app can make: by a codec, from a model's key, or with a queue."""
 
-    def __init__(self, tag: str, value: Any, origin: dict[str, Any] | None = None) -> None:
-        self.tag = tag
-        self.value = value
-        #: Where a model's row is. It stands beside the value, where older relays ignore it.
-        self.origin = origin
+    tag: str
+    value: Any
+    #: Where a model's row is. It stands beside the value, where older relays ignore it.
+    origin: dict[str, Any] | None = None
 
 
 class Packer:
@@ -54,14 +58,17 @@ class Packer:
         self._refer = refer
         self.needs_format_2 = False
         self.takes_models = True
+        #: Whether it has met a list, a dict or a set, or a `Reference`. Those may change later.
+        self.has_containers = self.has_references = False
         #: What each lazy string said, and what each relationship's collection held, by its id.
         self.texts: dict[int, object] = {}
 
     def pack(self, step: str, value: object, depth: int = 0) -> Any:
+        """A `depth` below 0 is for a container of the library's own, around the app's values."""
         try:
             return self._pack(value, depth)
         except Refused as refused:
-            refused.path = (step + refused.path)[:200]
+            refused.add_step(step)
             raise
 
     def pack_carried(self, carried: Mapping[str, Any]) -> Any:
@@ -75,38 +82,42 @@ class Packer:
 
     def _pack(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if value is None or kind is bool:
+        if value is None or kind is bool or (kind is str and value.isascii()):
             return value
-        if kind is str:
-            if not value.isascii() and _SURROGATE.search(value):
-                raise Refused("holds a lone surrogate, which is not text. Pass bytes")
-            return value
-        if kind is int:  # Python refuses to print very long numbers in decimal.
-            return value if value.bit_length() < 64 else tagged("int", hex(value))
-        if kind is float:
-            return value if math.isfinite(value) else tagged("float", repr(value))
-        if kind in _SCALARS:
-            tag, pack = _SCALARS[kind]
-            return tagged(tag, pack(value))
+        if kind in _SCALARS or kind in (str, int, float):
+            return _pack_scalar(value, kind)
         if depth >= MAX_DEPTH:
             raise Refused(f"contains itself, or is nested more than {MAX_DEPTH} deep")
+        self.has_containers |= depth >= 0 and kind in (list, dict, set)
         if kind is dict:
             return self._pack_dict(value, depth + 1)
         if kind in (list, tuple, set, frozenset):
-            items = [self.pack(f"[{n}]", item, depth + 1) for n, item in enumerate(value)]
-            self.needs_format_2 |= kind in (set, frozenset)
-            return items if kind is list else tagged(kind.__name__, items)
+            return self._pack_items(value, kind, depth + 1)
+        return self._pack_object(value, kind, depth + 1)
+
+    def _pack_items(self, items: Iterable[Any], kind: type, depth: int) -> Any:
+        packed: list[Any] = []
+        try:
+            for item in items:
+                packed.append(self._pack(item, depth))
+        except Refused as refused:
+            refused.add_step(f"[{len(packed)}]")
+            raise
+        self.needs_format_2 |= kind in (set, frozenset)
+        return packed if kind is list else tagged(kind.__name__, packed)
+
+    def _pack_object(self, value: Any, kind: type, depth: int) -> Any:
         reference = self._refer(value)
         if reference is not None:
-            return self._pack_reference(reference, kind, depth + 1)
+            return self._pack_reference(reference, kind, depth)
         content = _content_now(value)
         if content is value:
-            return self._pack(_plain(value), depth + 1)
+            return self._pack(_plain(value), depth)
         self.texts[id(value)] = content
-        return self._pack(content, depth + 1)
+        return self._pack(content, depth)
 
     def _pack_reference(self, reference: Reference, kind: type, depth: int) -> Any:
-        self.needs_format_2 = True
+        self.needs_format_2 = self.has_references = True
         if reference.tag != "model":
             return tagged(reference.tag, self._pack(reference.value, depth))
         if not self.takes_models:
@@ -118,12 +129,30 @@ class Packer:
         return {**packed, "origin": self.pack(" (its origin)", reference.origin, depth)}
 
     def _pack_dict(self, value: dict[Any, Any], depth: int) -> Any:
-        pairs = [
-            [self.pack(" (a key)", key, depth), self.pack(_step(key), item, depth)]
-            for key, item in value.items()
-        ]
-        is_plain = all(type(key) is str and key != "$" for key, _ in pairs)
+        pairs, is_plain = [], True
+        for key, item in value.items():
+            is_name = type(key) is str and key.isascii()
+            packed_key = key if is_name else self.pack(" (a key)", key, depth)
+            is_plain = is_plain and type(packed_key) is str and packed_key != "$"
+            try:
+                pairs.append([packed_key, self._pack(item, depth)])
+            except Refused as refused:
+                refused.add_step(_step(key))
+                raise
         return dict(pairs) if is_plain else tagged("dict", pairs)
+
+
+def _pack_scalar(value: Any, kind: type) -> Any:
+    if kind is str:
+        if _SURROGATE.search(value):
+            raise Refused("holds a lone surrogate, which is not text. Pass bytes")
+        return value
+    if kind is int:  # Python refuses to print very long numbers in decimal.
+        return value if value.bit_length() < 64 else tagged("int", hex(value))
+    if kind is float:
+        return value if math.isfinite(value) else tagged("float", repr(value))
+    tag, pack = _SCALARS[kind]
+    return tagged(tag, pack(value))
 
 
 def is_built_in(kind: type) -> bool:
