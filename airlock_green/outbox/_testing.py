@@ -35,13 +35,13 @@ class UnstoredOutbox(CheckingExecutor):
         self._row_builder.check(intent, nested)
 
     def __call__(self, intent: Intent) -> None:
-        row = self._row_builder.row(intent)
+        row = self._row_builder.plain_row(intent)
         if row.is_delayed or row.is_cancellation:
             return
         not_after = row.options.not_after
         if not_after is not None and not_after.at(now := time.time()) < now:
             raise GiveUp(f"The not_after of {intent.name} has passed")
-        call = formats.decode(row.task, row.payload, row.version, self._encryption)
+        call = formats.decode(row.task, row.payload, row.version)
         with first_attempt():
             self._make_runner().call_here(call)
 

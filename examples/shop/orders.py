@@ -26,7 +26,7 @@ def show(number: int) -> str:
 
 
 @blueprint.cli.command()
-@airlock.unit()  # Without this, a command's mail is stored at once, and does not wait for the commit.
+@airlock.unit()  # Without this, a command's mail would not wait for the commit.
 def remind() -> None:
     """Ask for a review of up to 100 orders."""
     for order in Order.query.filter_by(is_reminded=False).limit(100).all():
