@@ -124,8 +124,7 @@ def _session_began(
 
 def _transaction_created(session: Session, transaction: SessionTransaction) -> None:
     request = state_here().request
-    is_a_flush = transaction.parent is not None and not transaction.nested
-    if request is not None and is_a_flush:
+    if request is not None and session._flushing:  # noqa: SLF001 - Each flush begins one.
         request.is_flushing_settled = request.has_only_settled_changes(session)
 
 

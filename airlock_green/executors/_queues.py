@@ -47,15 +47,16 @@ class BrokerAdvice(NamedTuple):
     fix: str
 
 
-class Runner:
+class Runner(NamedTuple):
     """Finishes a held call, such as ``.delay()``, so that no override of it runs twice."""
 
     #: Plain data, from which `TaskQueue.resume` makes such a runner in another process. Its ``by``
     #: is the name of the queue's module.
     note: dict[str, Any]
+    publish: Callable[[Intent], None]
 
     def __call__(self, intent: Intent) -> None:
-        raise NotImplementedError
+        self.publish(intent)
 
 
 class TaskQueue:

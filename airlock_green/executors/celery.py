@@ -160,24 +160,19 @@ class NamedTask:
         return f"<Celery task {self.name}>"
 
 
-class _CeleryRunner(Runner):
-    """Goes on below this module's classes: the overrides above them ran at the call."""
-
-    def __init__(self) -> None:
-        self.note = {"by": "celery"}
-
-    def __call__(self, intent: Intent) -> None:
-        task: Any = intent.task
-        if isinstance(task, AirlockTask):
-            below: Any = super(AirlockTask, task)
-            _publish(intent, below.apply_async)
-        elif isinstance(task, NamedTask) and isinstance(app := task.app, AirlockCelery):
-            _publish(intent, partial(super(AirlockCelery, app).send_task, task.name))
-        else:
-            _publish(intent, task.apply_async)
+def _publish_held(intent: Intent) -> None:
+    """Go on below this module's classes: the overrides above them ran at the call."""
+    task: Any = intent.task
+    if isinstance(task, AirlockTask):
+        below: Any = super(AirlockTask, task)
+        _publish(intent, below.apply_async)
+    elif isinstance(task, NamedTask) and isinstance(app := task.app, AirlockCelery):
+        _publish(intent, partial(super(AirlockCelery, app).send_task, task.name))
+    else:
+        _publish(intent, task.apply_async)
 
 
-_RUNNER = _CeleryRunner()
+_RUNNER = Runner({"by": "celery"}, _publish_held)
 
 
 class AirlockTask(Task):  # type: ignore[misc]

@@ -145,7 +145,7 @@ class _HeldBroker:
         if Surroundings().holds_back:
             hold(self._intent_of(message, delay), _RUNNER)
         elif _our_options(message):
-            _RUNNER(self._intent_of(message, delay))
+            _publish_held(self._intent_of(message, delay))
         else:
             return self.publish(message, delay)
         return message
@@ -224,16 +224,12 @@ class HeldMessage:
         return f"<Dramatiq message for {self.actor_name}>"
 
 
-class _DramatiqRunner(Runner):
-    def __init__(self) -> None:
-        self.note = {"by": "dramatiq"}
-
-    def __call__(self, intent: Intent) -> None:
-        task, args, kwargs = unpack(intent)
-        task.publish(args, kwargs, _take_delay(intent, queue_options(intent, is_own_call=True)))
+def _publish_held(intent: Intent) -> None:
+    task, args, kwargs = unpack(intent)
+    task.publish(args, kwargs, _take_delay(intent, queue_options(intent, is_own_call=True)))
 
 
-_RUNNER = _DramatiqRunner()
+_RUNNER = Runner({"by": "dramatiq"}, _publish_held)
 
 
 def _address_of(broker: Any) -> str:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -198,7 +199,7 @@ class AirlockQueue(Queue):
         # The timeout too, in case a relay has to make do with another queue's default.
         options |= {"job_id": job.id, "timeout": job.timeout}
         intent = Intent(*_call_as_it_is_now(func, job), dispatch_options=options)
-        hold(intent, _RQRunner(self))
+        hold(intent, _runner_of(self))
         _answer_until_published(job, intent)
         return job
 
@@ -223,28 +224,23 @@ def _answer_until_published(job: Any, intent: Intent) -> None:
     job.get_status = get_status
 
 
-class _RQRunner(Runner):
-    """Goes on below `AirlockQueue`: the overrides above it ran at the call."""
+def _runner_of(queue: AirlockQueue) -> Runner:
+    where = {"queue": queue.name, "server": redis_address(queue.connection)}
+    note = {"by": "rq", **where, "serializer": _serializer_of(queue)}
+    return Runner(note, partial(_publish_held, queue))
 
-    def __init__(self, queue: AirlockQueue) -> None:
-        self._queue = queue
-        self.note = {
-            "by": "rq",
-            "queue": queue.name,
-            "server": redis_address(queue.connection),
-            "serializer": _serializer_of(queue),
-        }
 
-    def __call__(self, intent: Intent) -> None:
-        below: Any = super(AirlockQueue, self._queue)
-        task, args, kwargs = unpack(intent)
-        options = queue_options(intent, is_own_call=True)
-        eta = _take_eta(intent, options)
-        with _limiter.turn(not self._queue.is_async):
-            if eta is None:
-                below.enqueue_call(_function(task), args=args, kwargs=kwargs, **options)
-            else:
-                below.enqueue_at(eta, _function(task), **_for_enqueue(options, args, kwargs))
+def _publish_held(queue: AirlockQueue, intent: Intent) -> None:
+    """Go on below `AirlockQueue`: the overrides above it ran at the call."""
+    below: Any = super(AirlockQueue, queue)
+    task, args, kwargs = unpack(intent)
+    options = queue_options(intent, is_own_call=True)
+    eta = _take_eta(intent, options)
+    with _limiter.turn(not queue.is_async):
+        if eta is None:
+            below.enqueue_call(_function(task), args=args, kwargs=kwargs, **options)
+        else:
+            below.enqueue_at(eta, _function(task), **_for_enqueue(options, args, kwargs))
 
 
 _limiter = PublishLimiter()
@@ -260,13 +256,13 @@ def _runner_for(note: Mapping[str, Any]) -> Runner | None:
     server, name = note["server"], note["queue"]
     known = {key: q for key, q in dict(_latest).items() if _serializer_of(q) == note["serializer"]}
     if (server, name) in known:
-        return _RQRunner(known[server, name])
+        return _runner_of(known[server, name])
     on_that_server = [queue for key, queue in known.items() if key[0] == server and queue.is_async]
     if on_that_server:
-        return _RQRunner(_sibling(on_that_server[0], name))
+        return _runner_of(_sibling(on_that_server[0], name))
     # A relay may reach the same server by another address.
     namesakes = [queue for key, queue in known.items() if key[1] == name]
-    return _RQRunner(namesakes[0]) if len(namesakes) == 1 else None
+    return _runner_of(namesakes[0]) if len(namesakes) == 1 else None
 
 
 def _import_path(task: object) -> str | None:

@@ -23,7 +23,7 @@ from redis import Redis
 
 from airlock_green._leaks.finder import listening
 from airlock_green._leaks.findings import LeakListener
-from airlock_green._leaks.report.sites import Site
+from airlock_green._leaks.report.sites import LeakSite
 from airlock_green._leaks.report.table import advice
 from airlock_green._leaks.stack import SourcePlace
 from airlock_green.executors.dramatiq import hold_sends
@@ -41,7 +41,7 @@ class Heard(LeakListener):
 
 
 def remedies(*sends):
-    sites = [Site(SourcePlace("shop.py", 1), kind, clients={client}) for kind, client in sends]
+    sites = [LeakSite(SourcePlace("shop.py", 1), kind, clients={client}) for kind, client in sends]
     return [line for line in advice(sites) if line.startswith(" ")]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from airlock_green._leaks.findings import Risk
-from airlock_green._leaks.report.sites import Project, Site
+from airlock_green._leaks.report.sites import LeakSite, Project
 from airlock_green._leaks.report.source import SourceFile
 from airlock_green._leaks.report.table import advice, table
 from airlock_green._leaks.stack import SourcePlace
@@ -15,7 +15,9 @@ LONG_PATH = "shop/orders/services/sending/transactional_mail_service.py"
 
 def site(path, client="smtplib", **fields):
     target = "POST https://crm.example/api/v2/customers/*/subscriptions"
-    return Site(SourcePlace(f"/app/{path}", 120), "smtp", {target}, {client}, 3, Risk.LOW, **fields)
+    return LeakSite(
+        SourcePlace(f"/app/{path}", 120), "smtp", {target}, {client}, 3, Risk.LOW, **fields
+    )
 
 
 @pytest.mark.parametrize("width", [40, 64, 80, 120, 250])

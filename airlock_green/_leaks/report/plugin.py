@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import shutil
 import textwrap
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import pytest
 from ..finder import listening
 from .known import KnownLeaks
 from .recording import Findings, Recorder
-from .sites import Project, Site, gather_sites
+from .sites import LeakSite, Project, gather_sites
 from .table import advice, legend, mock_lines, table
 
 _FILE_OPTION = "--airlock-leaks-file"
@@ -25,7 +26,7 @@ _DESELECTED = "airlock_deselected"
 @dataclass
 class _Summary:
     title: str
-    sites: list[Site]
+    sites: list[LeakSite]
     #: The lines after the table.
     notes: list[str] = field(default_factory=list)
     has_failed: bool = False
@@ -64,13 +65,14 @@ class LeakRun:
     @pytest.hookimpl(optionalhook=True)
     def pytest_testnodedown(self, node: Any) -> None:
         worker_output = getattr(node, "workeroutput", {})
-        self._recorder.add_those_of_a_worker(worker_output.pop("airlock_leaks", "[]"))
+        if "airlock_leaks" in worker_output:  # It is missing if the worker has crashed.
+            self._recorder.record(pickle.loads(worker_output.pop("airlock_leaks")))
 
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
         self._findings = self._recorder.finish()
         worker_output = getattr(self._config, "workeroutput", None)
         if worker_output is not None:
-            worker_output["airlock_leaks"] = self._findings.as_json()
+            worker_output["airlock_leaks"] = pickle.dumps(self._findings)
             return
         if self._known is None:
             summary = self._list()

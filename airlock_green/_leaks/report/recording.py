@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import json
 import mmap
+import pickle
 import tempfile
 import threading
-from collections import Counter
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..._process import OwnerProcess
 from ..finder import PatientListener
-from ..findings import Leak, LeakListener, Risk, Send
+from ..findings import LeakListener, Send
 from ..mocks.patching import unwatched_doubles
-from ..stack import Line, SourcePlace, read_stack
+from ..stack import SourcePlace, read_stack
 from ..watch import state_here
 
 _LONGEST_TEST_ID = 4096
@@ -27,58 +27,27 @@ class Sighting(NamedTuple):
     test: str
 
 
-#: What a listener has heard: ``("requests", number)``, ``("mock", name, place)`` or
-#: ``("send", send, test, calls)``. It is a tuple so that it can cross to another process as JSON.
-Event: TypeAlias = tuple[Any, ...]
-
-
+@dataclass
 class Findings:
-    """All that a run has found."""
+    """What a run has found, or a part of it. It is pickled to cross to another process."""
 
-    def __init__(self) -> None:
-        self.requests = 0
-        #: The name of each, with a line that has called it, or None if no call was seen.
-        self.unknown_mocks: set[tuple[str, SourcePlace | None]] = set()
-        #: The number of calls. It is 0 where a send is only given again with a higher risk.
-        self.sightings: Counter[Sighting] = Counter()
-        self._lock = threading.RLock()
+    requests: int = 0
+    #: The name of each, with a line that has called it, or None if no call was seen.
+    unknown_mocks: set[tuple[str, SourcePlace | None]] = field(default_factory=set)
+    #: The number of calls. It is 0 where a send is only given again with a higher risk.
+    sightings: dict[Sighting, int] = field(default_factory=dict)
 
-    def add(self, event: Event) -> None:
-        with self._lock:
-            match event:
-                case "requests", number:
-                    self.requests += number
-                case "mock", name, place:
-                    self.unknown_mocks.add((name, place and SourcePlace(*place)))
-                case "send", send, test, calls:
-                    self.sightings[Sighting(send, test)] += calls
-
-    def add_json(self, text: str | bytes) -> None:
-        """Add a list of events that another process has written."""
-        for kind, subject, *rest in json.loads(text):
-            self.add((kind, _as_send(*subject) if kind == "send" else subject, *rest))
-
-    def as_json(self) -> str:
-        with self._lock:
-            sends = [("send", *sighting, calls) for sighting, calls in self.sightings.items()]
-            mocks = [("mock", *each) for each in self.unknown_mocks]
-            return json.dumps([("requests", self.requests), *mocks, *sends])
-
-    def copy(self) -> Findings:
-        """The findings so far, to which a thread that is still running cannot add."""
-        copy = Findings()
-        copy.add_json(self.as_json())
-        return copy
-
-
-def _as_send(leak: Any, lines: Any, risk: int, *rest: Any) -> Send:
-    return Send(Leak(*leak), tuple(Line(*each) for each in lines), Risk(risk), *rest)
+    def add(self, more: Findings) -> None:
+        self.requests += more.requests
+        self.unknown_mocks |= more.unknown_mocks
+        for sighting, calls in more.sightings.items():
+            self.sightings[sighting] = self.sightings.get(sighting, 0) + calls
 
 
 class Recorder(PatientListener):
     """The listener of a whole test run.
 
-    A live server is a fork that is killed at the end, so it writes each event to a file at once.
+    A live server is a fork that is killed at the end, so it writes each finding to a file at once.
     """
 
     counts_mocks = True
@@ -86,6 +55,7 @@ class Recorder(PatientListener):
     def __init__(self) -> None:
         super().__init__()
         self._findings = Findings()
+        self._lock = threading.RLock()
         self._owner = OwnerProcess()
         self._from_forks = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         #: Shared memory, since one live server may serve many tests.
@@ -99,32 +69,31 @@ class Recorder(PatientListener):
         return _TestListener(self, self._test[: self._test.find(b"\0", 0)].decode(errors="replace"))
 
     def request_started(self) -> None:
-        self.record(("requests", 1))
-        for name in unwatched_doubles():
-            self.record(("mock", name, None))
+        self.record(Findings(1, unknown_mocks={(name, None) for name in unwatched_doubles()}))
 
     def met_unknown_mock(self, name: str) -> None:
         origin, stack = state_here().origin, read_stack()
-        line_that_started_it = origin and origin.app_line  # The mock may be a thread's target.
-        self.record(("mock", name, stack.app_line or line_that_started_it or stack.library_line))
+        start_of_thread = None if origin is None else origin.app_line  # It may be the target.
+        place = stack.app_line or start_of_thread or stack.library_line
+        self.record(Findings(unknown_mocks={(name, place)}))
 
-    def record(self, event: Event) -> None:
+    def record(self, findings: Findings) -> None:
         if self._owner.is_current:
-            self._findings.add(event)
+            with self._lock:
+                self._findings.add(findings)
         else:
-            self._from_forks.write(json.dumps([event]).encode() + b"\n")
-
-    def add_those_of_a_worker(self, findings_as_json: str) -> None:
-        self._findings.add_json(findings_as_json)
+            self._from_forks.write(pickle.dumps(findings))
 
     def finish(self) -> Findings:
         """Wait for stragglers, and return what this process, its forks and its workers found."""
         self.wait_for_children()
         self._from_forks.seek(0)
-        *whole_lines, _ = self._from_forks.read().split(b"\n")
-        for line in whole_lines:
-            self._findings.add_json(line)
-        return self._findings.copy()
+        with suppress(EOFError, pickle.UnpicklingError):  # A fork may be killed as it writes.
+            while True:
+                self.record(pickle.load(self._from_forks))
+        with self._lock:  # A thread that is still running must not add to them.
+            found, self._findings = self._findings, Findings()
+        return found
 
     def close(self) -> None:
         self._from_forks.close()
@@ -140,10 +109,10 @@ class _TestListener(LeakListener):
     _test: str
 
     def found(self, send: Send) -> None:
-        self._recorder.record(("send", send, self._test, 1))
+        self._recorder.record(Findings(sightings={Sighting(send, self._test): 1}))
 
     def found_riskier(self, send: Send) -> None:
-        self._recorder.record(("send", send, self._test, 0))
+        self._recorder.record(Findings(sightings={Sighting(send, self._test): 0}))
 
     def child_started(self, child: object) -> None:
         self._recorder.child_started(child)

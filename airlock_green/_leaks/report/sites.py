@@ -81,7 +81,7 @@ class Project:
 
 
 @dataclass
-class Site:
+class LeakSite:
     """A line in the report, with the calls that went through it."""
 
     place: SourcePlace
@@ -92,7 +92,7 @@ class Site:
     risk: Risk = Risk.NO_DATABASE
     #: A test that shows the line at its worst.
     test: str = ""
-    callers: dict[tuple[SourcePlace, str], Site] = field(default_factory=dict)
+    callers: dict[tuple[SourcePlace, str], LeakSite] = field(default_factory=dict)
 
     def add(self, sighting: Sighting, calls: int) -> None:
         send, test = sighting
@@ -103,7 +103,7 @@ class Site:
         self.clients.add(send.client)
         self.calls += calls
 
-    def walk(self, depth: int = 0) -> Iterator[tuple[int, Site]]:
+    def walk(self, depth: int = 0) -> Iterator[tuple[int, LeakSite]]:
         """This site and all its callers, each with its distance from the line that sends."""
         yield depth, self
         for caller in _ranked(self.callers):
@@ -115,19 +115,19 @@ def _worst_first(risk: Risk, test: str) -> tuple[int, bool, str]:
     return -risk, not test, test
 
 
-def gather_sites(sightings: Mapping[Sighting, int], project: Project) -> list[Site]:
+def gather_sites(sightings: Mapping[Sighting, int], project: Project) -> list[LeakSite]:
     """The lines that send, the riskiest first."""
-    senders: dict[tuple[SourcePlace, str], Site] = {}
+    senders: dict[tuple[SourcePlace, str], LeakSite] = {}
     for sighting, calls in sightings.items():
         level, kind = senders, sighting.send.leak.kind
         for place in project.blamed_lines(sighting):
-            site = level.setdefault((place, kind), Site(place, kind))
+            site = level.setdefault((place, kind), LeakSite(place, kind))
             site.add(sighting, calls)
             level = site.callers
     return _ranked(senders)
 
 
-def _ranked(sites: Mapping[tuple[SourcePlace, str], Site]) -> list[Site]:
+def _ranked(sites: Mapping[tuple[SourcePlace, str], LeakSite]) -> list[LeakSite]:
     return sorted(
         sites.values(), key=lambda site: (-max(site.risk, Risk.LOW), site.place, site.kind)
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..findings import Risk
 from ..stack import SourcePlace
-from .sites import Project, Site
+from .sites import LeakSite, Project
 
 _GAP = "  "
 _SHORTEST_TARGET = 20
@@ -49,7 +49,7 @@ _HEADER = _TableRow("Place", "Kind", "Target", "Calls", "Early", "A test that re
 _NARROW_HEADER = _HEADER._replace(calls="#", risk="!")
 
 
-def table(sites: Sequence[Site], project: Project, width: int) -> list[str]:
+def table(sites: Sequence[LeakSite], project: Project, width: int) -> list[str]:
     """The header, and then the rows. No line is longer than `width`."""
     rows = [_row(site, depth, project) for each in sites for depth, site in each.walk()]
     for header in (_HEADER, _NARROW_HEADER):
@@ -60,7 +60,7 @@ def table(sites: Sequence[Site], project: Project, width: int) -> list[str]:
     return [_cut(line, width) for line in _folded(rows, width)]
 
 
-def _row(site: Site, depth: int, project: Project) -> _TableRow:
+def _row(site: LeakSite, depth: int, project: Project) -> _TableRow:
     filename, lineno = site.place
     place = f"{_GAP * depth}{project.path(filename)}:{lineno}"
     if depth:
@@ -107,7 +107,7 @@ def _cut_at_the_start(text: str, width: int) -> str:
     return text if len(text) <= width else "..." + text[3 - width :]
 
 
-def legend(sites: Sequence[Site]) -> Iterator[str]:
+def legend(sites: Sequence[LeakSite]) -> Iterator[str]:
     """What the table's indents and its column Early mean."""
     if any(site.callers for site in sites):
         yield "An indented line is a caller of the line that it is indented under."
@@ -118,7 +118,7 @@ def legend(sites: Sequence[Site]) -> Iterator[str]:
         yield '"maybe": a commit came after it, but no write was seen.'
 
 
-def advice(sites: Sequence[Site]) -> Iterator[str]:
+def advice(sites: Sequence[LeakSite]) -> Iterator[str]:
     """One line for each way of sending that was seen."""
     yield "To hold a call back, add airlock = flask_ext.Airlock(app), with db=db if you have one:"
     yield from sorted({_remedy(site.kind, client) for site in sites for client in site.clients})
