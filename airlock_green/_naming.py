@@ -53,9 +53,11 @@ def dotted_names(task: Any) -> list[str]:
 def worker_task(task: Any) -> Any:
     """The queue's task whose body a call of `task` would run here and not in a worker, or None."""
     task = unwrap(task)
+    if hasattr(task, "__actor__"):  # Dramatiq's GenericActor, whose class cannot be asked.
+        return task
     kind = task.__class__  # A proxy passes this on, unlike `type`.
     if not hasattr(kind, "apply_async"):
-        return task if hasattr(kind, "send_with_options") or hasattr(task, "__actor__") else None
+        return task if hasattr(kind, "send_with_options") else None
     if issubclass(kind, dict):  # A signature. One that has a type, such as a chain, publishes.
         return None if task.get("subtask_type") else task.type
     return task if hasattr(kind, "run") else None
