@@ -17,6 +17,8 @@ from .intent import Executor, Intent, JobContext, Policy, metadata_of
 from .nesting import Nesting, Place
 from .scope import Scope, parent_at
 
+GENERATIONS = 100
+
 _APP_SCOPE = Nesting(captures="unless independent", keeps_place=True)
 _INDEPENDENT = replace(_APP_SCOPE, is_independent=True)
 _HIDDEN = replace(_INDEPENDENT, is_hidden=True)
@@ -57,7 +59,7 @@ class AppScopeFactory:
     def open(
         self,
         watchers: tuple[Watcher, ...],
-        work: Any,
+        work: ScopeWork,
         independent: bool = False,
         hidden_in: Frame | None = None,
     ) -> Scope:
@@ -76,7 +78,7 @@ class AppScopeFactory:
         else:  # The configured subclass may choose an executor for each instance.
             scope = make_scope(**self._options)
             if settings is self._settings:
-                settings = self._settings_for(scope)
+                settings = self._adapted(scope._settings_)
         if self._context is not None:
             scope.job_context = self._context
         scope._describe_(nesting, place, settings).__enter__()
@@ -103,16 +105,12 @@ class AppScopeFactory:
         self._is_plain = type(sample) is Scope
         self._policy = sample._policies_[0] if sample._policies_ else None
         self._context = sample.job_context if self._job_context is None else self._job_context
-        self._settings = self._settings_for(sample)
+        self._settings = self._adapted(sample._settings_)
 
-    def _settings_for(self, scope: Scope) -> DispatchSettings:
-        max_intents = scope._settings_.max_intents
-        return DispatchSettings(
-            scope._settings_.executor, self._on_error, max_intents, in_context=True
-        )
+    def _adapted(self, given: DispatchSettings) -> DispatchSettings:
+        return DispatchSettings(given.executor, self._on_error, given.max_intents, in_context=True)
 
 
-GENERATIONS = 100
 #: What a block that has ended unused has in place of a scope.
 _ENDED = Scope()
 _ENDED.flush()
@@ -140,10 +138,8 @@ class FallbackScope(Block):
         """It is made at its first use, which most blocks never come to."""
         if not self._scopes:
             counter = () if self.effect is None else (Generation(self.effect),)
-            scope = self._factory.open(
-                counter + self.watchers, self._work, hidden_in=self._previous_
-            )
-            self._scopes.append(scope)
+            watchers = counter + self.watchers
+            self._scopes.append(self._factory.open(watchers, self._work, hidden_in=self._previous_))
         return self._scopes[0]
 
     def seen_from(self, frame: Frame) -> Frame:

@@ -31,10 +31,7 @@ Failure: TypeAlias = tuple[Intent, BaseException]
 
 
 def dispatch(
-    intents: list[Intent],
-    sender: Scope,
-    settings: DispatchSettings,
-    context: JobContext | None,
+    intents: list[Intent], sender: Scope, settings: DispatchSettings, context: JobContext | None
 ) -> list[Intent]:
     """Account for each of `intents`, and return those dispatched. They run in no scope."""
     flush = _Flush(sender, settings)

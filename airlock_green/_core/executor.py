@@ -20,6 +20,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 OptionsCheck: TypeAlias = Callable[[Intent], None]
+OnError: TypeAlias = Literal["raise", "continue", "log"]
 
 #: The options that only the outbox honours, each with what becomes of an effect without it.
 _OUTBOX_OPTIONS = {
@@ -210,7 +211,7 @@ def call_within(
         failure.clear()  # The error's traceback leads back to this frame.
 
 
-OnError: TypeAlias = Literal["raise", "continue", "log"]
+# The options of a scope that say how it dispatches.
 
 
 class ScopeOptions(TypedDict, total=False):

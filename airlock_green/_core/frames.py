@@ -17,7 +17,8 @@ import gc
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from enum import StrEnum, auto
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from greenlet import getcurrent
@@ -33,10 +34,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class WorkKind(StrEnum):
+class WorkKind(Enum):
     """The work that a scope is opened for, where that is neither a job nor an effect."""
 
-    REQUEST = "a request"
+    REQUEST = auto()
     STREAM = auto()
     UNIT = auto()
     COMMAND = auto()
@@ -155,13 +156,13 @@ def unwind(frame: Frame, then: Frame) -> None:
         raise interrupt
 
 
+@dataclass(eq=False)
 class DetachedFrame(Frame):
     """Policies and watchers by themselves, with no link to the frames that they came from."""
 
-    def __init__(self, policies: tuple[Policy, ...], watchers: tuple[Watcher, ...]) -> None:
-        self._policies_ = policies
-        self._watchers_ = watchers
-        self._previous_ = NOWHERE
+    _policies_: tuple[Policy, ...]
+    _watchers_: tuple[Watcher, ...]
+    _previous_ = NOWHERE
 
 
 class Block(Frame):
@@ -202,7 +203,7 @@ class Unscoped:
         unwind(NOWHERE, self._outer)
 
 
-# Policies.
+# While a policy runs.
 
 
 class _NoEnqueue(Watcher):

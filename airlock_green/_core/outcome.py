@@ -46,14 +46,9 @@ class OutcomeReporter:
         self._send(intent_failed, intent=intent, error=error)
 
     def dropped(
-        self,
-        intents: Iterable[Intent],
-        why: str | DropCause | IntentStatus,
-        level: int = logging.DEBUG,
+        self, intents: list[Intent], why: DropCause | IntentStatus, level: int = logging.DEBUG
     ) -> None:
         """Drop intents for a cause, or with a status that holds the cause."""
-        if isinstance(why, str):
-            why = DropCause("duplicate")
         status = IntentStatus("dropped", why) if isinstance(why, DropCause) else why
         for intent in intents:
             metadata = metadata_of(intent)
@@ -98,10 +93,7 @@ class OutcomeReporter:
 
 
 def report_dropped(
-    sender: Scope,
-    intents: list[Intent],
-    why: DropCause | IntentStatus,
-    level: int = logging.DEBUG,
+    sender: Scope, intents: list[Intent], why: DropCause | IntentStatus, level: int
 ) -> None:
     report = OutcomeReporter(sender)
     report.dropped(intents, why, level)
@@ -115,6 +107,8 @@ def drop_undone(
     status = IntentStatus("undone", cause)
     report_dropped(scope, undone_with(entries, status), status, level)
 
+
+# Verdicts.
 
 #: What a job learns from its slot, if the scope that submitted it is discarded while it runs.
 OUTLIVED = IntentStatus("dropped", DropCause("outlived", "its scope was discarded"))
@@ -156,6 +150,9 @@ def split_off_owed(intents: list[Intent], spare_owed: bool) -> tuple[list[Intent
         return [], intents
     owed = [each for each in intents if metadata_of(each).is_owed]
     return owed, [each for each in intents if not metadata_of(each).is_owed]
+
+
+# Scopes that the app's code has not ended as it should.
 
 
 @dataclass(eq=False)

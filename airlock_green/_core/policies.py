@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from .scope import Scope
 
 
+# The built-in policies.
+
+
 def check_policy(policy: object) -> None:
     if isinstance(policy, type):
         raise TypeError(f"policy must be an instance: write {policy.__name__}(), with parentheses")
@@ -195,6 +198,9 @@ def watches_enqueue(policy: Policy) -> bool:
         return policy._raise_on_enqueue_
     check_policy(policy)
     return getattr(policy.on_enqueue, "__func__", None) is not _BuiltIn.on_enqueue
+
+
+# Applying policies.
 
 
 @dataclass(eq=False)

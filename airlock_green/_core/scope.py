@@ -36,16 +36,11 @@ from .nesting import (
     PLAIN,
     Nesting,
     Place,
-    bypass_jobs,
     check_at_enqueue,
     hand_up,
-    has_reached,
-    is_inside,
-    lineage,
     place_for,
     root_of,
     skip_ended_ancestors,
-    sure_executor,
     way_out,
 )
 from .outcome import (
@@ -53,7 +48,6 @@ from .outcome import (
     ForgottenScopeWarning,
     OutcomeReporter,
     Verdict,
-    drop_undone,
     split_off_owed,
     warn_of_closed_generator,
 )
@@ -145,6 +139,7 @@ class Scope(Frame):
         #: Where it nests, if that is not simply where it is entered. It is held until the end.
         self._place_: Place | None = None
         self._places_to_detach: WeakSet[Place] | None = None
+        #: This is set once it is fixed that it will flush, or that it will discard.
         self._verdict_: Verdict | None = None
         self._settings_ = DEFAULT_SETTINGS
         self._buffer: Buffer = []
@@ -359,27 +354,12 @@ class Scope(Frame):
         self.discard()
 
     # The library's own operations follow. The package's docstring explains their names.
-    # First, what a scope knows of itself and its ancestors.
+    # First, what a scope knows of itself.
 
     @property
     def _is_open_(self) -> bool:
         """Whether it has been entered, and has neither flushed nor discarded."""
         return self._state in _OPEN
-
-    @property
-    def _is_decided_(self) -> bool:
-        """Whether it is fixed already that it will flush, or that it will discard."""
-        return self._verdict_ is not None
-
-    @property
-    def _discard_reason_(self) -> str:
-        """The reason that it gives for its drops, once it is about to discard."""
-        return "discarded" if self._verdict_ is None else self._verdict_.cause.text
-
-    @property
-    def _executor_(self) -> Executor:
-        """Its own executor. The root's is the one that runs what it hands up."""
-        return self._settings_.executor
 
     @property
     def _spares_owed_(self) -> bool:
@@ -395,26 +375,6 @@ class Scope(Frame):
             return False
         app_decides = self._forgotten_warning is not None or self._overrides_should_flush()
         return app_decides or self._has_hook_ or not self._spares_owed_
-
-    @property
-    def _root_(self) -> Scope:
-        """The outermost of its ancestors, or itself."""
-        root = self
-        while root._parent_ is not None:
-            root = root._parent_
-        return root
-
-    def _lineage_(self) -> list[Scope]:
-        return lineage(self)
-
-    def _is_inside_(self, outer: Scope) -> bool:
-        return is_inside(self, outer)
-
-    def _has_reached_(self, outer: Scope) -> bool:
-        return has_reached(self, outer)
-
-    def _sure_executor_(self) -> Executor | None:
-        return sure_executor(self)
 
     # Setting it up.
 
@@ -469,9 +429,6 @@ class Scope(Frame):
         self._previous_ = current()
         set_current(frame)
 
-    def _bypass_jobs_(self) -> None:
-        bypass_jobs(self)
-
     def _reparent_(self, parent: Scope | None, place: Place | None) -> None:
         """Hand its intents to `parent` from now on, where they stand at `place`."""
         self._place_ = place
@@ -513,11 +470,6 @@ class Scope(Frame):
                 return True
         buffer.append(entries)
         return self._state in _OPEN or not came_too_late(buffer, entries)
-
-    def _undo_(self, entries: Iterable[Intent | Slot], reason: str, level: int) -> None:
-        """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
-        kind, _, detail = reason.partition(": ")
-        drop_undone(self, entries, DropCause(kind, detail), level)  # type: ignore[arg-type]
 
     # Ending it.
 

@@ -15,7 +15,7 @@ from ._data import key_for
 from ._errors import Unrecoverable
 from ._evaluator import FUNCTIONS, Evaluator
 from ._handlers import check_call
-from ._names import suggestion
+from ._names import hint
 
 Condition: TypeAlias = str | Callable[[Mapping[str, Any]], object]
 
@@ -103,8 +103,7 @@ def _problem(node: ast.AST) -> str | None:
         case ast.Name(id=name) if name.lower() in _CONSTANTS:
             return f"write {_CONSTANTS[name.lower()]} for {name}"
         case ast.Call(func=ast.Name(id=name)) if name not in FUNCTIONS:
-            hint = suggestion(name, FUNCTIONS) or f" The functions are {', '.join(FUNCTIONS)}."
-            return f"unknown function {name!r}.{hint}"
+            return f"unknown function {name!r}.{hint(name, FUNCTIONS, 'functions')}"
         case ast.Call(func=function) if not isinstance(function, ast.Name | ast.Attribute):
             return "only a function or a method can be called"
         case ast.Attribute(attr=name) if (

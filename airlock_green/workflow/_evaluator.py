@@ -197,9 +197,7 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
         is_ours = FUNCTIONS.get(name) is function
         if not (is_ours or isinstance(owner, (*_TEXT, *_CONTAINERS, Number, type))):
             return self._made(function(*args, **kwargs))  # The app's own code, on its own object.
-        if callable(kwargs.get("key")) and name in ("max", "min", "sort"):
-            kwargs["key"] = functools.partial(self._call, kwargs["key"])
-        self._pay_for_arguments(name, given)
+        self._pay_for_arguments(name, given, kwargs)
         if is_ours:
             self._pay_for_function(name, args, kwargs)
         else:
@@ -207,7 +205,9 @@ class Evaluator(EvalWithCompoundTypes):  # type: ignore[misc]
         result = function(*args, **kwargs)
         return result if name in ("get", "max", "min", "pop") else self._made(result)
 
-    def _pay_for_arguments(self, name: str, given: list[Any]) -> None:
+    def _pay_for_arguments(self, name: str, given: list[Any], kwargs: dict[str, Any]) -> None:
+        if callable(kwargs.get("key")) and name in ("max", "min", "sort"):
+            kwargs["key"] = functools.partial(self._call, kwargs["key"])  # It pays for each call.
         for value in given:
             self._spend(self._size(value))
             if name in _COLLECTS and isinstance(value, Sized):

@@ -4,7 +4,7 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -37,6 +37,11 @@ def closest(word: object, known: Iterable[str]) -> str | None:
 def suggestion(word: object, known: Iterable[str]) -> str:
     match = closest(word, known)
     return f" Did you mean {match!r}?" if match else ""
+
+
+def hint(word: object, known: Collection[str], plural: str) -> str:
+    """The name that was probably meant, or else all that are `known`."""
+    return suggestion(word, known) or f" The {plural} are {', '.join(known)}."
 
 
 # Telling a key that is somebody's note from one that was meant to do something.

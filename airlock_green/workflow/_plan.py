@@ -138,16 +138,27 @@ class _RegionSearch:
             return (*dependencies, ends[id]) if id in ends else dependencies
 
         component = _components(ids, starts, after, before)
-        for start in starts:
-            if component.get(ends[start]) != component[start]:
-                raise self._unconnected(start)
-        for group in _grouped(ids, starts, component):
+        for group in self._groups(ids, starts, component):
             start, inside = group[0], set(group)
             members = self._members(start, inside)
             if len(members) < len(group):
                 raise self._entangled(start, members, inside, after)
             yield Region(start, ends[start], group)
             yield from self.regions(group, start, depth + 1)
+
+    def _groups(
+        self, ids: list[str], starts: list[str], component: dict[str, str]
+    ) -> Iterable[list[str]]:
+        """The tasks of each component that has one of `starts`, in the order of `ids`."""
+        groups: dict[str, list[str]] = {}
+        for start in starts:
+            if component.get(self._ends[start]) != component[start]:
+                raise self._unconnected(start)
+            groups[component[start]] = []
+        for id in ids:
+            if (group := groups.get(component.get(id, ""))) is not None:
+                group.append(id)
+        return groups.values()
 
     def _members(self, start: str, among: Collection[str]) -> Collection[str]:
         ahead = _reach([start], self._followers.__getitem__, among)
@@ -226,12 +237,3 @@ def _components(ids: list[str], origins: list[str], after: Edges, before: Edges)
             unnamed.difference_update(found)
             component.update(dict.fromkeys(found, id))
     return component
-
-
-def _grouped(ids: list[str], starts: list[str], component: dict[str, str]) -> Iterable[list[str]]:
-    """The tasks of each component that has one of `starts`, in the order of `ids`."""
-    groups: dict[str, list[str]] = {component[start]: [] for start in starts}
-    for id in ids:
-        if (group := groups.get(component.get(id, ""))) is not None:
-            group.append(id)
-    return groups.values()

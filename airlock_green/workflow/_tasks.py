@@ -12,7 +12,7 @@ from ._conditions import Condition, check_condition, names_in
 from ._data import fresh
 from ._errors import WorkflowDefinitionError, refusal
 from ._handlers import Handler, HandlerCall, Handlers, system_composite, system_end, system_start
-from ._names import DEPENDENCY, ENTRY, TASK, check_keys, normal, suggestion
+from ._names import DEPENDENCY, ENTRY, TASK, check_keys, hint, normal, suggestion
 
 MAX_TASKS = 100_000
 NO_VALUE: Any = object()
@@ -203,8 +203,7 @@ def _section(name: str, value: object, known: Collection[str]) -> dict[str, Any]
     if not isinstance(value, Mapping):
         raise ValueError(f"{name!r} must be an object")
     for key in value.keys() - {*known, "name", "description"}:
-        hint = suggestion(key, known) or f" The keys are {', '.join(known)}."
-        raise ValueError(f"unknown key {key!r} in {name!r}.{hint}")
+        raise ValueError(f"unknown key {key!r} in {name!r}.{hint(key, known, 'keys')}")
     section = {key: item for key, item in value.items() if item is not None}
     for key in section.keys() & {"retries", "max_iterations"}:
         if isinstance(section[key], float) and section[key].is_integer():
