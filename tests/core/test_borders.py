@@ -1,8 +1,10 @@
 """The rules for the source that ruff and import-linter cannot hold."""
 
 import ast
+import inspect
 import re
 from collections import defaultdict
+from types import FunctionType
 
 import pytest
 
@@ -68,3 +70,22 @@ def test_scope_and_intent_have_no_public_names_but_those_that_are_promised():
         *("task", "args", "kwargs", "origin", "dispatch_options", "name"),
         *("local_policies", "passes_local_policies"),
     }
+
+
+def test_scope_has_few_ways_in_for_the_library():
+    methods = [
+        name
+        for name, member in inspect.getmembers(Scope)
+        if re.fullmatch(r"_[a-z]\w*[a-z]_", name) and isinstance(member, FunctionType | property)
+    ]
+    assert len(methods) <= 20, methods
+
+
+def test_one_file_tells_a_process_from_its_forks(nodes):
+    asking = {
+        path
+        for path, node in nodes
+        if isinstance(node, ast.Attribute) and node.attr in ("getpid", "register_at_fork")
+    }
+    # A relay's heartbeat only reports its process id.
+    assert {path for path in asking if "/outbox/_sql/" not in path} == {"airlock_green/_process.py"}

@@ -1,14 +1,36 @@
-"""A hand-over between threads loses nothing, wherever either of them is interrupted."""
+"""A buffer holds its limit exactly, and a hand-over between threads loses nothing."""
 
 import contextvars
 import itertools
+import random
 import sys
 import threading
 
 import pytest
 
 import airlock_green as airlock
-from airlock_green import ScopeStateError, enqueue, scope
+from airlock_green import BufferLimitError, ScopeStateError, enqueue, scope, spawn
+
+
+def enqueue_in_a_nested_scope(task):
+    with scope():
+        enqueue(task)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_limit_counts_intents_and_neither_jobs_nor_scopes(monkeypatch, seed, ran):
+    monkeypatch.setattr(airlock._core.buffer, "_PRUNE_AFTER", 3)
+    chance = random.Random(seed)
+    ways = [enqueue, enqueue_in_a_nested_scope, lambda task: spawn(enqueue, task).get()]
+    with scope(max_intents=20):
+        for _ in range(20):
+            for _ in range(chance.randrange(8)):
+                spawn(chance.choice([int, lambda: spawn(int).join()])).join()
+            chance.choice(ways)(lambda: ran.append("fits"))
+        for way in ways:
+            with pytest.raises(BufferLimitError, match="max_intents=20"):
+                way(lambda: ran.append("too many"))
+    assert ran == ["fits"] * 20
 
 
 def interrupted(first, second, step):

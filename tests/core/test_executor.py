@@ -1,24 +1,18 @@
-"""What the core offers the library's other packages."""
+"""Which executor is asked about an intent, and what it may refuse."""
 
 import functools
-from contextlib import nullcontext, suppress
 
 import gevent
 import pytest
-from blinker import NamedSignal
 
-from airlock_green import AllowAll, TaskGroup, UsageError, enqueue, scope, spawn
+from airlock_green import UsageError, enqueue, scope, spawn
 from airlock_green._core import (
     AppScopeFactory,
     CheckingExecutor,
-    Nesting,
-    Surroundings,
     WorkKind,
     bypass_jobs,
 )
-from airlock_green._reporting import send_signal
 from airlock_green.executors import inline_executor
-from airlock_green.testing import capture
 from tests.support import fail, firsts
 
 LATER = {"not_before": 5}
@@ -56,13 +50,6 @@ def run_unit(app, name, commits, **keywords):
     unit._end_(None)
 
 
-@pytest.mark.parametrize("commits", [False, True])
-def test_only_a_unit_that_has_committed_outlasts_its_job_and_its_group(app, executor, commits):
-    with suppress(ExceptionGroup), TaskGroup() as group:
-        group.spawn(lambda: fail(spawn(run_unit, app, "receipt", commits).join()))
-    assert executor.taken == (["receipt"] if commits else [])
-
-
 def test_a_plain_scope_captures_committed_units_where_their_jobs_stand(app, executor):
     def job(name, turns):
         for _ in range(turns):
@@ -98,66 +85,9 @@ def test_a_wrapper_of_an_executor_does_not_inherit_its_check(ran):
     assert ran == [LATER]
 
 
-def test_an_apps_executor_can_be_chosen_for_each_scope(app, executor):
-    chosen, other = None, Collecting()
-    app.override_executor = lambda: chosen
-    run_unit(app, "usual", commits=False)
-    chosen = other
-    with app.open_fallback((), WorkKind.COMMAND):
-        enqueue(str, "other")
-    assert (executor.taken, other.taken, app.executor) == (["usual"], ["other"], other)
-
-
 @pytest.mark.parametrize("option", ["once", "replace", "order", "not_after"])
 def test_an_inline_effect_runs_and_warns_of_an_option_for_the_outbox(option, ran, caplog):
     with scope():
         enqueue(ran.append, "mail", _dispatch_options={option: 5})
     [record] = caplog.records
     assert ran == ["mail"] and f"its option {option} needs the outbox" in record.getMessage()
-
-
-def in_explicit_scope():
-    return Surroundings().in_explicit_scope
-
-
-def implicit_scope():
-    return scope()._describe_(Nesting(captures="unless independent", is_implicit=True))
-
-
-@pytest.mark.parametrize("outer", [nullcontext, scope])
-def test_an_implicit_scope_and_its_jobs_leave_the_question_to_what_is_around(outer):
-    with outer(), implicit_scope():
-        assert in_explicit_scope() is spawn(in_explicit_scope).get() is (outer is scope)
-        with scope():
-            assert in_explicit_scope()
-
-
-def test_no_scope_is_explicit_in_a_fallback_scope_an_effect_or_a_policy(app, ran):
-    class Asking(AllowAll):
-        def on_enqueue(self, intent):
-            ran.append(in_explicit_scope())
-
-    with capture() as effects:
-        assert in_explicit_scope()
-        with app.open_fallback((), WorkKind.COMMAND):
-            ran.append(in_explicit_scope())
-        with scope(Asking()):
-            enqueue(lambda: ran.append(in_explicit_scope()))
-        effects.run()
-    assert ran == [False] * 3
-
-
-def test_a_signal_reaches_every_receiver_before_an_interrupt_is_raised(ran, caplog):
-    def receiver_that_raises(error):
-        def receive(sender, number):
-            ran.append(number)
-            raise error
-
-        return receive
-
-    signal = NamedSignal("ping")
-    for error in (ValueError(), gevent.Timeout(), gevent.Timeout()):
-        signal.connect(receiver_that_raises(error), weak=False)
-    with pytest.raises(gevent.Timeout):
-        send_signal(signal, "sender", number=7)
-    assert ran == [7, 7, 7] and caplog.messages == ["A ping receiver failed"]

@@ -4,6 +4,7 @@ import pytest
 from werkzeug.test import create_environ
 
 from airlock_green import NoScopeError, enqueue, get_current_scope
+from airlock_green._core import metadata_of
 from airlock_green.wsgi import AirlockMiddleware, Exchange
 from tests.support import fail
 
@@ -45,6 +46,20 @@ def test_reject_drops_the_effects_for_the_first_reason(ran, ends, accepts):
 
     serve(steer, ran)
     assert ends.dropped == [("mail", "discarded: invalid form")] and ran == []
+
+
+@pytest.mark.parametrize("is_the_status", [True, False])
+def test_a_status_is_told_from_a_reason_that_only_reads_like_one(ran, ends, is_the_status):
+    intents = []
+
+    def steer(exchange):
+        intents.extend(exchange.scope.intents)
+        if not is_the_status:
+            exchange.reject("status 401")
+
+    serve(steer, ran, "401 Unauthorized")
+    assert ends.dropped == [("mail", "discarded: status 401")]
+    assert metadata_of(intents[0]).drop_cause.response_status == ("401" if is_the_status else None)
 
 
 def test_an_exception_overrules_accept(ran, ends):
