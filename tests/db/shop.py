@@ -1,12 +1,30 @@
 """A small app with one table, whose views the tests supply."""
 
 import flask
+import pytest
 import sqlalchemy as sa
 from flask_sqlalchemy import SQLAlchemy
 
 from airlock_green import enqueue
 from airlock_green.outbox import Outbox
 from flask_ext import Airlock
+from tests.support import fail
+
+both = pytest.mark.parametrize("outbox", [False, True], ids=["inline", "outbox"])
+#: Stored routines that write, for each database.
+ROUTINES = {
+    "sqlite": [],
+    "postgresql": [
+        "CREATE FUNCTION place(n int) RETURNS int LANGUAGE sql "
+        "AS 'INSERT INTO orders (id) VALUES (n) RETURNING id'"
+    ],
+    "mysql": [
+        "CREATE FUNCTION place(n int) RETURNS int BEGIN "
+        "INSERT INTO orders (id) VALUES (n); RETURN n; END",
+        "CREATE PROCEDURE put(n int) INSERT INTO orders (id) VALUES (n)",
+        "CREATE PROCEDURE undo_all() ROLLBACK",
+    ],
+}
 
 
 class Shop:
@@ -60,3 +78,28 @@ class Shop:
     def rows(self):
         with self.other.connect() as connection:
             return sorted(connection.execute(sa.text("SELECT id FROM orders")).scalars())
+
+
+def play(shop, story):
+    """w1 adds order 1 and e1 enqueues its mail. s opens a savepoint, k keeps it, u undoes it."""
+    session, savepoints = shop.session, []
+    steps = {
+        "c": session.commit,
+        "r": session.rollback,
+        "f": session.flush,
+        "q": lambda: session.query(shop.Order).all(),
+        "s": lambda: savepoints.append(session.begin_nested()),
+        "u": lambda: savepoints.pop().rollback(),
+        "k": lambda: savepoints.pop().commit(),
+        "forget": session.expunge_all,
+        "remove": session.remove,
+        "x": fail,
+        "409": lambda: flask.abort(409),
+    }
+    for step in story.split():
+        if step in steps:
+            steps[step]()
+        elif step[0] == "w":
+            shop.add(int(step[1]))
+        else:
+            enqueue(shop.mail, int(step[1]))

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import logging
 
-import flask
 import gevent
 import pytest
 from sqlalchemy import event, orm
@@ -15,34 +14,8 @@ from airlock_green._core import metadata_of
 from airlock_green.db import follow, transaction
 from airlock_green.db._commits.pending_effects import Entry
 from flask_ext import Airlock
+from tests.db.shop import both, play
 from tests.support import fail, firsts
-
-both = pytest.mark.parametrize("outbox", [False, True], ids=["inline", "outbox"])
-
-
-def play(shop, story):
-    """w1 adds order 1 and e1 enqueues its mail. s opens a savepoint, k keeps it, u undoes it."""
-    session, savepoints = shop.session, []
-    steps = {
-        "c": session.commit,
-        "r": session.rollback,
-        "f": session.flush,
-        "q": lambda: session.query(shop.Order).all(),
-        "s": lambda: savepoints.append(session.begin_nested()),
-        "u": lambda: savepoints.pop().rollback(),
-        "k": lambda: savepoints.pop().commit(),
-        "forget": session.expunge_all,
-        "remove": session.remove,
-        "x": fail,
-        "409": lambda: flask.abort(409),
-    }
-    for step in story.split():
-        if step in steps:
-            steps[step]()
-        elif step[0] == "w":
-            shop.add(int(step[1]))
-        else:
-            enqueue(shop.mail, int(step[1]))
 
 
 @both

@@ -14,22 +14,10 @@ from sqlalchemy import orm
 import airlock_green as airlock
 from airlock_green import enqueue
 from airlock_green.db import follow, transaction
+from tests.db.shop import ROUTINES
 
 RAISED = (ValueError, KeyError, gevent.Timeout, gevent.GreenletExit)
 FAILURES = (*RAISED, sa.exc.SQLAlchemyError, airlock.AirlockError)
-ROUTINES = {
-    "sqlite": [],
-    "postgresql": [
-        "CREATE FUNCTION place(n int) RETURNS int LANGUAGE sql "
-        "AS 'INSERT INTO orders (id) VALUES (n) RETURNING id'"
-    ],
-    "mysql": [
-        "CREATE FUNCTION place(n int) RETURNS int BEGIN "
-        "INSERT INTO orders (id) VALUES (n); RETURN n; END",
-        "CREATE PROCEDURE put(n int) INSERT INTO orders (id) VALUES (n)",
-        "CREATE PROCEDURE undo_all() ROLLBACK",
-    ],
-}
 READS = [
     "SELECT count(*) FROM orders",
     "SELECT cume_dist() OVER (ORDER BY id), 'commit; delete(' FROM orders WHERE id = 0",

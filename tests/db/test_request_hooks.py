@@ -3,7 +3,7 @@
 import flask
 import pytest
 
-from tests.db.test_following import both, play
+from tests.db.shop import both, play
 
 HOOKS = ["after_request", "teardown_request", "teardown_appcontext", "handler", "500"]
 

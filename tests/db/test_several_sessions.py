@@ -10,7 +10,7 @@ from sqlalchemy import orm
 from airlock_green import enqueue, spawn
 from airlock_green.db import follow, transaction
 from flask_ext import Airlock
-from tests.db.test_following import both, play
+from tests.db.shop import both, play
 
 modes = pytest.mark.parametrize("commit", [False, True])
 

@@ -10,8 +10,7 @@ import sqlalchemy as sa
 from airlock_green import enqueue
 from airlock_green.db._writes import driver_state
 from airlock_green.db._writes.sql_classifier import classify_text
-from tests.db.test_following import play
-from tests.db.test_random_views import ROUTINES
+from tests.db.shop import ROUTINES, play
 
 
 @pytest.mark.parametrize(

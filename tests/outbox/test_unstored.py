@@ -8,7 +8,7 @@ from airlock_green import enqueue, scope
 from airlock_green.db import follow, transaction
 from airlock_green.outbox import current_delivery
 from tests.db.conftest import make_shop  # noqa: F401
-from tests.db.test_following import play
+from tests.db.shop import play
 from tests.outbox.helpers import only_on
 from tests.support import fail
 
