@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
@@ -148,14 +148,13 @@ class Pass:
                 logger.error("In workflow %s, %s failed", self._plan.id, who, exc_info=cause)
         raise self._interrupt
 
-    def wait_for(self, nodes: Iterable[Node]) -> None:
-        """Wait for nodes of this pass, or of those around it."""
-        for node in nodes:
-            if node not in self.level.graph:
-                assert self.outer is not None
-                self.outer.wait_for([node])
-            elif node not in self._done:
-                self._awaited[node].wait()
+    def wait_for(self, node: Node) -> None:
+        """Wait for a node of this pass, or of one around it."""
+        if node not in self.level.graph:
+            assert self.outer is not None
+            self.outer.wait_for(node)
+        elif node not in self._done:
+            self._awaited[node].wait()
 
     # Running the nodes.
 
@@ -209,9 +208,11 @@ class Pass:
 
         attempt.__qualname__ = who  # A warning about a job names its function.
         try:
-            self.wait_for(self._plan.starts_after.get(node, ()))
+            for other in self._plan.starts_after.get(node, ()):
+                self.wait_for(other)
             run_job(place, attempt, (), {})
-            self.wait_for(self._plan.ends_after.get(node, ()))
+            for other in self._plan.ends_after.get(node, ()):
+                self.wait_for(other)
         except BaseException as error:
             self._fail(node, who, error)
 
