@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 import logging
 from collections.abc import Callable, Mapping
-from types import FunctionType, MethodType
+from contextlib import suppress
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, Final, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 from .._errors import Refusal
@@ -138,14 +139,18 @@ def run_inline(intent: Intent) -> None:
 
 
 def _warn_of_worker_task(intent: Intent) -> None:
-    task = None if type(intent._task_) is MethodType else worker_task(intent._task_)
-    if task is not None and not hasattr(task, _HAS_WARNED):
-        setattr(task, _HAS_WARNED, True)
-        message = (
-            "Effect %s is a queue's task, but its body runs in this process and not in a worker. "
-            "To publish it, use that queue's executor, or enqueue its delay or send method."
-        )
-        log(metadata_of(intent).host, logging.WARNING, message, intent.name)
+    if type(intent._task_) in (MethodType, BuiltinFunctionType):
+        return
+    with suppress(Exception):  # An object that raises when it is asked must still be called.
+        task = worker_task(intent.task)
+        if task is not None and not hasattr(task, _HAS_WARNED):
+            setattr(task, _HAS_WARNED, True)
+            message = (
+                "Effect %s is a queue's task, but its body runs in this process and not in a "
+                "worker. To publish it, use that queue's executor, or enqueue its delay or send "
+                "method."
+            )
+            log(metadata_of(intent).host, logging.WARNING, message, intent.name)
 
 
 def _warn_of_delay(intent: Intent, options: Mapping[str, Any]) -> None:

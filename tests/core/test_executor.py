@@ -91,3 +91,15 @@ def test_an_inline_effect_runs_and_warns_of_an_option_for_the_outbox(option, ran
         enqueue(ran.append, "mail", _dispatch_options={option: 5})
     [record] = caplog.records
     assert ran == ["mail"] and f"its option {option} needs the outbox" in record.getMessage()
+
+
+def test_a_task_that_cannot_be_asked_whether_it_is_a_queues_runs_all_the_same(ran):
+    class Client(dict):
+        __getattr__ = dict.__getitem__
+
+        def __call__(self):
+            ran.append("sent")
+
+    with scope():
+        enqueue(Client())
+    assert ran == ["sent"]
