@@ -33,7 +33,7 @@ _AWS_READ = re.compile(
 PATCHES: list[Patch] = []
 
 
-class _Sender(NamedTuple):
+class _WatchedCall(NamedTuple):
     kind: Kind
     client: str
     evidence: Evidence
@@ -88,7 +88,7 @@ def _watch(
 ) -> Callable[[Describe], Describe]:
     def register(describe: Describe) -> Describe:
         for path in paths:
-            sender = _Sender(kind, re.split("[.:]", path)[0], evidence, describe)
+            sender = _WatchedCall(kind, re.split("[.:]", path)[0], evidence, describe)
             wrap = sender.wrap_for_failure if only_if_it_fails else sender.wrap
             PATCHES.append(wrapping(path, wrap))
         return describe

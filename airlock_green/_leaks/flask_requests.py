@@ -99,7 +99,9 @@ _connections: WeakKeyDictionary[Session, set[int]] = WeakKeyDictionary()
 
 def _before_statement(cursor: Any, statement: Any, *parameters_and_context: Any) -> None:
     request, context = state_here().request, parameters_and_context[-1]
-    if request is None or context is None or request.is_flushing_settled:
+    if request is None or context is None:
+        return
+    if request.settled_flush is not None and request.settled_flush.is_active:
         return
     is_compiled_write = context.isinsert or context.isupdate or context.isdelete
     if is_compiled_write or (isinstance(statement, str) and _WRITE.match(statement)):
@@ -124,18 +126,16 @@ def _session_began(
 
 def _transaction_created(session: Session, transaction: SessionTransaction) -> None:
     request = state_here().request
-    if request is not None and session._flushing:  # noqa: SLF001 - Each flush begins one.
-        request.is_flushing_settled = request.has_only_settled_changes(session)
+    is_a_flush = transaction.parent is not None and not transaction.nested
+    if request is not None and is_a_flush and request.has_only_settled_changes(session):
+        request.settled_flush = transaction
 
 
 def _transaction_ended(session: Session, transaction: SessionTransaction) -> None:
     """A session that a test has bound to a connection ends its work without a real COMMIT."""
-    request = state_here().request
-    if request is not None:
-        request.is_flushing_settled = False
     if transaction.parent is not None:
         return
-    connections = _connections.pop(session, None)
+    connections, request = _connections.pop(session, None), state_here().request
     if request is not None:
         # A transaction that began before the watch may have used any connection.
         for connection in connections or list(request.transactions):

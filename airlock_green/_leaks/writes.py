@@ -19,7 +19,7 @@ from .stack import flask_context
 if TYPE_CHECKING:
     from flask import Flask
     from sqlalchemy.engine import Transaction
-    from sqlalchemy.orm import Session
+    from sqlalchemy.orm import Session, SessionTransaction
 
 
 @dataclass(eq=False)
@@ -35,8 +35,8 @@ class WatchedRequest:
     moments: list[Moment] = field(default_factory=list)
     #: How many times a session has really committed.
     commits: int = 0
-    #: Whether a session is flushing nothing but changes that `settle` has left out.
-    is_flushing_settled: bool = False
+    #: The transaction of the last flush that had only changes which `settle` has left out.
+    settled_flush: SessionTransaction | None = None
     #: Those changes, each with the objects that its ids stand for.
     _settled: dict[tuple[object, ...], object] = field(default_factory=dict)
 

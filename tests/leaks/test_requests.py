@@ -175,6 +175,7 @@ def risk_of():
         db.create_all()
         db.session.add(order := Order())
         db.session.commit()
+        db.session.refresh(order)  # SQLAlchemy 1.4.0 commits a flush that begins the transaction.
         states = itertools.count()
         yield risk_of
 
