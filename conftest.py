@@ -72,3 +72,16 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.newest)
             # A page's examples build on one another.
             item.add_marker(pytest.mark.xdist_group(item.path.name))
+        elif _only_repeats_on_mariadb(item):
+            item.add_marker(pytest.mark.thorough)
+
+
+def _only_repeats_on_mariadb(item):
+    """Whether it runs on MariaDB only because a fixture gives it each database in turn."""
+    if not hasattr(item, "callspec") or item.get_closest_marker("every_database"):
+        return False
+    own_parameters = " ".join(str(mark.args[0]) for mark in item.iter_markers("parametrize"))
+    return any(
+        item.callspec.params.get(fixture) == "mariadb" and fixture not in own_parameters
+        for fixture in ("database_url", "any_database_url")
+    )

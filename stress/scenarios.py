@@ -59,7 +59,7 @@ SCENARIOS = {
         f"relays-{database}": Scenario("relays", (database,), lambda o: 12 + o.kills * 1.2)
         for database in ("postgresql", "mariadb")
     },
-    "mail": Scenario("mail", (), lambda o: 8 + o.orders / 300),
+    "mail": Scenario("mail", (), lambda o: 14 + o.orders / 250),
     "workflows": Scenario("workflows", (), lambda _: 3),
 }
 
