@@ -47,16 +47,17 @@ class RelayConnection:
         # A third, so that a relay can connect again and renew before its leases end.
         self._deadline = max(lease / 3, SHORTEST_DEADLINE)
         self._threads = Threads() if _blocks_the_hub(database) else None
-        self._link: Link | None = None
+        #: None until the first step, and after a failure.
+        self.link: Link | None = None
 
     @property
     def is_open(self) -> bool:
-        link = self._link
+        link = self.link
         return link is not None and link.is_open
 
     @property
     def is_direct(self) -> bool:
-        return self._link is not None and self._link.is_direct
+        return self.link is not None and self.link.is_direct
 
     def run(self, step: Callable[..., T], *args: Any) -> T:
         """Return ``step(link, *args)``, which is repeated if it meets a lock.
@@ -64,9 +65,9 @@ class RelayConnection:
         After any other failure the connection is dropped. That raises a SQLAlchemyError, whatever
         the driver raised, or a UsageError if the table is missing.
         """
-        if self._link is None:
-            self._link = Link(self._database, self._lease)
-        link = self._link
+        if self.link is None:
+            self.link = Link(self._database, self._lease)
+        link = self.link
         return self.within_deadline(lambda: link.run(step, args))
 
     def within_deadline(self, function: Callable[..., T], *args: Any) -> T:
@@ -76,19 +77,20 @@ class RelayConnection:
         try:
             return self._watchdog.call(self._deadline, function, *args)
         except BaseException as error:
-            self._drop()
+            self.disconnect()
             is_known = isinstance(error, sa.exc.SQLAlchemyError | UsageError)
             if is_known or not isinstance(error, Exception):
                 raise
             raise sa.exc.OperationalError(None, None, error) from error
 
-    def _drop(self) -> None:
-        link, self._link = self._link, None
+    def disconnect(self) -> None:
+        """The next step connects again."""
+        link, self.link = self.link, None
         if link is not None:
             link.close()
 
     def close(self) -> None:
-        self._drop()
+        self.disconnect()
         if self._threads is not None:
             self._threads.close()
 
@@ -134,7 +136,9 @@ class Link:
                 self.close()
 
     def _open(self) -> None:
-        self._connection = connection = self._stack.enter_context(self._database.apart())
+        self._connection = connection = self._stack.enter_context(
+            self._database.apart(unrecorded=True)
+        )
         self.driver = driver_of(connection)
         if self._database.dialect.has_server:
             self._stack.callback(connection.invalidate)  # A rollback might wait for ever.
@@ -162,8 +166,7 @@ class Link:
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
         connection, dialect = self._connection, self._database.dialect
-        if self.is_direct:
-            self._set_autocommit(False)
+        self._set_autocommit(False)
         try:
             with connection.begin():
                 if not self.is_direct:
@@ -174,16 +177,18 @@ class Link:
 
     def statements(self) -> AbstractContextManager[Connection]:
         """For work that need not be atomic, where BEGIN and COMMIT would triple the round trips."""
-        return self._autocommit() if self.is_direct else self.transaction()
+        return self.reading() if self.is_direct else self.transaction()
 
     @contextmanager
-    def _autocommit(self) -> Iterator[Connection]:
+    def reading(self) -> Iterator[Connection]:
+        """For queries that lock nothing. It takes no write lock, and sends no BEGIN."""
         self._set_autocommit(True)
         with self._connection.begin():
             yield self._connection
 
     def _set_autocommit(self, is_on: bool) -> None:
-        if self.driver.autocommit != is_on:  # With psycopg2, a change may take a round trip.
+        # With psycopg2, a change may take a round trip.
+        if self._database.knows_driver and self.driver.autocommit != is_on:
             self.driver.autocommit = is_on
 
 

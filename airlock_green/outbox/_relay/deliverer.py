@@ -6,6 +6,7 @@ import signal
 import time
 import traceback
 from collections.abc import Callable, Collection
+from contextvars import Context
 from functools import partial
 
 from blinker import NamedSignal
@@ -17,7 +18,7 @@ from .._delivery import ExplainedFailure, GiveUp, NotDeliverableYet, RetryAfter,
 from .._payload import formats
 from .._payload.encryption import Encryption
 from .._sql.claims import FailedAttempt
-from .._sql.keys import REPLACE
+from .._sql.keys import ORDER, REPLACE
 from .._sql.table import as_text, without_setbacks
 from .attempt import Attempt
 from .claim import Claim
@@ -85,17 +86,25 @@ class Deliverer:
                 may_be_gone = options.concurrency is not None and row.chain.startswith(REPLACE)
                 if may_be_gone and not rechecks.is_still_wanted(row.id):
                     return
-                attempt = Attempt(claim, name, options, self._options)
-                has_lease = attempt.started < claim.lease_until
-                if self.stopping or not has_lease or name in self.paused:
+                if not self._start(Attempt(claim, name, options, self._options)):
                     return
-                self._deliver(attempt)
             finally:
                 limits.leave(claim)
             # A row that has had trouble is recorded before the next can kill the relay.
             if claim.is_over or row.attempts > 1:
                 return
             progressed(claim)
+
+    def _start(self, attempt: Attempt) -> bool:
+        """Make the attempt. Returns False if it may not start."""
+        has_lease = attempt.started < attempt.claim.lease_until
+        if self.stopping or not has_lease or attempt.task in self.paused:
+            return False
+        if attempt.row.chain.startswith(ORDER):  # Its rows come from different requests.
+            Context().run(self._deliver, attempt)
+        else:
+            self._deliver(attempt)
+        return True
 
     def _deliver(self, attempt: Attempt) -> None:
         if attempt.may_kill_relays:

@@ -1,7 +1,8 @@
 """Keeping the leases of a relay's claims for as long as the relay deserves them.
 
 The relay's loop renews them on its own connection. When the loop is late, because an effect blocks
-the hub or that connection is silent, a real thread stands in with a spare connection.
+the hub or that connection is silent, a real thread stands in with a spare connection. It has
+that connection only while claims last, so that an idle relay holds a single one.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import gevent
 
@@ -18,13 +19,15 @@ from ...db._writes import is_in_memory
 from .._sql.claims import ClaimQueries, Renewal
 from .._sql.database import Database
 from .claim import Claim
-from .connection import TICK, Link, RelayConnection, Watchdog
+from .connection import Link, RelayConnection, Watchdog
 from .maintenance import Heartbeat
 
 #: The parts of a lease after which the loop renews it, and after which the thread does.
 _LOOP_RENEWS, _THREAD_RENEWS = 1 / 3, 0.4
 #: Seconds between the thread's checks that its spare connection works.
 _CHECK_EVERY = 10.0
+#: It opens the spare once a claim is this many seconds old, and closes it after so many with none.
+SPARE_OPENS_AFTER, SPARE_CLOSES_AFTER = 1.0, 60.0
 #: Seconds between its tries at a row that is locked.
 _RETRY_LOCKED = 0.02
 
@@ -34,13 +37,13 @@ class Leases:
 
     def __init__(
         self,
-        claims: ClaimQueries,
+        queries: ClaimQueries,
         lease: float,
         held: Collection[Claim],
         running: Collection[Claim],
         watchdog: Watchdog,
     ) -> None:
-        self._claims = claims
+        self._queries = queries
         self.lease = lease
         self._held = held
         self._running = running
@@ -95,6 +98,10 @@ class Leases:
             claim.lose()
         return lost
 
+    def has_lasting_claim(self) -> bool:
+        long_ago = time.monotonic() - SPARE_OPENS_AFTER
+        return any(claim.made < long_ago for claim in list(self._held))
+
     def is_loop_late(self) -> bool:
         renewed = max(self._renewed_by_loop, self._renewed_by_thread)
         has_leases = bool(self._held or self.on_its_way)
@@ -119,9 +126,9 @@ class Leases:
         tokens = {claim.token for claim in (*claims, *others)}
         with link.transaction() as connection:
             if unanswered is not None:
-                ids += self._claims.leased_under(connection, unanswered)
+                ids += self._queries.leased_under(connection, unanswered)
                 tokens.add(unanswered)
-            renewal = self._claims.renew(connection, ids, list(tokens), other_ids)
+            renewal = self._queries.renew(connection, ids, list(tokens), other_ids)
         for claim in claims:
             if _has_head_in(claim, renewal.renewed):
                 claim.lease_until = until
@@ -153,13 +160,12 @@ class LeaseThread:
         self._has_ended = False
 
     @contextmanager
-    def running(self, connects_early: bool) -> Iterator[None]:
-        """With `connects_early` it keeps a connection ready, since the server may run out."""
+    def running(self) -> Iterator[None]:
         if is_in_memory(self._database.engine):  # Its one connection is not for another thread.
             yield
             return
         self._stopped.acquire()
-        start_native_thread(self._run, (connects_early,))
+        start_native_thread(self._run, ())
         try:
             yield
         finally:
@@ -168,37 +174,47 @@ class LeaseThread:
             while not self._has_ended and time.monotonic() < give_up:
                 gevent.sleep(0.001)
 
-    def _run(self, connects_early: bool) -> None:
+    def _run(self) -> None:
         try:
             with Watchdog() as watchdog:
                 spare = RelayConnection(self._database, self._leases.lease, watchdog)
                 with closing(spare):
-                    self._stand_by(spare, 0.0 if connects_early else self._leases.lease / 20)
+                    self._stand_by(spare)
         finally:
             gevent.get_hub().destroy(destroy_loop=True)
             self._has_ended = True
 
-    def _stand_by(self, spare: RelayConnection, pause: float) -> None:
-        check_at = 0.0
-        while not self._stopped.acquire(timeout=min(pause, _CHECK_EVERY)):
-            pause = self._leases.lease / 20
-            if not (spare.is_open or self._may_connect()):
-                pause = min(pause, TICK)
+    def _stand_by(self, spare: RelayConnection) -> None:
+        pause = usual_pause = min(self._leases.lease / 20, SPARE_OPENS_AFTER / 4)
+        close_at = check_at = -math.inf
+        while not self._stopped.acquire(timeout=pause):
+            pause, now = usual_pause, time.monotonic()
+            is_late = self._leases.is_loop_late()
+            if is_late or self._leases.has_lasting_claim():
+                close_at = now + SPARE_CLOSES_AFTER
+            if now >= close_at:
+                spare.disconnect()
+                check_at = -math.inf
+            elif not (spare.is_open or self._may_connect()):
                 continue
-            is_needed = self._leases.is_loop_late()
-            try:
-                if is_needed:
-                    if not self._leases.renew_in_thread(spare):
-                        pause = _RETRY_LOCKED
-                    self._heartbeat.send_if_due(spare)
-                elif time.monotonic() >= check_at:
-                    check_at = time.monotonic() + _CHECK_EVERY
+            elif is_late:
+                pause = self._renew(spare) or usual_pause
+            elif now >= check_at:  # It connects before it has to, since the server may run out.
+                check_at = now + _CHECK_EVERY
+                with suppress(Exception):
                     spare.run(_check)
-            except Exception as error:
-                if is_needed:
-                    self.error = error
+
+    def _renew(self, spare: RelayConnection) -> float | None:
+        """Returns the seconds until the next try, if this one did not succeed."""
+        try:
+            is_renewed = self._leases.renew_in_thread(spare)
+            self._heartbeat.send_if_due(spare)
+        except Exception as error:
+            self.error = error
+            return self._leases.lease / 20
+        return None if is_renewed else _RETRY_LOCKED
 
 
 def _check(link: Link) -> None:
-    with link.statements() as connection:
+    with link.reading() as connection:
         connection.exec_driver_sql("SELECT 1")

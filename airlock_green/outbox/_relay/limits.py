@@ -63,6 +63,9 @@ class ConcurrencyLimits:
         if task in self._bounds:
             self._bounds[task].release()
 
+    def is_at_bound(self, task: str) -> bool:
+        return task in self._bounds and self._bounds[task].locked()
+
     def release_waiting(self) -> None:
         """Let all that wait for a bound enter, so that they find that the relay is stopping."""
         for task, count in self._waiting.items():
@@ -95,6 +98,13 @@ class PayloadBudget:
         #: The claims that are not loaded yet, oldest first.
         self.waiting: list[Claim] = []
         self._large: set[Claim] = set()
+
+    def hold_back_unloaded(self, claims: list[Claim]) -> list[Claim]:
+        """Let those of the new claims wait that lack a payload, and return the others."""
+        if None not in [row.payload for claim in claims for row in claim.rows]:
+            return claims
+        self.waiting += [claim for claim in claims if claim.unloaded()]
+        return [claim for claim in claims if not claim.unloaded()]
 
     def admissible(self) -> list[Claim]:
         """Those of the waiting claims that there is room for."""
@@ -131,8 +141,8 @@ class Rechecks:
     The claims' greenlets ask, and the relay's loop answers, since it has the connection.
     """
 
-    def __init__(self, statements: ClaimQueries, deadline: float, wake: Event) -> None:
-        self._statements = statements
+    def __init__(self, queries: ClaimQueries, deadline: float, wake: Event) -> None:
+        self._queries = queries
         self._deadline = deadline
         self._wake = wake
         #: By the id of the row.
@@ -148,6 +158,6 @@ class Rechecks:
     def answer(self, connection: RelayConnection) -> None:
         ids = list(self._answers)
         if ids:
-            wanted = connection.run(self._statements.still_newest, ids)
+            wanted = connection.run(self._queries.still_newest, ids)
             for row_id in ids:
                 self._answers.pop(row_id).set(row_id in wanted)

@@ -3,110 +3,99 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
-from typing import Any
+import math
+import time
+from collections import deque
+from contextlib import closing
 
 import gevent
 import sqlalchemy as sa
-from gevent.socket import wait_read
+from gevent.event import Event
 
-from ..._greenlets.forks import not_in_forks
 from .._sql.table import NAME
 from .connection import Link, RelayConnection
 from .logs import Outage, RelayLog
 
-_LONGEST_SILENCE = 30.0
+_LONGEST_RETRY = 30.0
+_READABLE = 1
 
 
 class Listener:
+    """Listens on the connection of the relay's loop, while the loop has nothing to send."""
+
     def __init__(
-        self,
-        connection: RelayConnection,
-        lease: float,
-        log: RelayLog,
-        wake: Callable[[], None],
-        may_connect: Callable[[], bool],
+        self, connection: RelayConnection, wake: Event, log: RelayLog, *, lease: float, is_on: bool
     ) -> None:
         self._connection = connection
-        #: Seconds without a notification, after which it checks that the connection still works.
-        self._silence = min(lease / 2, _LONGEST_SILENCE)
+        self._wake = wake
         self._log = log
         self._outage = Outage(
             log,
             "The relay cannot listen for commits, and polls meanwhile",
             "The relay listens for commits again",
         )
-        self._wake = wake
-        #: The loop comes first, where the server has only one connection to give.
-        self._may_connect = may_connect
+        #: A LISTEN that fails costs the loop its connection, so the next try is not soon.
+        self._retry_after = min(lease / 2, _LONGEST_RETRY)
+        self._subscribe_at = -math.inf if is_on else math.inf
+        self._subscribed: Link | None = None
+        #: The driver puts the notifications here that arrive amid the loop's statements.
+        self._notifications: deque[object] = deque(maxlen=1)
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        greenlet = gevent.spawn(self._keep_listening)
+    def wait(self, seconds: float) -> bool:
+        """Wait for a notification or for `wake`. Returns whether rows may have been stored."""
+        link = self._subscribed
+        if link is None or link is not self._connection.link:
+            if self._connection.is_open and time.monotonic() >= self._subscribe_at:
+                self._subscribe()
+                return True  # For what was stored while nobody listened.
+            self._wake.wait(seconds)
+            return False
+        if self._has_heard(link):
+            return True
+        with closing(gevent.get_hub().loop.io(link.driver.fileno(), _READABLE)) as readable:
+            readable.start(self._wake.set)
+            self._wake.wait(seconds)
+        return self._has_heard(link)
+
+    def _subscribe(self) -> None:
         try:
-            yield
-        finally:
-            greenlet.kill(timeout=0.5)
+            self._subscribed = self._connection.run(self._listen)
+        except sa.exc.SQLAlchemyError as error:
+            # The loop meets any other failure too, and warns of it.
+            is_silent = isinstance(getattr(error, "orig", None), TimeoutError)
+            self._outage.failed(error, logging.WARNING if is_silent else logging.INFO)
+            self._subscribe_at = time.monotonic() + self._retry_after
+            return
+        self._outage.ended()
+        if self._subscribed is None:
+            self._subscribe_at = math.inf
+            message = "The relay is behind a connection pooler, so it finds rows by polling."
+            self._log.say(logging.INFO, message)
 
-    @not_in_forks()
-    def _keep_listening(self) -> None:
-        with closing(self._connection):
-            while True:
-                try:
-                    self._wait_for_the_loop()
-                    self._listen()
-                except sa.exc.SQLAlchemyError as error:
-                    # The loop meets any other failure too, and warns of it.
-                    is_silent = isinstance(getattr(error, "orig", None), TimeoutError)
-                    self._outage.failed(error, logging.WARNING if is_silent else logging.INFO)
-                else:
-                    return
-                gevent.sleep(1)
+    def _listen(self, link: Link) -> Link | None:
+        if not link.is_direct:
+            # LISTEN would stay with one of the pooler's connections, and the notifications would go
+            # to whichever client has it next.
+            return None
+        if hasattr(link.driver, "pgconn"):
+            link.driver.add_notify_handler(self._notifications.append)
+        else:
+            link.driver.notifies = self._notifications
+        with link.statements(), closing(link.driver.cursor()) as cursor:
+            cursor.execute(f"LISTEN {NAME}")
+        return link
 
-    def _wait_for_the_loop(self) -> None:
-        while not self._may_connect():
-            gevent.sleep(0.02)
-
-    def _listen(self) -> None:
-        """Returns only if listening is of no use here."""
-        while True:
-            descriptor = self._connection.run(_subscribe)
-            if descriptor is None:
-                message = "The relay is behind a connection pooler, so it finds rows by polling."
-                self._log.say(logging.INFO, message)
-                return
-            self._outage.ended()
-            self._wake()  # For what was stored while nobody listened.
-            with suppress(TimeoutError):
-                while True:
-                    wait_read(descriptor, self._silence, TimeoutError())
-                    self._wake()
-                    self._connection.run(_read_notifications)
-
-
-def _subscribe(link: Link) -> int | None:
-    """Returns the descriptor on which notifications arrive."""
-    if not link.is_direct:
-        # LISTEN would stay with one of the pooler's connections, and the notifications would go to
-        # whichever client has it next.
-        return None
-    driver: Any = link.driver
-    if not driver.autocommit:
-        driver.autocommit = True
-        if hasattr(driver, "pgconn"):
-            driver.add_notify_handler(lambda notification: None)  # Else psycopg keeps each one.
-    with closing(driver.cursor()) as cursor:
-        cursor.execute(f"LISTEN {NAME}")
-    return int(driver.fileno())
-
-
-def _read_notifications(link: Link) -> None:
-    driver = link.driver
-    if hasattr(driver, "pgconn"):
-        driver.pgconn.consume_input()
-        while driver.pgconn.notifies():
-            pass
-    else:
-        driver.poll()
-        driver.notifies.clear()
+    def _has_heard(self, link: Link) -> bool:
+        """Read what has arrived. Neither driver waits for more."""
+        try:
+            if hasattr(link.driver, "pgconn"):
+                link.driver.pgconn.consume_input()
+                self._notifications.extend(iter(link.driver.pgconn.notifies, None))
+            else:
+                link.driver.poll()
+        except Exception as error:
+            self._connection.disconnect()
+            raise sa.exc.OperationalError(None, None, error) from error
+        has_heard = bool(self._notifications)
+        self._notifications.clear()
+        return has_heard

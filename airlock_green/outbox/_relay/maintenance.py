@@ -21,7 +21,8 @@ from .._sql.keys import has_key
 from .._sql.table import DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
 from .connection import Link, RelayConnection
 
-CLEAR_EVERY = 1.0
+#: Seconds between the looks for expired keys: after one that found some, and one that found none.
+CLEAR_EVERY, CLEAR_WHILE_IDLE = 1.0, 10.0
 MEND_EVERY = 60.0
 KEYS_IN_A_STEP = 1000
 ROWS_IN_A_STEP = 25_000
@@ -35,12 +36,12 @@ class Housekeeping:
         self,
         dialect: Dialect,
         table: sa.Table,
-        statements: ClaimQueries,
+        queries: ClaimQueries,
         connection: RelayConnection,
     ) -> None:
         self._connection = connection
         self._keys = ExpiredKeys(dialect, table)
-        self._chains = HeadlessChains(table, statements)
+        self._chains = HeadlessChains(table, queries)
         self._clear_at = self._mend_at = -math.inf
 
     def take_turn(self, is_idle: bool, seconds: float) -> bool:
@@ -50,16 +51,20 @@ class Housekeeping:
         """
         now = time.monotonic()
         if now >= self._clear_at:
-            while self._connection.run(_in_transaction, self._keys.step):
+            while self._connection.run(self._keys.step):
                 if time.monotonic() >= now + seconds:
                     return True
-            self._clear_at = now + CLEAR_EVERY
+            self._clear_at = now + (CLEAR_EVERY if self._keys.found_any else CLEAR_WHILE_IDLE)
         if is_idle and now >= self._mend_at:
-            if self._connection.run(_in_transaction, self._chains.step):
+            if self._connection.run(self._mend):
                 return True
             self._mend_at = now + MEND_EVERY
             self._keys.start_over()
         return False
+
+    def _mend(self, link: Link) -> bool:
+        with link.transaction() as connection:
+            return self._chains.step(connection)
 
 
 class Heartbeat:
@@ -83,17 +88,12 @@ class Heartbeat:
 
     def _write(self, link: Link, write: Callable[[Connection, Database, str], object]) -> object:
         try:
-            with link.transaction() as connection:
+            with link.statements() as connection:
                 return write(connection, self._database, self._id)
         except sa.exc.DBAPIError as error:
             if not is_lock_conflict(error):
                 raise
             return None  # No delivery should wait for this list.
-
-
-def _in_transaction(link: Link, step: Callable[[Connection], bool]) -> bool:
-    with link.transaction() as connection:
-        return step(connection)
 
 
 class ExpiredKeys:
@@ -111,6 +111,7 @@ class ExpiredKeys:
         these = dialect.among(c.id, "ids")
         self._lock = unlocked(dialect.by_index(sa.select(c.id), table, "PRIMARY").where(these))
         self._delete = dialect.delete_by_id(table).where(these, is_expired)
+        self.found_any = False
         self.start_over()
 
     def start_over(self) -> None:
@@ -118,15 +119,17 @@ class ExpiredKeys:
         # Keys share their index with the due effects, and no step should read a backlog again.
         self._after = 0.0
 
-    def step(self, connection: Connection) -> bool:
-        """Delete a batch, in a transaction. Returns whether there may be more."""
-        now = connection.execute(self._now).scalar_one()
-        found = connection.execute(self._find, {"after": self._after}).all()
+    def step(self, link: Link) -> bool:
+        """Delete a batch. Returns whether there may be more."""
+        with link.reading() as connection:
+            now = connection.execute(self._now).scalar_one()
+            found = connection.execute(self._find, {"after": self._after}).all()
         ids = [row.id for row in found]
+        self.found_any = bool(ids)
         if ids:
-            ids = list(connection.execute(self._lock, {"ids": ids}).scalars())
-        if ids:
-            connection.execute(self._delete, {"ids": ids})
+            with link.transaction() as connection:
+                ids = list(connection.execute(self._lock, {"ids": ids}).scalars())
+                connection.execute(self._delete, {"ids": ids})
         has_more = bool(ids) and len(found) == KEYS_IN_A_STEP
         self._after = found[-1].due_at if has_more else now
         return has_more
@@ -135,8 +138,8 @@ class ExpiredKeys:
 class HeadlessChains:
     """Gives a head to each chain that has lost its own, as to a DELETE by hand."""
 
-    def __init__(self, table: sa.Table, claims: ClaimQueries) -> None:
-        self._claims = claims
+    def __init__(self, table: sa.Table, queries: ClaimQueries) -> None:
+        self._queries = queries
         c, other = table.c, table.alias("other").c
         # By id, since that reads the table in the order in which it is stored.
         is_ahead = c.id >= sa.bindparam("first", type_=sa.BigInteger)
@@ -149,7 +152,7 @@ class HeadlessChains:
             .where(is_in_step, c.due_at.is_(None), c.dead_at.is_(None))
             .group_by(c.chain)
         )
-        waiting = claims.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
+        waiting = queries.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
         has_due_time = (other.due_at + 0).is_not(None)  # So that no planner reads all due rows.
         head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
         # From the end, since the many rows that may wait for a key have negative positions.
@@ -174,7 +177,7 @@ class HeadlessChains:
                 keyed.append(chain)
             else:
                 plain.append(chain)
-        self._claims.give_heads(connection, plain)
-        self._claims.turns.mend(connection, keyed)
+        self._queries.give_heads(connection, plain)
+        self._queries.turns.mend(connection, keyed)
         self._first = following
         return True

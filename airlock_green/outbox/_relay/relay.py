@@ -13,10 +13,9 @@ import sqlalchemy as sa
 from gevent.event import Event
 
 from ..._greenlets.forks import not_in_forks
-from .._sql import heartbeats
 from .._sql.claims import ClaimQueries
 from .._sql.database import Database
-from .._sql.notify import woken_locally
+from .._sql.notify import LocalRelay, woken_locally
 from .._sql.pauses import PausedTasks
 from .connection import RelayConnection, Watchdog
 from .deliverer import Deliverer
@@ -44,10 +43,10 @@ class Relay:
 
     def __init__(
         self,
+        *,
         database: Database,
         deliverer: Deliverer,
         options: RelayOptions,
-        *,
         once_window: float,
         once: bool,
         should_stop: Callable[[], bool],
@@ -64,7 +63,14 @@ class Relay:
         self._grace_ends = math.inf
         self._watchdog = Watchdog(self._look_at_stop)
         self._connection = RelayConnection(database, options.lease, self._watchdog)
-        self._claims: Scheduler | None = None
+        self._listener = Listener(
+            self._connection,
+            self._wake,
+            deliverer.log,
+            lease=options.lease,
+            is_on=database.knows_driver and not once,
+        )
+        self._scheduler: Scheduler | None = None
         self._outage = Outage(
             deliverer.log,
             "The relay's database failed; trying again",
@@ -73,15 +79,19 @@ class Relay:
         self._pause = FIRST_PAUSE
         self._heartbeat = Heartbeat(database)
 
+    @property
+    def _holds_claims(self) -> bool:
+        return self._scheduler is not None and self._scheduler.claims_held > 0
+
     def run(self) -> None:
         with not_in_forks(), self._watchdog, closing(self._connection), ExitStack() as stack:
             self._persist(self._prepare)
-            claims = self._claims
-            if claims is None:
+            scheduler = self._scheduler
+            if scheduler is None:
                 return
-            self._start_helpers(claims, stack)
-            stack.callback(self._let_go, claims)
-            self._persist(self._drain if self._once else self._serve, claims)
+            self._start_helpers(scheduler, stack)
+            stack.callback(self._let_go, scheduler)
+            self._persist(self._drain if self._once else self._serve, scheduler)
 
     def _persist(self, work: Callable[..., None], *args: object) -> None:
         """Call `work` until it returns, however often the database fails."""
@@ -95,7 +105,7 @@ class Relay:
             else:
                 return
             # While leases are held or the relay is stopping, a long pause would cost too much.
-            longest = min(self._options.lease / 10, SLOW) if self._claims else LONGEST_PAUSE
+            longest = min(self._options.lease / 10, SLOW) if self._holds_claims else LONGEST_PAUSE
             pause = Event() if self._stopping.is_set() else self._stopping
             pause.wait(min(self._pause, longest))
             self._pause = min(self._pause * 2, LONGEST_PAUSE)
@@ -103,64 +113,63 @@ class Relay:
     def _prepare(self) -> None:
         database, options, connection = self._database, self._options, self._connection
         table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
-        statements = ClaimQueries(database, table, options.lease, self._once_window)
-        self._housekeeping = Housekeeping(database.dialect, table, statements, connection)
-        paused = PausedTasks(database, table)
-        self._claims = Scheduler(
-            statements, paused, connection, self._deliverer, options, self._watchdog, self._wake
+        queries = ClaimQueries(database, table, options.lease, self._once_window)
+        self._housekeeping = Housekeeping(database.dialect, table, queries, connection)
+        self._scheduler = Scheduler(
+            queries=queries,
+            paused=PausedTasks(database, table),
+            connection=connection,
+            deliverer=self._deliverer,
+            options=options,
+            watchdog=self._watchdog,
+            wake=self._wake,
         )
 
-    def _start_helpers(self, claims: Scheduler, stack: ExitStack) -> None:
-        database, lease, log = self._database, self._options.lease, self._deliverer.log
+    def _start_helpers(self, scheduler: Scheduler, stack: ExitStack) -> None:
+        self._lease_thread = LeaseThread(
+            self._database, scheduler.leases, self._heartbeat, lambda: self._connection.is_open
+        )
+        stack.enter_context(self._lease_thread.running())
+        if not self._once:
+            relay = LocalRelay(self._database, scheduler.has_room_for)
+            stack.enter_context(woken_locally(relay, scheduler.expect_rows))
 
-        def is_connected() -> bool:
-            return self._connection.is_open
-
-        self._lease_thread = LeaseThread(database, claims.leases, self._heartbeat, is_connected)
-        stack.enter_context(self._lease_thread.running(connects_early=not self._once))
-        if self._once:
-            return
-        stack.enter_context(woken_locally(database, self._wake.set))
-        if database.knows_driver:
-            connection = RelayConnection(database, lease, self._watchdog)
-            listener = Listener(connection, lease, log, self._wake.set, is_connected)
-            stack.enter_context(listener.running())
-
-    def _drain(self, claims: Scheduler) -> None:
+    def _drain(self, scheduler: Scheduler) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
             before = self._deliverer.attempts
-            claims.begin_round()
-            self._serve(claims)
+            scheduler.begin_round()
+            self._serve(scheduler)
             size = self._deliverer.attempts - before
             growths, last = growths + (size > last), size
             if not size or (size > LARGE and growths > GROWTHS) or self._stopping.is_set():
                 return
 
-    def _serve(self, claims: Scheduler) -> None:
-        claims.record()  # After a failure, claim no more until the results can be written.
+    def _serve(self, scheduler: Scheduler) -> None:
+        scheduler.record()  # After a failure, claim no more until the results can be written.
+        scheduler.expect_rows()
         while self._goes_on():
             self._wake.clear()
-            has_more = claims.exchange()
-            if not self._stopping.is_set():
-                has_more |= self._do_chores(claims)
+            has_more = scheduler.exchange()
+            if not self._stopping.is_set() and self._do_chores(scheduler):
+                scheduler.expect_rows()
+                has_more = True
             self._report()
             if has_more:
                 if not self._database.dialect.has_server:
                     gevent.sleep(0)  # SQLite's statements never give the hub a turn.
-                continue
-            if self._once and claims.is_finished:
+            elif self._once and scheduler.is_finished:
                 return
-            seconds = min(self._options.poll_interval, heartbeats.INTERVAL)
-            if claims:
-                seconds = min(seconds, SLOW, claims.leases.next_renewal - time.monotonic())
-            self._wake.wait(max(seconds, 0))
+            elif self._stopping.is_set():
+                self._wake.wait(scheduler.seconds_to_wait())
+            elif self._listener.wait(scheduler.seconds_to_wait()):
+                scheduler.expect_rows()
 
-    def _do_chores(self, claims: Scheduler) -> bool:
+    def _do_chores(self, scheduler: Scheduler) -> bool:
         """Returns whether there is more to do at once."""
         self._heartbeat.send_if_due(self._connection)
-        return self._housekeeping.take_turn(claims.found_nothing, claims.claim_took)
+        return self._housekeeping.take_turn(scheduler.is_idle, scheduler.claim_took)
 
     def _report(self) -> None:
         self._pause = FIRST_PAUSE
@@ -175,7 +184,7 @@ class Relay:
         self._look_at_stop()
         if not self._stopping.is_set():
             return True
-        return bool(self._claims) and time.monotonic() < self._grace_ends
+        return self._holds_claims and time.monotonic() < self._grace_ends
 
     def _look_at_stop(self) -> None:
         """The watchdog calls this too, so a stop is seen whatever the loop is waiting for."""
@@ -193,27 +202,27 @@ class Relay:
         if self._deliverer.can_interrupt:
             self._grace_ends = now + self._options.grace
         self._watchdog.cut_off = now + LAST_WAIT
-        if self._claims is not None:
-            self._claims.start_no_more()
-        if self._claims:
+        if self._scheduler is not None:
+            self._scheduler.start_no_more()
+        if self._holds_claims:
             self._watchdog.cut_off = max(self._grace_ends, now + LAST_WAIT)
 
-    def _let_go(self, claims: Scheduler) -> None:
+    def _let_go(self, scheduler: Scheduler) -> None:
         self._stopping.set()
-        claims.interrupt()
+        scheduler.interrupt()
         self._watchdog.cut_off = time.monotonic() + LAST_WAIT
         try:
-            claims.record()
+            scheduler.record()
         except Exception as error:
             message = "The relay's claims will lapse with their leases: %s"
             self._deliverer.log.say(logging.WARNING, message, brief(error))
         else:
-            if claims:
+            if scheduler.claims_held:
                 message = (
                     "The relay ends with %d scope(s) unrecorded, because a row is locked or an "
                     "effect will not stop. Their effects may run again."
                 )
-                self._deliverer.log.say(logging.WARNING, message, len(claims))
+                self._deliverer.log.say(logging.WARNING, message, scheduler.claims_held)
         with suppress(sa.exc.SQLAlchemyError):  # Its row expires by itself.
             self._heartbeat.end(self._connection)
         self._deliverer.failures.summarise(everything=True)

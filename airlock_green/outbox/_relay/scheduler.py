@@ -18,19 +18,25 @@ from gevent.hub import Waiter
 
 from ..._greenlets.forks import not_in_forks
 from .._delivery import new_id
-from .._sql.claims import ClaimQueries, Row, Taken, Wanted
+from .._sql import heartbeats
+from .._sql.claims import EARLIEST, ClaimQueries, Progress, Row, Taken, Wanted
 from .._sql.pauses import PausedTasks
 from .._sql.table import as_text
 from .claim import Claim
 from .connection import Link, RelayConnection, Watchdog
 from .deliverer import Deliverer
 from .leases import Leases
-from .limits import ConcurrencyLimits, PayloadBudget, Rechecks
+from .limits import SLOW, ConcurrencyLimits, PayloadBudget, Rechecks
 from .options import RelayOptions
 
 #: No claim is cut below this many chains for the sake of overlap.
 _SMALLEST_HALF = 50
 _NEVER = 1e18  # MySQL has no infinity.
+#: Seconds between the searches for a row that was committed late, among those passed over.
+SEARCH_AGAIN_EVERY = 10.0
+#: A row is due from its INSERT on, and most are committed within this many seconds of that.
+_COMMIT_TIME = 1.0
+_MOST_SETS_OF_TASKS = 100
 
 
 class Scheduler:
@@ -38,7 +44,8 @@ class Scheduler:
 
     def __init__(
         self,
-        statements: ClaimQueries,
+        *,
+        queries: ClaimQueries,
         paused: PausedTasks,
         connection: RelayConnection,
         deliverer: Deliverer,
@@ -46,7 +53,7 @@ class Scheduler:
         watchdog: Watchdog,
         wake: Event,
     ) -> None:
-        self._statements = statements
+        self._queries = queries
         self._paused = paused
         self._connection = connection
         self._deliverer = deliverer
@@ -59,19 +66,24 @@ class Scheduler:
         self._locked: dict[Claim, float] = {}
         self._limits = ConcurrencyLimits(options.concurrency, wake.set)
         self._budget = PayloadBudget()
-        self._rechecks = Rechecks(statements, options.lease, wake)
+        self._rechecks = Rechecks(queries, options.lease, wake)
         work = partial(deliverer.work, self._limits, self._rechecks, self._progressed)
         self._workers = ClaimWorkers(work, self._ended)
-        self.leases = Leases(statements, options.lease, self._held, self._limits.running, watchdog)
+        self.leases = Leases(queries, options.lease, self._held, self._limits.running, watchdog)
         #: For `once`, by the database's clock: when the relay, and its current round, began.
         self._started = self._round_started = _NEVER
-        #: Whether the last claim left rows aside for want of room.
-        self._was_limited = False
-        #: Whether the last claim found nothing, and how many seconds it took.
-        self.found_nothing = True
+        self._search_start = SearchStart(queries, connection)
+        #: Whether there is a reason to claim before the next poll, and when that poll is.
+        self._expects_rows = False
+        self._poll_at = -math.inf
+        #: The tasks that the last search passed over, because the relay had enough of them.
+        self._crowded: set[str] = set()
+        #: Whether the last search found nothing, and how many seconds it took.
+        self._found_nothing = True
         self.claim_took = 0.0
 
-    def __len__(self) -> int:
+    @property
+    def claims_held(self) -> int:
         return len(self._held)
 
     @property
@@ -82,14 +94,42 @@ class Scheduler:
             claim.is_over and self._locked.get(claim, math.inf) < long_ago for claim in self._held
         )
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether no backlog waits for this relay."""
+        return self._found_nothing and not self._crowded
+
+    @property
+    def _wants_room(self) -> bool:
+        """Whether the end of a claim may let the relay take another."""
+        return self._expects_rows or bool(self._crowded)
+
+    def has_room_for(self, task: str) -> bool:
+        """Whether a new effect of this task would start at once. Any thread may ask."""
+        is_working = self._connection.is_open and not self._deliverer.stopping
+        has_room = len(self._held) < self._options.concurrency
+        return is_working and has_room and not self._limits.is_at_bound(task)
+
+    def expect_rows(self) -> None:
+        """Rows may have become due, so claim without waiting for the next poll."""
+        self._expects_rows = True
+        self._wake.set()
+
+    def seconds_to_wait(self) -> float:
+        """For how long there is nothing to do, unless the relay is woken."""
+        now, until = time.monotonic(), self._poll_at
+        if self._held:
+            until = min(until, now + SLOW, self.leases.next_renewal)
+        return max(until - now, 0)
+
     def begin_round(self) -> None:
         """From here on, claim only what is stored by now."""
         self._round_started = self._connection.run(self._ask_time)
         self._started = min(self._started, self._round_started)
 
     def _ask_time(self, link: Link) -> float:
-        with link.statements() as connection:
-            return float(connection.execute(self._statements.now).scalar_one())
+        with link.reading() as connection:
+            return float(connection.execute(self._queries.now).scalar_one())
 
     def exchange(self) -> bool:
         """Claim and record once. Returns whether there may be more to claim at once.
@@ -97,7 +137,9 @@ class Scheduler:
         The effects of the last exchange run while this one waits for its claims. Those start only
         once the others are recorded, since one of them may kill the relay.
         """
-        if self._paused.needs_look(self.found_nothing) and not self._deliverer.stopping:
+        is_busy = len(self._held) > 1 or not all(claim.is_over for claim in self._held)
+        was_waiting = self._found_nothing or not self._held
+        if self._paused.needs_look(is_busy, was_waiting) and not self._deliverer.stopping:
             self._connection.run(self._look_at_pauses)
             self._deliverer.paused = self._paused.names
         claims, has_more = self._take()
@@ -126,12 +168,10 @@ class Scheduler:
             self._held.update(claims)
         finally:
             self.leases.on_its_way = None
-        self.found_nothing, self.claim_took = not claims, made - sent
+        self._found_nothing, self.claim_took = not claims, made - sent
         has_more |= len(claims) == wanted.room
-        if None in [row.payload for rows in chains for row in rows]:
-            self._budget.waiting += [claim for claim in claims if claim.unloaded()]
-            claims = [claim for claim in claims if not claim.unloaded()]
-        return claims, has_more
+        self._expects_rows |= has_more
+        return self._budget.hold_back_unloaded(claims), has_more
 
     def _claim(self, wanted: Wanted) -> tuple[list[list[Row]], bool]:
         """Also returns whether other rows may have become due."""
@@ -139,41 +179,57 @@ class Scheduler:
         if not undecided:
             return chains, False
         if not self._paused.has_table:  # It may have gone during that search.
-            wanted = wanted._replace(since=None)
+            wanted = wanted._replace(has_pauses=False)
         # A step of its own, since a step that meets a lock is repeated.
-        admitted, has_more = self._connection.run(self._statements.ask_for_turns, undecided, wanted)
+        admitted, has_more = self._connection.run(self._queries.ask_for_turns, undecided, wanted)
         return chains + admitted, has_more
 
     def _search(self, link: Link, wanted: Wanted) -> Taken:
         try:
-            return self._statements.take(link, wanted)
+            return self._queries.take(link, wanted)
         except sa.exc.DBAPIError as error:
             if not self._paused.give_up_table(error):
                 raise
-        return self._statements.take(link, wanted._replace(since=None))
+        return self._queries.take(link, wanted._replace(has_pauses=False))
 
     def _look_at_pauses(self, link: Link) -> None:
         try:
-            with link.statements() as connection:
+            with link.reading() as connection:
                 self._paused.look(connection)
         except sa.exc.DBAPIError as error:
             if not self._paused.give_up_table(error):
                 raise
 
     def _wanted(self) -> Wanted | None:
+        """What to claim now. None if there is no room, no reason to search, or nothing due."""
         room, crowded = self._limits.room(len(self._held) - len(self._budget.waiting))
         crowded |= self._budget.crowded_tasks()
-        self._was_limited = not room or bool(crowded)
+        expects_rows = self._expects_rows or not room or bool(self._crowded - crowded)
+        if not expects_rows and time.monotonic() < self._poll_at:
+            return None
+        self._poll_at = time.monotonic() + min(self._options.poll_interval, heartbeats.INTERVAL)
+        self._expects_rows, self._crowded = not room, crowded
         if not room or self._deliverer.stopping:
+            return None
+        names_like = self._deliverer.effects.tasks.names_like
+        passed_over = self._paused.names.union(*map(names_like, crowded))
+        due_since: float | None = EARLIEST
+        if passed_over or not expects_rows:
+            due_since = self._search_start.find(passed_over, self._paused.names)
+        if due_since is None:
+            self._found_nothing = True
             return None
         if self._connection.is_direct:  # The server finds one half while the other runs here.
             room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
-        tasks = self._deliverer.effects.tasks
-        without = [name for task in crowded for name in tasks.names_like(task)]
-        tokens = list({claim.token for claim in self._held})
-        since = self._paused.since if self._paused.has_table else None
         return Wanted(
-            room, without, self._round_started, self._started, tokens, new_id().hex, since
+            room=room,
+            passed_over=list(passed_over),
+            has_pauses=self._paused.has_table,
+            due_since=due_since,
+            round_started=self._round_started,
+            relay_started=self._started,
+            tokens=list({claim.token for claim in self._held}),
+            token=new_id().hex,
         )
 
     def _load(self) -> bool:
@@ -183,7 +239,7 @@ class Scheduler:
             return False
         ids = [id for claim in claims for id in claim.unloaded()]
         tokens = list({claim.token for claim in claims})
-        payloads = self._connection.run(self._statements.load, ids, tokens)
+        payloads = self._connection.run(self._queries.load, ids, tokens)
         for claim in claims:
             if claim.is_over:  # The relay was told to stop meanwhile.
                 continue
@@ -223,24 +279,27 @@ class Scheduler:
         # The effects go on while this waits for the database, so all is read before the write.
         reports = [claim.progress() for claim in claims]
         try:
-            locked = self._connection.run(self._statements.write, reports, bool(self._locked))
+            locked = self._connection.run(self._queries.write, reports, bool(self._locked))
         except BaseException:
             self._unwritten |= claims
             raise
-        has_more, recorded = False, []
+        self._note_written(dict(zip(claims, reports, strict=True)), locked)
+        return self._wants_room and len(self._locked) < len(claims)
+
+    def _note_written(self, reports: dict[Claim, Progress], locked: set[str]) -> None:
+        recorded = []
         locked_before, self._locked = self._locked, {}
-        for claim, report in zip(claims, reports, strict=True):
+        for claim, report in reports.items():
             if report.chain in locked:
                 self._unwritten.add(claim)
                 self._locked[claim] = locked_before.get(claim, time.monotonic())
                 continue
-            has_more |= self._was_limited or report.needs_head
+            self._expects_rows |= report.needs_head
             if report.running is None:
                 recorded.append(claim)
             else:
                 claim.record(report)
         self._forget(recorded)
-        return has_more
 
     def _forget(self, claims: list[Claim]) -> None:
         self._held.difference_update(claims)
@@ -267,6 +326,49 @@ class Scheduler:
         self.start_no_more()
         self._deliverer.is_interrupting = True
         self._workers.kill()
+
+
+class SearchStart:
+    """Finds the first due row that a claim would take, with one query that locks nothing.
+
+    The rows of a task that is paused or crowded stay due, and each search would read them again. So
+    for each set of such tasks it remembers a time before which nothing else was due.
+    """
+
+    def __init__(self, queries: ClaimQueries, connection: RelayConnection) -> None:
+        self._queries = queries
+        self._connection = connection
+        self._searched_until: dict[frozenset[str], float] = {}
+        self._go_back_at = time.monotonic() + SEARCH_AGAIN_EVERY
+        self._times_gone_back = 0
+
+    def find(self, passed_over: frozenset[str], paused: frozenset[str]) -> float | None:
+        """The due time from which to claim, or None if nothing is due but rows of `passed_over`."""
+        if time.monotonic() >= self._go_back_at:
+            self._go_back(paused)
+        known = (until for tasks, until in self._searched_until.items() if tasks <= passed_over)
+        since = max(known, default=EARLIEST)
+        first, now = self._connection.run(self._queries.first_due, since, list(passed_over))
+        if passed_over:
+            until = now - _COMMIT_TIME
+            self._searched_until[passed_over] = until if first is None else min(first, until)
+        return first
+
+    def _go_back(self, paused: frozenset[str]) -> None:
+        """Have rows read again, since one that was committed late may have appeared among them.
+
+        It goes back 2, 4, 2, 8, 2, 4, 2, 16 ... periods. So a row is read once more each time that
+        its age doubles, and a commit that took a minute is found within about another.
+        """
+        self._go_back_at = time.monotonic() + SEARCH_AGAIN_EVERY
+        self._times_gone_back += 1
+        periods = 2 * (self._times_gone_back & -self._times_gone_back)
+        newest = list(self._searched_until.items())[-_MOST_SETS_OF_TASKS:]
+        self._searched_until = {
+            tasks: until - periods * SEARCH_AGAIN_EVERY
+            for tasks, until in newest
+            if not tasks <= paused  # A pause may last for weeks, so it is searched from the start.
+        }
 
 
 class ClaimWorkers:

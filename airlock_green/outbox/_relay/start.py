@@ -110,9 +110,9 @@ class RelayStarter:
                 threads=threads,
             )
             Relay(
-                store.database,
-                deliverer,
-                options,
+                database=store.database,
+                deliverer=deliverer,
+                options=options,
                 once_window=self._once_window,
                 once=once,
                 should_stop=should_stop,

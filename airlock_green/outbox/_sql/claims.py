@@ -31,6 +31,8 @@ CLAIM_BYTES = 256 * 1024
 SMALL_PAYLOAD = 8 * 1024
 #: The `error` of a row whose effect raised RetryAfter.
 ASKED_FOR_LATER = "The effect asked to run again later"
+#: A due time before all others. MySQL has no infinity.
+EARLIEST = -1e18
 
 
 class Transactions(Protocol):
@@ -40,6 +42,9 @@ class Transactions(Protocol):
 
     def statements(self) -> AbstractContextManager[Connection]:
         """For work that need not be atomic."""
+
+    def reading(self) -> AbstractContextManager[Connection]:
+        """For queries that lock nothing."""
 
 
 class Row(NamedTuple):
@@ -73,18 +78,19 @@ class Wanted(NamedTuple):
 
     room: int
     #: Not those whose next effect is of one of these tasks.
-    without: list[str]
+    passed_over: list[str]
+    #: Whether the database has a table of pauses, whose tasks are passed over too.
+    has_pauses: bool
+    #: Not those that were due before this time.
+    due_since: float
     #: Not those stored, or put off by their own effect, after this time.
-    by: float
+    round_started: float
     #: Not those postponed until this time or later.
-    started: float
+    relay_started: float
     #: Not those claimed under these tokens, whose leases may have lapsed.
     tokens: list[str]
     #: The token for the new claims.
     token: str
-    #: Not those of paused tasks, nor any that were due before this time. None where the database
-    #: has no table of pauses.
-    since: float | None
 
 
 class Taken(NamedTuple):
@@ -180,23 +186,33 @@ class ClaimQueries:
         self._take = self._stamp.where(self._these)
         if dialect.can_update_and_return:
             self._take = self._take.returning(c.id)
+        first_due = dialect.by_index(self._due(c.due_at), table, DUE_INDEX).limit(1)
+        self._first_due = sa.select(first_due.scalar_subquery(), dialect.now)
         self._without_pauses = self._build_search(has_pauses=False)
         self._with_pauses = self._build_search(has_pauses=True)
         self._payloads = self._by_id.add_columns(dialect.raw(c.payload)).where(self._has_token)
         self._newest = self._by_id.where(~has_successor(table))
 
+    def _due(self, column: sa.Column[Any]) -> sa.Select[Any]:
+        c = self._table.c
+        return (
+            sa.select(column)
+            .where(c.due_at >= _seconds("due_since"), c.due_at <= self.dialect.now)
+            .where(c.position != DELIVERED, ~self.dialect.among(c.task, "passed_over"))
+            .order_by(c.due_at)
+        )
+
     def _build_search(self, has_pauses: bool) -> _Search:
         dialect, table = self.dialect, self._table
-        c, other = table.c, table.alias("other").c
-        by, started, has_no_error = _seconds("by"), _seconds("started"), c.error.is_(None)
+        c, other = table.c, table.alias("other")
+        by, started = _seconds("round_started"), _seconds("relay_started")
+        has_no_error = c.error.is_(None)
         due = (
-            sa.select(c.id)
-            .where(c.due_at <= dialect.now, c.created_at <= by, c.position != DELIVERED)
+            self._due(c.id)
+            .where(c.created_at <= by)
             .where((c.due_at <= by) | has_no_error | ~c.error.like(f"{ASKED_FOR_LATER}%"))
             .where((c.due_at < started) | has_no_error | ~c.error.like(POSTPONED))
             .where(c.owner.is_(None) | ~self._has_token)
-            .where(~dialect.among(c.task, "without"))
-            .order_by(c.due_at)
             .limit(sa.bindparam("room"))
         )
         followers = sa.select(*self._columns(is_stamped=False), sa.null()).where(
@@ -206,12 +222,15 @@ class ClaimQueries:
             c.dead_at.is_(None),
         )
         if has_pauses:
-            due = due.where(c.due_at >= _seconds("since"), is_not_paused(table))
+            due = due.where(is_not_paused(table))
             followers = followers.where(is_not_paused(table))
         due = unlocked(dialect.by_index(due, table, DUE_INDEX))
-        last = sa.select(sa.func.max(other.position)).where(other.chain == c.chain)
+        # Not max(), for which MySQL reads the whole chain.
+        last = sa.select(other.c.position).where(other.c.chain == c.chain)
+        last = dialect.by_index(last, other, CHAIN_INDEX)
+        last = last.order_by(other.c.position.desc()).limit(1)
         head = self._columns(is_stamped=dialect.can_update_and_return)
-        head.append(last.correlate(table).scalar_subquery())
+        head.append(sa.case((c.position >= 0, last.correlate(table).scalar_subquery())))
         heads: Any = due.with_only_columns(*head)
         if dialect.can_update_and_return:  # The statement that finds the heads takes them too.
             # With IN, the planner may run a subquery with a LIMIT more than once.
@@ -230,7 +249,16 @@ class ClaimQueries:
         return [c.id, c.chain, c.position, *tries, c.version, *texts, size, *times]
 
     def _search_for(self, wanted: Wanted) -> _Search:
-        return self._without_pauses if wanted.since is None else self._with_pauses
+        return self._with_pauses if wanted.has_pauses else self._without_pauses
+
+    def first_due(
+        self, link: Transactions, since: float, passed_over: list[str]
+    ) -> tuple[float | None, float]:
+        """A time just before that of the first due row, if there is one, and the time now."""
+        with link.reading() as connection:
+            values = {"due_since": since, "passed_over": passed_over}
+            first, now = connection.execute(self._first_due, values).one()
+        return None if first is None else first - 0.001, now  # A server may round what it sends.
 
     def take(self, link: Transactions, wanted: Wanted) -> Taken:
         """Claim the first rows of due chains. It waits for no row."""
@@ -400,28 +428,49 @@ class ClaimQueries:
         locked = self._lock_rows(connection, [id for each in reports for id in each.ids], tokens)
         left_for_later = {each.chain for each in reports if not locked.isdisjoint(each.ids)}
         reports = [each for each in reports if each.chain not in left_for_later]
+        self._write_rows(connection, reports, tokens)
+        self._move_chains_on(connection, [each for each in reports if each.needs_head])
+        return left_for_later
+
+    def _write_rows(
+        self, connection: Connection, reports: list[Progress], tokens: list[str]
+    ) -> None:
+        keyed: list[int] = []
+        done: list[int] = []
+        untried: list[int] = []
+        running, failures = [], []
+        for each in reports:
+            keyed += each.keyed
+            done += each.done
+            untried += each.untried
+            if each.running is not None:
+                running.append(each.running)
+            if each.failed is not None:
+                failures.append(_values_of(each.failed, each.token))
         for statement, ids in (
-            # This takes the token off, so the DELETE passes these rows over.
-            (self._keep, [id for each in reports for id in each.keyed]),
-            (self._delete, [id for each in reports for id in each.done]),
-            (self._lead, [each.running for each in reports if each.running is not None]),
-            (self._give_back, [id for each in reports for id in each.untried]),
+            (self._keep, keyed),  # This takes the token off, so the DELETE passes these rows over.
+            (self._delete, done),
+            (self._lead, running),
+            (self._give_back, untried),
         ):
             if ids:
                 connection.execute(statement, {"ids": ids, "tokens": tokens})
-        failures = [_values_of(each.failed, each.token) for each in reports if each.failed]
         if failures:
             connection.execute(self._set_back, failures)
-        headless = [each for each in reports if each.needs_head]
-        self.give_heads(connection, [each.chain for each in headless if not has_key(each.chain)])
-        self._pass_turns_on(connection, [each for each in headless if has_key(each.chain)])
-        return left_for_later
 
-    def _pass_turns_on(self, connection: Connection, reports: list[Progress]) -> None:
-        if reports:
-            failed = [(each.failed, each.chain) for each in reports if each.failed]
-            died = {attempt.id: chain for attempt, chain in failed if attempt.delay is None}
-            self.turns.pass_on(connection, [each.chain for each in reports], died)
+    def _move_chains_on(self, connection: Connection, reports: list[Progress]) -> None:
+        """Make the next row of each chain due."""
+        plain, keyed, died = [], [], {}
+        for each in reports:
+            if not has_key(each.chain):
+                plain.append(each.chain)
+                continue
+            keyed.append(each.chain)
+            if each.failed is not None and each.failed.delay is None:
+                died[each.failed.id] = each.chain
+        self.give_heads(connection, plain)
+        if keyed:
+            self.turns.pass_on(connection, keyed, died)
 
     def _lock_rows(self, connection: Connection, ids: list[int], tokens: list[str]) -> set[int]:
         """Lock what can be locked. Returns the relay's rows that another transaction has locked."""

@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import Context
 from functools import partial
 from typing import Any
@@ -93,6 +93,22 @@ def _as_no_tenant(call: Callable[[], Any]) -> Any:
     return outcome.result()
 
 
+def _keep_out_of_records(connection: Any) -> None:
+    """Stop its echo, and let the listeners that record a statement find no app to record it in.
+
+    Flask-SQLAlchemy keeps each in `g`, for as long as the app context lives. Listeners that run
+    before a statement keep their context, since one of them may need it to choose a tenant.
+    """
+    listeners = connection.dispatch.after_cursor_execute
+
+    def call_outside_the_app(*args: object) -> None:
+        with suppress(RuntimeError):  # That of a listener which takes `g` for granted.
+            Context().run(listeners, *args)
+
+    connection._echo = False  # noqa: SLF001 - Only a whole engine has a public switch.
+    connection.dispatch.after_cursor_execute = call_outside_the_app
+
+
 class Database:
     """Every statement names the tables' schema, so a tenant's search path cannot divert it."""
 
@@ -130,9 +146,13 @@ class Database:
         """The table of the relays that are alive, which the database may lack."""
         return declare_optional_tables(self.table)[1]
 
+    def has_table_of(self, other: Database) -> bool:
+        """Whether both surely use one table of effects. It does not ask the database."""
+        return self._schema == other._schema and is_same(self.engine, other.engine)
+
     def _ask_as_no_tenant(self, query: str, undo_tenant: str) -> Any:
         def ask(*statements: str) -> Any:
-            with self.apart() as connection, connection.begin():
+            with self.apart(unrecorded=True) as connection, connection.begin():
                 results = [connection.exec_driver_sql(each) for each in statements]
                 return results[-1].one()
 
@@ -192,8 +212,19 @@ class Database:
                 yield connection
 
     @contextmanager
-    def apart(self) -> Iterator[Connection]:
-        """A new connection that takes no place in the app's pool, and waits for none."""
+    def apart(self, *, unrecorded: bool = False) -> Iterator[Connection]:
+        """A new connection that takes no place in the app's pool, and waits for none.
+
+        With `unrecorded`, its statements stay out of the app's own log and record of queries.
+        """
+        with self._connect_apart() as connection:
+            if unrecorded:
+                _keep_out_of_records(connection)
+            with self.dialect.through_any_pooler(connection):
+                yield self.dialect.read_committed(connection)
+
+    @contextmanager
+    def _connect_apart(self) -> Iterator[Connection]:
         warn_if_blocking(self.engine)
         if is_in_memory(self.engine):  # A second connection would be a second database.
             with self.engine.connect() as connection:
@@ -204,7 +235,6 @@ class Database:
             # Only an Engine turns the driver's failure to connect into a SQLAlchemy error.
             with Engine(pool, self.engine.dialect, self.engine.url).connect() as bare:
                 with Connection(self.engine, bare.connection) as connection:
-                    with self.dialect.through_any_pooler(connection):
-                        yield self.dialect.read_committed(connection)
+                    yield connection
         finally:
             pool.dispose()

@@ -129,7 +129,7 @@ class Dialect(ABC):
         condition: sa.ColumnElement[bool] = column.in_(sa.bindparam(parameter, expanding=True))
         return condition
 
-    def by_index(self, query: sa.Select[Any], table: sa.Table, index: str) -> sa.Select[Any]:
+    def by_index(self, query: sa.Select[Any], table: sa.FromClause, index: str) -> sa.Select[Any]:
         """Hold `query` to an index, where the database locks each row that it reads."""
         return query
 

@@ -96,7 +96,7 @@ class MySQL(Dialect):
     def groupable(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
         return sa.func.left(column, sa.literal_column("500"))  # A TEXT column is grouped on disk.
 
-    def by_index(self, query: sa.Select[Any], table: sa.Table, index: str) -> sa.Select[Any]:
+    def by_index(self, query: sa.Select[Any], table: sa.FromClause, index: str) -> sa.Select[Any]:
         for name in _NAMES:
             query = query.with_hint(table, f"FORCE INDEX ({index})", name)
         return query

@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import gevent
 from sqlalchemy.pool import NullPool, QueuePool
@@ -26,8 +26,15 @@ from .table import NAME
 #: A process may send `_BURST` notifications at once, and from then on one in `_PERIOD` seconds.
 _BURST, _PERIOD = 10, 0.008
 
-#: The relays of this process: the watcher that wakes each from any thread, and its database.
-_relays = PerProcess(dict[Any, tuple[object, ...]])
+
+class LocalRelay(NamedTuple):
+    database: Database
+    #: Whether it could start an effect of this task at once. Any thread may ask.
+    has_room: Callable[[str], bool]
+
+
+#: The relays of this process, by the watcher that wakes each from any thread.
+_relays = PerProcess(dict[Any, LocalRelay])
 _sending: PerProcess[set[Waker]] = PerProcess(set)
 
 
@@ -48,12 +55,20 @@ class Waker:
     def wake(self, heads: Sequence[str] = ()) -> None:
         """Returns at once, and raises nothing.
 
-        `heads` has the task of the first row of each chain that a commit has stored.
+        `heads` has the task of the first row of each chain that a commit has stored. A single chain
+        is work for one relay, so no other is notified if that of this process has room for it.
         """
-        for watcher, identity in list(_relays.get().items()):
-            if identity == self._database.identity:
+        local = []
+        for watcher, relay in list(_relays.get().items()):
+            if relay.database.identity == self._database.identity:
                 watcher.send()
+                local.append(relay)
         if not self._notifies:
+            return
+        if len(heads) == 1 and any(
+            relay.has_room(heads[0]) and relay.database.has_table_of(self._database)
+            for relay in local
+        ):
             return
         self.is_owed = True
         if not self._sender.get().acquire(False):
@@ -112,12 +127,12 @@ def _run_alone(driver: Any, statement: str) -> None:
 
 
 @contextmanager
-def woken_locally(database: Database, wake: Callable[[], None]) -> Iterator[None]:
+def woken_locally(relay: LocalRelay, wake: Callable[[], None]) -> Iterator[None]:
     """Call `wake`, in this thread's hub, after this process's commits that store rows."""
     watcher = gevent.get_hub().loop.async_(ref=False)
     watcher.start(wake)
     relays = _relays.get()
-    relays[watcher] = database.identity
+    relays[watcher] = relay
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""The table of paused tasks, and how a relay's claims get past their effects, however many wait."""
+"""The table of paused tasks. A pause is only a row there, which each claim looks at."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .database import Database
-from .table import DELIVERED, DUE_INDEX, Seconds, code_of, declare_optional_tables, is_missing_table
+from .table import code_of, declare_optional_tables, is_missing_table
+
+#: Seconds between a relay's looks at the pauses: while it has effects in hand, while a task is
+#: paused, and while neither is so.
+LOOK_EVERY, LOOK_WHILE_PAUSED, LOOK_WHILE_IDLE = 0.25, 0.1, 10.0
 
 
 def pause(database: Database, names: Collection[str]) -> None:
@@ -39,15 +43,6 @@ def paused_tasks(database: Database) -> set[str]:
         return set(connection.execute(sa.select(pauses.c.task)).scalars())
 
 
-#: Seconds between looks at the pauses: while there are none, and while there are some.
-LOOK_EVERY, LOOK_WHILE_PAUSED = 0.25, 0.1
-#: Seconds between searches of all the paused rows, for a row that was committed late among them.
-SEARCH_ALL_EVERY = 10.0
-#: A row is due from its INSERT on, and most are committed within this many seconds of that.
-_COMMIT_TIME = 1.0
-EARLIEST = -1e18  # MySQL has no infinity.
-
-
 def is_not_paused(table: sa.Table) -> sa.ColumnElement[bool]:
     return table.c.task.not_in(sa.select(declare_optional_tables(table)[0].c.task))
 
@@ -55,46 +50,30 @@ def is_not_paused(table: sa.Table) -> sa.ColumnElement[bool]:
 class PausedTasks:
     """What one relay knows of the pauses.
 
-    Each claim reads the table of pauses itself, so a pause holds at once. But paused rows stay due,
-    and each claim would read all of them again. So the relay remembers a time, `since`, before
-    which it has found nothing else due, and claims search from there.
+    Each claim reads the table of pauses itself, so a pause holds at once. The relay needs the names
+    to stop effects that it has claimed already, and to search past the paused rows.
     """
 
     def __init__(self, database: Database, table: sa.Table) -> None:
         self._database = database
         self._pauses = declare_optional_tables(table)[0]
-        c, now = table.c, database.dialect.now
-        first_due = (
-            sa.select(c.due_at)
-            .where(c.due_at >= sa.bindparam("since", type_=Seconds), c.due_at <= now)
-            .where(c.position != DELIVERED, is_not_paused(table))
-            .order_by(c.due_at)
-            .limit(1)
-        )
-        first_due = database.dialect.by_index(first_due, table, DUE_INDEX)
-        self._first_due = sa.select(first_due.scalar_subquery(), now)
         self._names = sa.select(self._pauses.c.task)
         #: Whether the table of pauses is there, and granted.
         self.has_table = False
         self.names: frozenset[str] = frozenset()
-        self.since = EARLIEST
-        self._look_at = self._search_all_at = -math.inf
+        self._looked_at = -math.inf
 
-    def needs_look(self, is_idle: bool) -> bool:
-        """An idle relay may have been woken because a task was resumed."""
-        return (is_idle and bool(self.names)) or time.monotonic() >= self._look_at
+    def needs_look(self, is_busy: bool, was_waiting: bool) -> bool:
+        waited = time.monotonic() - self._looked_at
+        if self.names:  # A relay that was waiting may have been woken by a resume.
+            return was_waiting or waited >= LOOK_WHILE_PAUSED
+        return waited >= (LOOK_EVERY if is_busy or not self.has_table else LOOK_WHILE_IDLE)
 
     def look(self, connection: Connection) -> None:
         if not self.has_table:
             self.has_table = self._database.can_read(connection, self._pauses)
-        names = frozenset(connection.execute(self._names).scalars() if self.has_table else ())
-        if not names >= self.names or time.monotonic() >= self._search_all_at:
-            self.since, self._search_all_at = EARLIEST, time.monotonic() + SEARCH_ALL_EVERY
-        self.names = names
-        if names:
-            first, now = connection.execute(self._first_due, {"since": self.since}).one()
-            self.since = min(now - _COMMIT_TIME, math.inf if first is None else first)
-        self._look_at = time.monotonic() + (LOOK_WHILE_PAUSED if names else LOOK_EVERY)
+        self.names = frozenset(connection.execute(self._names).scalars() if self.has_table else ())
+        self._looked_at = time.monotonic()
 
     def give_up_table(self, error: sa.exc.DBAPIError) -> bool:
         """Go on without the table, if `error` may mean that it was dropped or revoked."""
@@ -103,5 +82,5 @@ class PausedTasks:
         )
         if not (self.has_table and is_unavailable):
             return False
-        self.has_table, self.names, self.since = False, frozenset(), EARLIEST
+        self.has_table, self.names = False, frozenset()
         return True

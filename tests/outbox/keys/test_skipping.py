@@ -5,6 +5,7 @@ import sqlalchemy as sa
 
 from airlock_green import UsageError, enqueue, scope
 from airlock_green.outbox import Outbox
+from airlock_green.outbox._relay import scheduler
 from airlock_green.outbox._sql import pauses
 from tests.outbox.helpers import only_on, relaying, until
 
@@ -57,7 +58,7 @@ def test_a_pause_stops_effects_that_are_claimed_already(outbox, store, act, note
 def test_a_row_that_is_committed_long_after_its_insert_is_found(
     outbox, store, note, ran, sql, monkeypatch
 ):
-    monkeypatch.setattr(pauses, "SEARCH_ALL_EVERY", 0.1)
+    monkeypatch.setattr(scheduler, "SEARCH_AGAIN_EVERY", 0.1)
     outbox.pause("other")
     store((note, "warm")), store((note, "late"), not_before=3600)
     with relaying(outbox):
