@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 
 from sqlalchemy.engine import Engine
 
 from .._core import Executor, run_inline
 from .._validation import check_count, check_seconds
 from ._apps import Apps, Store
-from ._cancelling import Cancellation
 from ._executor import OutboxExecutor
 from ._hosts import OutboxHost
 from ._operations import Operations
@@ -20,13 +19,11 @@ from ._payload.codecs import Codecs
 from ._payload.encryption import Encryption
 from ._relay.effect_runner import EffectRunner
 from ._relay.start import RelayStarter
-from ._row_builder import RowBuilder
+from ._row_builder import Cancellation, RowBuilder
 from ._sql.table import declare_optional_tables
 from ._tasks import TaskOptions, Tasks, check_forwarding
 from ._testing import UnstoredOutbox
-
-if TYPE_CHECKING:
-    from ._unscoped import UnscopedCall
+from ._unscoped import UnscopedCall
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -131,9 +128,11 @@ class Outbox(OutboxExecutor, Operations):
 
     def _for_unscoped_call_(self, only_checks: bool) -> UnscopedCall:
         """The executor of one call that is made outside any scope."""
-        from ._unscoped import UnscopedCall
-
         return UnscopedCall(self._apps, self._row_builder, self._relays_.has_embedded, only_checks)
+
+    @property
+    def _is_encrypted_(self) -> bool:
+        return self._encryption.is_on
 
     def _use_keys_(self, keys: Iterable[str | bytes]) -> None:
         """Take the keys from an app's config."""

@@ -1,8 +1,12 @@
 import contextlib
+import time
 
 import gevent
 import pytest
 from gevent.event import Event
+
+from airlock_green.outbox._relay.listener import Listener
+from airlock_green.outbox._sql import heartbeats
 
 
 def only_on(*databases):
@@ -26,3 +30,28 @@ def relaying(outbox, **options):
     finally:
         stop.set()
         relay.get(timeout=30)
+
+
+@contextlib.contextmanager
+def sleeping_relay(outbox, **options):
+    """A relay that has gone to sleep, and that never polls: it finds a row only if it is woken."""
+    waits, wait = [], Listener.wait
+
+    def noting_wait(listener, seconds):
+        waits.append(listener)
+        try:
+            return wait(listener, seconds)
+        finally:
+            waits.remove(listener)
+
+    def is_asleep():
+        return any(each._subscribed or each._subscribe_at > time.monotonic() for each in waits)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(heartbeats, "INTERVAL", 600)  # A relay also polls at each heartbeat.
+        patch.setattr(Listener, "wait", noting_wait)
+        with relaying(outbox, poll_interval=600, **options):
+            until(is_asleep)
+            gevent.sleep(0.01)  # It may have been woken already.
+            until(is_asleep)
+            yield

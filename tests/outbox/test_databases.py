@@ -13,7 +13,7 @@ from sqlalchemy.orm import Session
 from airlock_green import enqueue, scope
 from airlock_green.db import transaction
 from airlock_green.outbox import Outbox
-from tests.outbox.helpers import only_on, relaying, until
+from tests.outbox.helpers import only_on, relaying, sleeping_relay, until
 from tests.support import python
 from tests.support.ledger import entries
 from tests.support.servers import PgBouncer, Process
@@ -144,8 +144,8 @@ def test_it_works_behind_pgbouncer_in_transaction_mode(postgres, ran, caplog, ow
 
 @pytest.mark.parametrize("on_a_thread", [False, True])
 def test_a_commit_wakes_a_relay_in_its_own_process(outbox, store, note, ran, on_a_thread):
-    store((note, 0))
-    with relaying(outbox, poll_interval=600):
+    with sleeping_relay(outbox):
+        store((note, 0))
         until(lambda: not outbox.status().pending)
         if on_a_thread:
             gevent.get_hub().threadpool.apply(store, [(note, 1)])
@@ -158,7 +158,9 @@ RELAY = """
 from gevent import monkey; monkey.patch_all()
 import sys
 from airlock_green.outbox import Outbox
+from airlock_green.outbox._sql import heartbeats
 from tests.support.ledger import record
+heartbeats.INTERVAL = 600  # A relay also polls at each heartbeat.
 outbox = Outbox(sys.argv[1])
 outbox.task(record, name="note")
 outbox.relay(poll_interval=600)
@@ -172,7 +174,11 @@ for n in range(3):
     with scope(executor=outbox):
         enqueue(outbox.task(print, name="note"), n)
 """
-LISTENERS = "FROM pg_stat_activity WHERE query LIKE 'LISTEN%' AND datname = current_database()"
+#: The relay's one connection, once it has had nothing to send for a while.
+LISTENERS = """
+FROM pg_stat_activity WHERE application_name = 'relay' AND datname = current_database()
+AND state = 'idle' AND state_change < now() - interval '0.5 s'
+"""
 
 
 @only_on("postgresql")
@@ -181,7 +187,9 @@ def test_a_commit_wakes_a_relay_in_another_process(
     database_url, outbox, store, note, sql, ledger, driver, patched
 ):
     url = database_url if driver == "as given" else database_url.replace("psycopg:", "psycopg2:")
-    with Process([sys.executable, "-c", RELAY, url], {"LEDGER": ledger}) as relay:
+    with Process(
+        [sys.executable, "-c", RELAY, url], {"LEDGER": ledger, "PGAPPNAME": "relay"}
+    ) as relay:
 
         def delivered(count):
             relay.wait_until(lambda: len(entries(ledger)) == count, "the effects", 20)

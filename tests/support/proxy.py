@@ -1,4 +1,4 @@
-"""A loopback proxy in front of a test's database, whose connections can be reset or go silent."""
+"""A loopback proxy in front of a test's database, which counts traffic and causes faults."""
 
 from __future__ import annotations
 
@@ -18,9 +18,15 @@ Fault = Literal["reset", "silence"]
 class _Connection:
     def __init__(self, client: socket.socket, server: socket.socket) -> None:
         self.client, self.server = client, server
-        self.is_silent = False
+        self.is_silent = self.is_closed = self.awaits_answer = False
+        self.round_trips = 0
         for each in (client, server):
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def count(self, source: socket.socket) -> None:
+        """A round trip begins when the client sends, and ends when the server does."""
+        self.round_trips += source is self.client and not self.awaits_answer
+        self.awaits_answer = source is self.client
 
     def suffer(self, fault: Fault) -> None:
         if fault == "silence":
@@ -31,6 +37,7 @@ class _Connection:
         self.shut_down()
 
     def shut_down(self) -> None:
+        self.is_closed = True
         for each in (self.client, self.server):
             with suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
@@ -41,9 +48,12 @@ class Proxy:
 
     def __init__(self, url: str) -> None:
         behind = make_url(url)
-        self._server_address = HOST, behind.port
+        self._server_address = behind.host, behind.port
         self._listener = socket.create_server((HOST, 0))
-        self.url = behind.set(port=self._listener.getsockname()[1]).render_as_string(False)
+        front = behind.set(host=HOST, port=self._listener.getsockname()[1])
+        if front.get_backend_name() == "mysql":  # Under TLS it could not see the words.
+            front = front.update_query_dict({"ssl_disabled": "true"})
+        self.url = front.render_as_string(False)
         self._connections: list[_Connection] = []
         self._trap: tuple[bytes, Fault] | None = None
         #: Whether the fault of `cause_at` has happened.
@@ -51,6 +61,14 @@ class Proxy:
         #: Whether new connections are silent from their start.
         self.is_silent = False
         threading.Thread(target=self._accept, daemon=True).start()
+
+    @property
+    def open_connections(self) -> int:
+        return sum(not each.is_closed for each in list(self._connections))
+
+    @property
+    def round_trips(self) -> int:
+        return sum(each.round_trips for each in list(self._connections))
 
     def cause(self, fault: Fault) -> None:
         """Let the fault happen to each connection that is open."""
@@ -80,6 +98,7 @@ class Proxy:
     def _pump(self, connection: _Connection, source: socket.socket, target: socket.socket) -> None:
         with suppress(OSError):
             while data := source.recv(65536):
+                connection.count(source)
                 trap = self._trap
                 if trap and source is connection.client and trap[0] in data:
                     self._trap, self.has_struck = None, True

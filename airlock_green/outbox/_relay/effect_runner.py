@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -51,9 +52,19 @@ class EffectRunner:
         self._codecs = codecs
         self._executor = executor
         self._engine = store.database.engine
-        self._hosts = apps.using(store)
+        self._find_hosts = partial(apps.using, store)
+        #: Weak, so that a relay in a web worker keeps no app alive.
+        self._host_references = list(map(weakref.ref, self._find_hosts()))
         #: For what an effect enqueues in a relay that has no app.
         self._scope_factory = AppScopeFactory(None, outbox, "raise", None)
+
+    @property
+    def _hosts(self) -> list[OutboxHost]:
+        hosts = [host for each in self._host_references if (host := each()) is not None]
+        if len(hosts) < len(self._host_references):  # A newer app may have taken its place.
+            hosts = self._find_hosts()
+            self._host_references = list(map(weakref.ref, hosts))
+        return hosts
 
     def options_of(self, name: str) -> tuple[str, TaskOptions]:
         """A task's first name, and its options."""
@@ -68,10 +79,11 @@ class EffectRunner:
     def host_of(self, call: Call | None) -> OutboxHost | None:
         """The app that wrote the row, or else the first that this relay serves."""
         name = None if call is None else call.extras.hints.get("app")
-        for host in self._hosts:
+        hosts = self._hosts
+        for host in hosts:
             if host.name == name:
                 return host
-        return self._hosts[0] if self._hosts else None
+        return hosts[0] if hosts else None
 
     def run(self, call: Call, context: JobContext | None) -> None:
         """Run the call in a context of its app, inside `context`. Raises what the effect raises."""

@@ -16,7 +16,7 @@ from .._delivery import new_id
 from .._sql import heartbeats
 from .._sql.claims import ClaimQueries
 from .._sql.database import Database
-from .._sql.dialect import Dialect, unlocked
+from .._sql.dialect import Dialect, unindexed, unlocked
 from .._sql.keys import has_key
 from .._sql.table import DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
 from .connection import Link, RelayConnection
@@ -153,7 +153,7 @@ class HeadlessChains:
             .group_by(c.chain)
         )
         waiting = queries.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
-        has_due_time = (other.due_at + 0).is_not(None)  # So that no planner reads all due rows.
+        has_due_time = unindexed(other.due_at).is_not(None)
         head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
         # From the end, since the many rows that may wait for a key have negative positions.
         head = head.order_by(other.position.desc()).limit(1)

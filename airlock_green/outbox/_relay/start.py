@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, nullcontext
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakMethod, WeakSet
 
 import gevent
 
@@ -28,34 +30,37 @@ from .relay import LONGEST_PAUSE, Relay
 from .resources import RelayResources
 
 
+@dataclass(eq=False)
 class RelayStarter:
     """Starts the relays of one outbox."""
 
-    def __init__(
-        self,
-        outbox: object,
-        apps: Apps,
-        make_runner: Callable[[Store], EffectRunner],
-        encryption: Encryption,
-        once_window: float,
-    ) -> None:
-        self._outbox = outbox
-        self._apps = apps
-        self._make_runner = make_runner
-        self._encryption = encryption
-        self._once_window = once_window
+    #: The sender of the relays' signals.
+    outbox: object
+    apps: Apps
+    make_runner: Callable[[Store], EffectRunner]
+    encryption: Encryption
+    once_window: float
+
+    def __post_init__(self) -> None:
         self._embedded = PerProcess(dict[Store, EmbeddedRelay])
 
     def run(self, options: Mapping[str, Any], once: bool, should_stop: Callable[[], bool]) -> int:
         """Run a relay here, and return how many effects it delivered."""
-        chosen = RelayOptions(**options)
-        return self._run(self._apps.store(), chosen, should_stop, once=once)
+        chosen, store = RelayOptions(**options), self.apps.store()
+        _apps_kept_alive = self.apps.using(store)
+        return self._run(store, chosen, should_stop, once=once)
 
-    def embed(self, options: Mapping[str, Any], may_use_thread: bool = False) -> None:
-        """Run a relay beside this process's requests, unless one is running already."""
-        chosen, store = RelayOptions(**options), self._apps.store()
+    def embed(
+        self, options: Mapping[str, Any], may_use_thread: bool = False, user: object = None
+    ) -> None:
+        """Run a relay beside this process's requests, unless one is running already.
+
+        It ends once each `user`, which is an app, has been freed. With none it runs for good.
+        """
+        chosen, store = RelayOptions(**options), self.apps.store()
         running = self._embedded.get()
-        if store in running:
+        earlier = running.get(store)
+        if earlier is not None and earlier.add_user(user, self.apps.using(store)):
             return
         in_thread = not hub_will_run()
         if in_thread and not may_use_thread:
@@ -73,8 +78,9 @@ class RelayStarter:
             self._share_pools(store)
             self._run(store, chosen, should_stop, in_threads=in_thread)
 
-        log = RelayLog(lambda: self._make_runner(store).host_of(None))
-        embedded = EmbeddedRelay(relay, chosen.grace, log)
+        log = RelayLog(lambda: self.make_runner(store).host_of(None))
+        embedded = EmbeddedRelay(relay, chosen.grace, log, forget=lambda: running.pop(store, None))
+        embedded.add_user(user, self.apps.using(store))
         if running.setdefault(store, embedded) is embedded:  # Two threads may come at once.
             embedded.start(in_thread)
 
@@ -83,7 +89,7 @@ class RelayStarter:
 
     def _share_pools(self, store: Store) -> None:
         share_pool(store.database.engine)
-        for app in self._apps.using(store):
+        for app in self.apps.using(store):
             for engine in app.engines():
                 share_pool(engine)
 
@@ -100,11 +106,11 @@ class RelayStarter:
             RelayResources() as resources,
             closing(Threads()) if in_threads else nullcontext() as threads,
         ):
-            runner = self._make_runner(store)
+            runner = self.make_runner(store)
             deliverer = Deliverer(
-                sender=self._outbox,
+                sender=self.outbox,
                 effects=runner,
-                encryption=self._encryption,
+                encryption=self.encryption,
                 options=options,
                 resources=resources,
                 threads=threads,
@@ -113,7 +119,7 @@ class RelayStarter:
                 database=store.database,
                 deliverer=deliverer,
                 options=options,
-                once_window=self._once_window,
+                once_window=self.once_window,
                 once=once,
                 should_stop=should_stop,
             ).run()
@@ -121,28 +127,60 @@ class RelayStarter:
 
 
 class EmbeddedRelay:
-    """Keeps a relay running until its worker is told to stop, or its process exits."""
+    """Keeps a relay running until its worker is told to stop, its process exits or its apps go."""
 
     def __init__(
-        self, relay: Callable[[Callable[[], bool]], object], grace: float, log: RelayLog
+        self,
+        relay: Callable[[Callable[[], bool]], object],
+        grace: float,
+        log: RelayLog,
+        forget: Callable[[], object],
     ) -> None:
-        """`relay` runs until the function that it is given returns true."""
+        """`relay` runs until the function that it is given returns true.
+
+        `forget` is called when the last app has been freed, so that the next starts a new relay.
+        """
+        self._forget = forget
         self._relay = relay
         self._grace = grace
         self._log = log
         self._worker = gunicorn.current_worker()
         self._is_exiting = False
         self._has_ended = False
+        self._users: WeakSet[object] = WeakSet()
+        self._is_unused = False
+        self._kept_alive: Sequence[object] = ()
+
+    def add_user(self, user: object, apps: Sequence[object]) -> bool:
+        """Returns False if the relay is ending. With no user, it and `apps` stay for good."""
+        if user is None:
+            user, self._kept_alive = self, apps
+        self._users.add(user)
+        return not self._is_unused
 
     def start(self, in_thread: bool) -> None:
         if in_thread:
-            start_native_thread(self._keep_relaying, ())
+            start_native_thread(self._relay_in_thread, ())
         else:
             gevent.spawn(self._keep_relaying)
-        at_exit(lambda: self._finish(native_sleep if in_thread else gevent.sleep))
+        weak_finish = WeakMethod(self._finish)
+
+        @at_exit
+        def finish_if_running() -> None:
+            if (finish := weak_finish()) is not None:
+                finish(native_sleep if in_thread else gevent.sleep)
 
     def _should_stop(self) -> bool:
-        return self._is_exiting or (self._worker is not None and not self._worker.alive)
+        if not (self._users or self._is_unused):
+            self._is_unused = True
+            self._forget()
+        is_told = self._is_exiting or (self._worker is not None and not self._worker.alive)
+        return is_told or self._is_unused
+
+    def _relay_in_thread(self) -> None:
+        self._keep_relaying()
+        if self._is_unused:
+            gevent.get_hub().destroy(destroy_loop=True)
 
     def _keep_relaying(self) -> None:
         last_error = None

@@ -14,7 +14,7 @@ from sqlalchemy.engine import Connection
 
 from .._delivery import new_id
 from .database import Database
-from .keys import Keys, batches, has_key
+from .keys import KeyedRows, batches, has_key, select_effects
 from .status import is_in_state, is_of_task, scanning
 from .table import as_text
 
@@ -36,7 +36,7 @@ def retry(database: Database, ids: Collection[str] | None, task: str | None) -> 
         followers = [row for row in plain if row is not heads[row.chain]]
         _apply(database, connection, revive_as_head, list(heads.values()))
         _apply(database, connection, revive, followers)
-        Keys(database).revive(connection, [row.id for row in rows if has_key(row.chain)])
+        KeyedRows(database).revive(connection, [row.id for row in rows if has_key(row.chain)])
     return len(rows)
 
 
@@ -93,11 +93,11 @@ def _choose(
     """The rows in the order of their chains. Raises LookupError unless it finds all of `ids`."""
     c = database.table.c
     delivery_id = database.dialect.raw(c.delivery_id)
-    query: Any = sa.select(c.id, c.chain, c.owner, c.due_at, delivery_id)
+    query: Any = select_effects(database.table, c.id, c.chain, c.owner, c.due_at, delivery_id)
     query = query.where(is_in_state(database, state), is_of_task(database, task))
     query = query.order_by(c.chain, c.position)
     if state == "dead":  # Two retries at once could give one chain two heads.
-        query = database.dialect.lock_search(query)
+        query = database.dialect.lock_search(query, database.table)
     if ids is None:
         return list(connection.execute(query))
 
@@ -107,10 +107,14 @@ def _choose(
     rows = [row for row in connection.execute(query) if as_text(row.delivery_id) in wanted]
     unknown = wanted - {as_text(row.delivery_id) for row in rows}
     if unknown:
-        what = "dead letter" if state == "dead" else f"{state or 'waiting'} effect"
-        of_task = "" if task is None else f" of {task}"
-        raise LookupError(f"No {what}{of_task} has the id {', '.join(sorted(map(str, unknown)))}")
+        raise _not_found(unknown, state, task)
     return rows
+
+
+def _not_found(ids: set[str], state: str | None, task: str | None) -> LookupError:
+    what = "dead letter" if state == "dead" else f"{state or 'waiting'} effect"
+    of_task = "" if task is None else f" of {task}"
+    return LookupError(f"No {what}{of_task} has the id {', '.join(sorted(map(str, ids)))}")
 
 
 def _is_plain_text(value: object) -> bool:
@@ -123,7 +127,9 @@ def _delete(database: Database, connection: Connection, rows: Sequence[Any], con
     plain = [row for row in rows if not has_key(row.chain)]
     keyed = [row.id for row in rows if has_key(row.chain)]
     delete = database.dialect.delete_by_id(database.table).where(condition)
-    return _apply(database, connection, delete, plain) + Keys(database).remove(connection, keyed)
+    return _apply(database, connection, delete, plain) + KeyedRows(database).remove(
+        connection, keyed
+    )
 
 
 def _end_lapsed_claims(database: Database, connection: Connection, chains: set[str]) -> None:

@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .database import Database
-from .dialect import unlocked
+from .dialect import unindexed, unlocked
 from .key_order import Turns, needs_turn
 from .keys import has_key, has_successor
 from .pauses import is_not_paused
@@ -491,7 +491,9 @@ class ClaimQueries:
     def _prepare_renewing(self, lease: float) -> None:
         table = self._table
         c, now = table.c, self.dialect.now
-        heads = self._by_id.add_columns(c.owner).where(self._has_token, c.due_at.is_not(None))
+        heads = self._by_id.add_columns(c.owner).where(
+            self._has_token, unindexed(c.due_at).is_not(None)
+        )
         self._our_heads, self._lock_our_heads = heads, unlocked(heads)
         leased = sa.select(c.id).where(c.due_at > now, c.due_at <= now + lease)
         self._leased = self.dialect.by_index(leased, table, DUE_INDEX).where(self._has_token)

@@ -19,7 +19,7 @@ from ..._process import call_after_fork
 from ..._reporting import logger
 from ..._validation import needs_extra
 from ...db import cooperative_sqlite
-from ...db._writes import is_in_memory, warn_if_blocking
+from ...db._writes import connected, is_in_memory, warn_if_blocking
 from .._hosts import current_host
 from .dialect import Dialect
 from .mysql import MySQL
@@ -206,7 +206,7 @@ class Database:
     def begin(self) -> Iterator[Connection]:
         """A transaction on a connection of the app's pool."""
         warn_if_blocking(self.engine)
-        with explained(), self.engine.connect() as taken:
+        with explained(), connected(self.engine) as taken:
             connection = self.dialect.read_committed(taken)
             with connection.begin(), self.dialect.through_any_pooler(connection):
                 yield connection

@@ -141,14 +141,22 @@ class Dialect(ABC):
         """As `update_by_id`."""
         return sa.delete(table)
 
-    def lock_search(self, query: sa.Select[Any]) -> sa.Select[Any]:
+    def lock_search(self, query: sa.Select[Any], table: sa.Table) -> sa.Select[Any]:
         """Lock what a search with no index finds, if that leaves the other rows alone."""
-        return query.with_for_update()
+        return query.with_for_update(of=table)
 
 
 def unlocked(query: sa.Select[Any]) -> sa.Select[Any]:
     """Lock the rows that nobody else has locked, and leave out the rest."""
     return query.with_for_update(skip_locked=True)
+
+
+def unindexed(column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+    """A numeric column, in a form that no planner looks up in an index.
+
+    With statistics of an empty queue, PostgreSQL takes any index that fits, and may read all of it.
+    """
+    return column + sa.literal_column("0")
 
 
 class Offer(NamedTuple):

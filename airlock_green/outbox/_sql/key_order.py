@@ -21,20 +21,23 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .database import Database
-from .keys import ORDER, REPLACE, Keys, batches, note, note_for
+from .dialect import Dialect, unindexed
+from .keys import ORDER, REPLACE, KeyedRows, batches, note, note_for
 from .table import CANCELLATION, CHAIN_INDEX, DELIVERED, NOTE, PLACED, WAITING
 
 #: How many rows of one key are numbered at a time. Each position takes a statement.
 _LONGEST_RUN = 200
 #: How many waiting rows one query reads, for all its keys together.
-_PAGE = 2500
+_PAGE = 20_000
+#: How many of those a relay remembers.
+_MOST_REMEMBERED = 5 * _PAGE
 
 
 def needs_turn(chain: str, position: int) -> bool:
@@ -67,13 +70,70 @@ class Verdicts:
     not_let_go: list[int] = field(default_factory=list)
 
 
+class _WaitingRows:
+    """Finds the oldest rows of `order` keys that have no number yet.
+
+    No index has them in that order, so finding a few means reading all that wait for the key. A
+    relay therefore remembers a long line, and looks its rows up by their ids from then on. A row
+    that is committed meanwhile can have overlapped those at most, so it may go behind them.
+    """
+
+    def __init__(self, dialect: Dialect, table: sa.Table) -> None:
+        c = table.c
+        live = sa.select(c.chain, c.id, c.position, c.owner, dialect.raw(c.delivery_id))
+        # An older relay may have made a dead letter of a note, which counts all the same.
+        live = live.where(c.dead_at.is_(None) | (c.position == NOTE))
+        self._of_keys = (
+            dialect.by_index(live, table, CHAIN_INDEX)
+            .where(dialect.among(c.chain, "chains"), c.position.between(NOTE, WAITING))
+            .order_by(unindexed(c.id))
+            .limit(_PAGE)
+        )
+        self._by_id = dialect.by_index(live, table, "PRIMARY").where(
+            dialect.among(c.id, "ids"), unindexed(c.position).between(NOTE, WAITING)
+        )
+        #: Each row as its id, which SQLite may use again, and its delivery id.
+        self._remembered: dict[str, list[tuple[int, str | bytes]]] = {}
+
+    def next_of(
+        self, connection: Connection, chains: set[str]
+    ) -> tuple[dict[str, list[Any]], set[str]]:
+        """The next rows of some of the keys, and all the keys that may have any."""
+        for chain in chains & self._remembered.keys():
+            if rows := self._recall(connection, chain):
+                return {chain: rows}, chains
+        found = connection.execute(self._of_keys, {"chains": list(chains)}).all()
+        if sum(map(len, self._remembered.values())) > _MOST_REMEMBERED:
+            self._remembered.clear()
+        lines = _by_chain(found)
+        for chain, rows in lines.items():
+            if len(rows) > _LONGEST_RUN:
+                self._remembered[chain] = [(row.id, row.delivery_id) for row in rows]
+                del rows[_LONGEST_RUN:]
+        return lines, chains if len(found) == _PAGE else set(lines)
+
+    def _recall(self, connection: Connection, chain: str) -> list[Any]:
+        """A row is forgotten only once it is seen to be gone, since a transaction may roll back."""
+        line = self._remembered[chain]
+        while line:
+            front = line[:_LONGEST_RUN]
+            found = _read(connection, self._by_id, [id for id, _ in front])
+            rows = {(row.id, row.delivery_id): row for row in found}
+            line[: len(front)] = left = [each for each in front if each in rows]
+            if left:
+                return [rows[each] for each in left]
+        del self._remembered[chain]
+        return []
+
+
 class Turns:
     """Each method needs a transaction of a relay's, whose end releases the locks on keys."""
 
     def __init__(self, database: Database, table: sa.Table) -> None:
         self._dialect = dialect = database.dialect
         self._table = table
-        self._keys = Keys(database, table)
+        self._keys = KeyedRows(database, table)
+        self._waiting = _WaitingRows(dialect, table)
         c, now = table.c, dialect.now
         these, of_keys = dialect.among(c.id, "ids"), dialect.among(c.chain, "chains")
         is_live = c.dead_at.is_(None)
@@ -88,13 +148,6 @@ class Turns:
             .where(c.chain == sa.bindparam("of"), c.position == sa.bindparam("at"), is_live)
             .with_for_update(skip_locked=True)
         )
-        self._waiting = (
-            self._search(c.chain, c.id, c.position, c.owner)
-            # An older relay may have made a dead letter of a note, which counts all the same.
-            .where(of_keys, c.position.between(NOTE, WAITING), is_live | (c.position == NOTE))
-            .order_by(c.id + 0)  # For the bare id, PostgreSQL may walk the whole primary key.
-            .limit(_PAGE)
-        )
         columns = (c.chain, c.id, c.position, c.owner, c.due_at, c.dead_at)
         self._all_rows = self._search(*columns).where(of_keys)
         self._all_placed = (
@@ -107,7 +160,9 @@ class Turns:
         self._lock = by_id.with_for_update(skip_locked=True)
         self._lock_ours = self._lock.where(c.owner == sa.bindparam("token"))
         self._notes = by_id.add_columns(c.delivery_id, c.payload)
-        self._placed = by_id.add_columns(c.delivery_id).where(c.position == PLACED, is_live)
+        self._placed = by_id.add_columns(c.delivery_id).where(
+            unindexed(c.position) == PLACED, is_live
+        )
 
         update = dialect.update_by_id(table).where(these)
         # A relay may have claimed a row that is not numbered yet, but none has tried it.
@@ -217,10 +272,7 @@ class Turns:
         """The next effects of each key that has any."""
         runs = []
         while chains:
-            found = connection.execute(self._waiting, {"chains": list(chains)}).all()
-            lines = {chain: rows[:_LONGEST_RUN] for chain, rows in _by_chain(found).items()}
-            if len(found) < _PAGE:
-                chains = set(lines)  # The others have no waiting row.
+            lines, chains = self._waiting.next_of(connection, chains)
             for chain, run in self._runs_of(connection, lines, token, verdicts).items():
                 if run:
                     runs.append(run)
@@ -243,17 +295,13 @@ class Turns:
         runs: dict[str, list[_Turn]] = {}
         notes = []
         for chain, rows in lines.items():
-            run = runs[chain] = []
-            for _, id, position, owner in rows:
-                if id in locked or placed.get(id) in locked:
-                    verdicts.busy.add(chain)
-                    break
-                if position == WAITING:
-                    run.append(_Turn(id, owner))
-                    continue
-                notes.append(id)
-                if id in placed:
-                    run.append(_Turn(placed[id], None))
+            free = list(
+                takewhile(lambda row: locked.isdisjoint([row.id, placed.get(row.id)]), rows)
+            )
+            if len(free) < len(rows):
+                verdicts.busy.add(chain)
+            runs[chain], its_notes = _turns_and_notes(free, placed)
+            notes += its_notes
         _change(connection, self._delete, notes)
         return runs
 
@@ -288,21 +336,40 @@ class Turns:
             _change(connection, self._number, [row.id for row in rows if row], at=position)
 
 
+def _turns_and_notes(rows: list[Any], placed: Mapping[int, int]) -> tuple[list[_Turn], list[int]]:
+    turns, notes = [], []
+    for row in rows:
+        if row.position == WAITING:
+            turns.append(_Turn(row.id, row.owner))
+            continue
+        notes.append(row.id)
+        if row.id in placed:
+            turns.append(_Turn(placed[row.id], None))
+    return turns, notes
+
+
 def _plan_for(rows: list[Any], token: str | None) -> _Replacement:
-    running = [row for row in rows if row.position == 0 and row.owner not in (None, token)]
-    versions = [row for row in rows if row.position != NOTE]
-    newest = max(versions, key=lambda row: row.id, default=None)
-    obsolete = [row.id for row in rows if row is not newest and row not in running]
-    plan = _Replacement(obsolete, [], [])
+    running = {row.id for row in rows if row.position == 0 and row.owner not in (None, token)}
+    newest = _newest_version(rows)
+    obsolete = [row.id for row in rows if row is not newest and row.id not in running]
+    plan = _Replacement(obsolete, due=[], may_run=[])
     if newest is None or running:
         return plan  # The relay that runs one of them looks at the key again when that ends.
+    _add_newest(plan, newest, token)
+    return plan
+
+
+def _newest_version(rows: list[Any]) -> Any:
+    return max((row for row in rows if row.position != NOTE), key=lambda row: row.id, default=None)
+
+
+def _add_newest(plan: _Replacement, newest: Any, token: str | None) -> None:
     if newest.position == CANCELLATION:
         plan.obsolete.append(newest.id)
     elif _is_ours(newest, token):
         plan.may_run.append(newest.id)
     elif newest.due_at is None and newest.dead_at is None:
         plan.due.append(newest.id)
-    return plan
 
 
 def _is_ours(row: Any, token: str | None) -> bool:

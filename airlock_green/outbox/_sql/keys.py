@@ -27,6 +27,10 @@ ORDER, REPLACE = "order:", "replace:"
 #: The `version` of the rows that are no effects. An older relay makes dead letters of them.
 NOTE_FORMAT = 3
 _CHAIN_LENGTH = 36
+#: In any collation, the chains of `replace` keys lie between these. An index can find a range.
+_AROUND_REPLACE = "replace", "replacf"
+#: The positions that a version of a `replace` key can have.
+_OF_VERSIONS = [CANCELLATION, WAITING, 0]
 #: A statement takes only so many parameters.
 _BATCH = 1000
 
@@ -49,22 +53,35 @@ def has_key(chain: str) -> bool:
     return chain.startswith((ORDER, REPLACE))
 
 
-def is_effect(table: sa.Table) -> sa.ColumnElement[bool]:
-    """Whether a row is an effect that is waiting, running or dead.
+def select_effects(table: sa.Table, *columns: Any) -> sa.Select[Any]:
+    """A query of the rows that are effects: waiting, running or dead.
 
     One that was replaced or cancelled is none, even if no relay has deleted it yet.
     """
-    c = table.c
+    c, version = table.c, table.alias("version").c
+    # A join, since `has_successor` would read all the versions of a key for each one of them.
+    newest = (
+        sa.select(version.chain, sa.func.max(version.id).label("id"))
+        .where(version.chain.between(*_AROUND_REPLACE), version.position.in_(_OF_VERSIONS))
+        .group_by(version.chain)
+        .having(sa.func.count() > 1)
+        .subquery("newest")
+    )
     is_running = c.owner.is_not(None) & (c.position == 0)
-    is_obsolete = c.chain.startswith(REPLACE) & ~is_running & has_successor(table)
-    return c.position.not_in([DELIVERED, NOTE, CANCELLATION]) & ~is_obsolete
+    return (
+        sa.select(*columns)
+        .select_from(table.outerjoin(newest, newest.c.chain == c.chain))
+        .where(c.position.not_in([DELIVERED, NOTE, CANCELLATION]))
+        .where(newest.c.id.is_(None) | (c.id >= newest.c.id) | is_running)
+    )
 
 
 def has_successor(table: sa.Table) -> sa.ColumnElement[bool]:
     """Whether a row of a `replace` key has been replaced or cancelled."""
     c, newer = table.c, table.alias("newer").c
-    is_version = newer.position.in_([CANCELLATION, WAITING, 0])
-    is_successor = sa.and_(newer.chain == c.chain, is_version, newer.id > c.id)
+    is_successor = sa.and_(
+        newer.chain == c.chain, newer.position.in_(_OF_VERSIONS), newer.id > c.id
+    )
     return sa.exists().where(is_successor).correlate(table)
 
 
@@ -90,7 +107,7 @@ def batches(values: Sequence[T]) -> Iterator[Sequence[T]]:
         yield values[start : start + _BATCH]
 
 
-class Keys:
+class KeyedRows:
     """Changes rows that have a key, in the caller's transaction. It takes no lock on a key."""
 
     def __init__(self, database: Database, table: sa.Table | None = None) -> None:

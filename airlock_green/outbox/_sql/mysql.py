@@ -117,7 +117,7 @@ class MySQL(Dialect):
             statement = statement.with_hint(hint, dialect_name=name)
         return statement
 
-    def lock_search(self, query: sa.Select[Any]) -> sa.Select[Any]:
+    def lock_search(self, query: sa.Select[Any], table: sa.Table) -> sa.Select[Any]:
         return query  # It would wait for every row that the search passes.
 
 

@@ -122,9 +122,11 @@ class PostgreSQL(Dialect):
         connection.exec_driver_sql(_relay_settings(longest_idle, is_local=True))
 
     def prepare_to_scan(self, connection: Connection) -> None:
-        # The planner expects `is_effect` to run its subquery for every row, and would spend
-        # several times as long on compiling the statement as on running it.
-        connection.exec_driver_sql("SET LOCAL jit = off")
+        # Statistics that were taken of an empty queue would make it join row by row. The cost of a
+        # plan that it cannot avoid then looks so high that it would compile the statement.
+        connection.exec_driver_sql(
+            "SELECT set_config('enable_nestloop', 'off', true), set_config('jit', 'off', true)"
+        )
 
     def oldest_transaction(self, connection: Connection, seconds: float, transactions: int) -> Any:
         limits = {"seconds": seconds, "transactions": transactions}

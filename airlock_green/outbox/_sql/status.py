@@ -13,7 +13,7 @@ from sqlalchemy.engine import Connection
 from .._records import DeadLetter, Status, WaitingEffect, WaitingState
 from .database import Database
 from .heartbeats import live_relays
-from .keys import is_effect
+from .keys import select_effects
 from .table import as_datetime, as_text, without_setbacks
 
 #: A transaction is old after this many seconds, or once this many others have written since.
@@ -60,15 +60,13 @@ def _word(state: str) -> sa.ColumnElement[str]:
 
 
 def is_in_state(database: Database, state: str | None) -> sa.ColumnElement[bool]:
-    """The SQL for the effects in a state. None stands for all three of the waiting states."""
+    """The SQL for the rows in a state. None stands for all three of the waiting states."""
     is_dead = database.table.c.dead_at.is_not(None)
     if state == "dead":
-        condition: sa.ColumnElement[bool] = is_dead
-    elif state is None:
-        condition = ~is_dead & (state_of_row(database) != _word("running"))
-    else:
-        condition = ~is_dead & (state_of_row(database) == _word(state))
-    return condition & is_effect(database.table)
+        return is_dead
+    if state is None:
+        return ~is_dead & (state_of_row(database) != _word("running"))
+    return ~is_dead & (state_of_row(database) == _word(state))
 
 
 def is_of_task(database: Database, task: str | None) -> sa.ColumnElement[bool]:
@@ -83,8 +81,8 @@ def status_by_task(database: Database) -> tuple[dict[str, Status], int | None]:
     c, dialect = database.table.c, database.dialect
     name, state = dialect.groupable(c.task), state_of_row(database)
     age = dialect.now - sa.func.min(c.created_at)
-    query = sa.select(dialect.raw(name), state, sa.func.count(), age)
-    query = query.where(is_effect(database.table)).group_by(name, state)
+    query = select_effects(database.table, dialect.raw(name), state, sa.func.count(), age)
+    query = query.group_by(name, state)
     with scanning(database) as connection:
         groups: Sequence[Any] = connection.execute(query).all()
         alive = live_relays(connection, database)
@@ -121,7 +119,7 @@ def is_any_due(database: Database, paused: Collection[str]) -> bool:
     """Whether a relay would have an effect to run at this moment."""
     c = database.table.c
     is_due = (c.due_at <= database.dialect.now) & c.task.not_in(paused)
-    query = sa.select(c.id).where(is_due, is_effect(database.table)).limit(1)
+    query = select_effects(database.table, c.id).where(is_due).limit(1)
     with scanning(database) as connection:
         return connection.execute(query).first() is not None
 
@@ -171,7 +169,7 @@ def _page(database: Database, state: str | None, listing: Listing) -> Sequence[A
     columns += [raw(c.delivery_id), raw(c.task), raw(c.error)]
     if listing.show_arguments is not None:
         columns.append(raw(c.payload))
-    query = sa.select(*columns).order_by(*order).limit(listing.limit)
+    query = select_effects(database.table, *columns).order_by(*order).limit(listing.limit)
     query = query.where(is_in_state(database, state), is_of_task(database, listing.task))
     if listing.after is not None:
         last_seen = map(sa.literal, _parse_cursor(listing.after))

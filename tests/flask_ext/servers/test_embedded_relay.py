@@ -124,7 +124,7 @@ def test_no_relay_starts_under_testing_even_if_that_is_set_late(outbox):
     Airlock(app, outbox=outbox)
     app.testing = True
     app.test_client().get("/")
-    assert not outbox._relays_._embedded.get()
+    assert not outbox._relays_.has_embedded(outbox._apps.store())
 
 
 @pytest.mark.parametrize("has_argument", [False, True])

@@ -1,5 +1,0 @@
-"""Until the Outbox has switched."""
-
-from ._row_builder import Cancellation
-
-__all__ = ["Cancellation"]

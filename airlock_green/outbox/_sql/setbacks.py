@@ -1,5 +1,0 @@
-"""Moved to table.py."""
-
-from .table import Setbacks, without_setbacks
-
-__all__ = ["Setbacks", "without_setbacks"]
