@@ -1,7 +1,6 @@
 """A queue's task that would run in the web process, and a decorated function under a queue."""
 
 import functools
-import logging
 from unittest import mock
 
 import celery
@@ -57,7 +56,7 @@ def ship(ran):
 
 
 def warnings(caplog):
-    return [each.getMessage() for each in caplog.records if each.levelno >= logging.WARNING]
+    return [each.getMessage() for each in caplog.records if each.name == "airlock_green"]
 
 
 @pytest.mark.parametrize("is_in_background", [False, True])
