@@ -91,10 +91,10 @@ class NotDeliverableYet(Exception):
     the ``__cause__``, if there is one, is logged.
     """
 
-    def __init__(self, why: str, *, shortest: float = 0.0, longest: float = math.inf) -> None:
+    def __init__(self, why: str, *, shortest: float = 0.0) -> None:
         super().__init__(why)
         #: The bounds of the backoff, in seconds.
-        self.shortest, self.longest = shortest, longest
+        self.shortest, self.longest = shortest, math.inf
 
 
 running: ContextVar[Delivery | None] = ContextVar("airlock_green.delivery", default=None)

@@ -31,7 +31,7 @@ R = TypeVar("R")
 Time = float | timedelta | datetime
 
 #: The attributes of a mail library's settings that say where mail goes.
-_SERVER_AND_LOGIN = ("server", "port", "username", "password")
+_SERVER_AND_LOGIN = ("backend", "server", "port", "username", "password")
 #: The packages that stand between the app's line and the code here.
 _LIBRARIES = ("flask_ext", "flask_mail", "flask_mailman")
 
@@ -182,7 +182,7 @@ def _sending_line() -> str:
 
 
 def _warn_if_changed(app: Flask, before: object, settings: object) -> None:
-    names = [n for n in _SERVER_AND_LOGIN if getattr(before, n, None) != getattr(settings, n)]
+    names = [n for n in _SERVER_AND_LOGIN if getattr(before, n, None) != getattr(settings, n, None)]
     if names and app not in _apps_that_change_settings:
         _apps_that_change_settings.add(app)
         message = (

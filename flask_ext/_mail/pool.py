@@ -7,17 +7,19 @@ a time, after growing pauses.
 
 from __future__ import annotations
 
-import smtplib
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from flask import Flask, current_app
 
 from airlock_green._greenlets.hub import hub_will_run, is_patched
 from airlock_green._process import PerProcess
 from airlock_green.outbox import GiveUp
+from airlock_green.outbox._delivery import NotDeliverableYet
 from airlock_green.outbox._relay.attempt import Attempt
 
 from . import smtp
@@ -47,110 +49,82 @@ def number_in_config(key: str) -> float | None:
     return number if number > 0 else None
 
 
-class ServerUnavailable(Exception):
-    """The server has refused this relay, which will not ask again for `seconds`."""
-
-    def __init__(self, why: str, seconds: float) -> None:
-        super().__init__(why)
-        self.seconds = seconds
-        #: Whether it was this mail that asked.
-        self.was_probe = False
-
-
 def send(account: smtp.Account, mail: RenderedMail, attempt: Attempt | None) -> smtp.Refusals:
     """Send `mail` for the current app. `attempt` is None unless a relay is sending its row."""
-    server = _servers.get().setdefault(account.server, _Server())
+    most = most_connections(current_app)
+    pool = _pools.get().setdefault((account.server, most), _ConnectionPool(most))
     if attempt is None:
-        with server.turn(account, None, time.monotonic() + _TIMEOUT_FOR_A_TURN) as connection:
-            connection.open()
+        with pool.turn(None, time.monotonic() + _TIMEOUT_FOR_A_TURN) as connection:
+            connection.open(account, is_in_a_relay=False)
             return smtp.transfer(connection, mail)
-    sender = _Sender(account, server)
-    if account.has_own_connect and attempt.call and attempt.call.extras.carried:
-        sender.keeps_connections = False  # It may connect to the server of this mail's tenant.
-    else:
-        sender = attempt.resources.get(_RelaySenders).by_account.setdefault(account, sender)
-    return sender.send(mail, attempt)
+    mailer = _RelayMailer(account, pool, keeps_connections=False)
+    # The app's own way of connecting may choose a server by what this mail carries.
+    if not (account.has_own_connect and attempt.call and attempt.call.extras.carried):
+        # A socket of gevent's works only in the thread that made it, and a relay's threads vary.
+        mailer.keeps_connections = hub_will_run() or not is_patched()
+        mailer = attempt.resources.setdefault(account, mailer)
+    return mailer.send(mail, attempt)
 
 
-class _Connection(smtp.Connection):
-    def __init__(self, account: smtp.Account, sender: _Sender | None) -> None:
-        super().__init__(account, is_in_a_relay=sender is not None)
-        self.sender = sender
-        self.idle_since = 0.0
+class _PooledConnection(smtp.Connection):
+    #: Whose it is, while it is open or busy. It is None outside a relay.
+    mailer: _RelayMailer | None = None
+    #: Whether someone is opening, using or closing it.
+    is_busy = False
+    idle_since = 0.0
 
 
-class _Server:
-    """All the connections of this process to one server, whichever relay or app has opened them."""
+class _ConnectionPool:
+    """The connections of this process to one server, whichever relay or app opens them."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
         self._changed = threading.Condition()
-        #: Those that someone is opening, using or closing.
-        self._busy: list[_Connection] = []
-        #: The longest idle first.
-        self._idle: list[_Connection] = []
+        self._connections = [_PooledConnection() for _ in range(size)]
 
-    def open_ones_of(self, sender: _Sender) -> int:
-        with self._changed:
-            everyone = self._busy + self._idle
-        return sum(each.sender is sender and each.host is not None for each in everyone)
+    def of(self, mailer: _RelayMailer) -> list[_PooledConnection]:
+        return [each for each in self._connections if each.mailer is mailer]
 
     @contextmanager
-    def turn(
-        self, account: smtp.Account, sender: _Sender | None, deadline: float
-    ) -> Iterator[_Connection]:
-        """Wait for an idle connection of `sender`, or for leave to open the one that this gives."""
-        most = most_connections(current_app)
+    def turn(self, mailer: _RelayMailer | None, deadline: float) -> Iterator[smtp.Connection]:
+        """Wait for an open connection of `mailer`, or for a closed one that it may open."""
         with self._changed:
-            while (connection := self._find(account, sender, most)) is None:
+            while (connection := self._choose(mailer)) is None:
                 if time.monotonic() > deadline:
-                    raise TimeoutError(f"All the connections to {account.server} stayed busy")
+                    raise TimeoutError("All the connections to the mail server stayed busy")
                 self._changed.wait(_FIRST_PAUSE)  # Nobody tells of the end of a pause.
-            self._busy.append(connection)
-            in_the_way = self._idle.pop(0) if self._idle and self._count() > most else None
+            was_anothers = connection.mailer is not mailer
+            connection.mailer, connection.is_busy = mailer, True
         try:
-            if in_the_way is not None:
-                in_the_way.hang_up()
+            if was_anothers:
+                connection.hang_up()
             yield connection
         finally:
             self._give_back(connection)
 
-    def _count(self) -> int:
-        return len(self._busy) + len(self._idle)
+    def _choose(self, mailer: _RelayMailer | None) -> _PooledConnection | None:
+        free = [each for each in self._connections if not each.is_busy]
+        free.sort(key=lambda each: (each.is_open, each.idle_since))
+        own = [each for each in free if each.is_open and each.mailer is mailer]
+        if own:
+            return own[-1]  # The others may then stay idle until they are closed.
+        return free[0] if free and (mailer is None or mailer.may_open(self.of(mailer))) else None
 
-    def _find(self, account: smtp.Account, sender: _Sender | None, most: int) -> _Connection | None:
-        for connection in reversed(self._idle):
-            if connection.sender is sender:
-                self._idle.remove(connection)
-                return connection
-        if len(self._busy) >= most:
-            return None
-        if sender is None or sender.may_open(
-            [each for each in self._busy if each.sender is sender]
-        ):
-            return _Connection(account, sender)
-        return None
-
-    def _give_back(self, connection: _Connection) -> None:
+    def _give_back(self, connection: _PooledConnection) -> None:
         try:
-            if connection.sender is None or not connection.sender.keeps_connections:
+            if connection.mailer is None or not connection.mailer.keeps_connections:
                 connection.hang_up()
         finally:
             with self._changed:
-                self._busy.remove(connection)
-                if connection.host is not None:
-                    connection.idle_since = time.monotonic()
-                    self._idle.append(connection)
+                connection.is_busy, connection.idle_since = False, time.monotonic()
+                if not connection.is_open:
+                    connection.mailer = None
                 self._changed.notify_all()
 
-    def close_idle(self, sender: _Sender, seconds: float) -> None:
-        """Close the connections of `sender` that have been idle for so long."""
+    def close_idle(self, mailer: _RelayMailer, since: float) -> None:
         with self._changed:
-            since = time.monotonic() - seconds
-            old = [
-                each for each in self._idle if each.sender is sender and each.idle_since <= since
-            ]
-            self._idle = [each for each in self._idle if each not in old]
-            self._busy += old
+            old = [each for each in self.of(mailer) if not each.is_busy and each.idle_since < since]
+            for connection in old:
+                connection.is_busy = True
         try:
             for connection in old:
                 if not connection.hang_up():  # The others would wait for an answer in vain too.
@@ -161,80 +135,80 @@ class _Server:
                 self._give_back(connection)
 
 
-_servers: PerProcess[dict[str, _Server]] = PerProcess(dict)
+_pools: PerProcess[dict[tuple[str, int], _ConnectionPool]] = PerProcess(dict)
 
 
-class _Sender:
+@dataclass(eq=False)
+class _RelayMailer:
     """Sends the mails of one account in one relay, and remembers whether the server refuses it."""
 
-    def __init__(self, account: smtp.Account, server: _Server) -> None:
-        self._account = account
-        self._server = server
-        # A socket of gevent's works only in the thread that made it, and a relay's threads vary.
-        self.keeps_connections = hub_will_run() or not is_patched()
-        #: What the server said, until it has let a new connection in again.
-        self._refusal: str | None = None
-        #: Whether other connections were open then, so that it may only have been one too many.
-        self._was_one_too_many = False
-        self._pause = self._next_try = 0.0
+    account: smtp.Account
+    pool: _ConnectionPool
+    keeps_connections: bool
+    #: What the server said, until it has let a new connection in again.
+    _refusal: str | None = None
+    #: Whether other connections were open then, so that it may only have been one too many.
+    _was_one_too_many: bool = False
+    _pause: float = 0.0
+    _next_try: float = 0.0
 
     def send(self, mail: RenderedMail, attempt: Attempt) -> smtp.Refusals:
         deadline, has_probed = time.monotonic() + _TIMEOUT_FOR_A_TURN, False
         try:
             while True:
-                with self._server.turn(self._account, self, deadline) as connection:
+                with self.pool.turn(self, deadline) as connection:
                     refusals = self._send_on_old(connection, mail, attempt)
                     if refusals is not None:
                         return refusals
-                    if self._open(connection):
+                    if self._open(connection, attempt):
                         return self._transfer(connection, mail, attempt)
                 has_probed = True  # A connection that is open already may yet take the mail.
-        except ServerUnavailable as error:
-            error.was_probe = has_probed
+        except NotDeliverableYet as error:
+            if has_probed:  # This mail asks again, whatever its own backoff has grown to.
+                error.longest = error.shortest
             raise
 
-    def may_open(self, busy: Sequence[_Connection]) -> bool:
+    def may_open(self, busy: Sequence[smtp.Connection]) -> bool:
         """Whether to open a connection beside these. Raises if none is worth waiting for."""
-        wait = self._next_try - time.monotonic()
+        opening = sum(not each.is_open for each in busy)
         if self._refusal is None:
             # The first goes alone, so that a wrong password costs one login and not ten.
-            opening = sum(each.host is None for each in busy)
             return opening <= 2 * (len(busy) - opening)
+        wait = self._next_try - time.monotonic()
         if wait <= 0 or (self._was_one_too_many and not busy):
-            return all(each.host is not None for each in busy)
+            return not opening
         if not busy:
-            raise ServerUnavailable(self._refusal, wait)
+            raise NotDeliverableYet(self._refusal, shortest=wait)
         return False
 
     def _send_on_old(
-        self, connection: _Connection, mail: RenderedMail, attempt: Attempt
+        self, connection: smtp.Connection, mail: RenderedMail, attempt: Attempt
     ) -> smtp.Refusals | None:
         """Returns None, and hangs up, if the mail needs a new connection."""
         most = number_in_config("MAIL_MAX_EMAILS") or _MAILS_PER_CONNECTION
-        if connection.host is not None and connection.mails < most:
+        if connection.is_open and connection.mails < most:
             has_worked = connection.has_sent_message
             try:
-                return self._transfer(connection, mail, attempt, is_old=True)
+                return self._transfer(connection, mail, attempt)
             except OSError as error:
-                # A server ends a session by hanging up, or by refusing the start of the next mail.
-                is_tired = has_worked and isinstance(error, smtplib.SMTPSenderRefused)
-                if connection.has_sent_message or not (is_tired or connection.host is None):
+                refuses_more = has_worked and smtp.may_be_a_sessions_limit(error)
+                if connection.has_sent_message or (connection.is_open and not refuses_more):
                     raise
         connection.hang_up()
         return None
 
-    def _open(self, connection: _Connection) -> bool:
+    def _open(self, connection: smtp.Connection, attempt: Attempt) -> bool:
         try:
-            connection.open()
+            connection.open(self.account, is_in_a_relay=True)
         except Exception as error:
-            self._note_refusal(error)
+            self._note_refusal(error, attempt)
             return False
         if time.monotonic() >= self._next_try:
             self._refusal = None
         return True
 
     def _transfer(
-        self, connection: _Connection, mail: RenderedMail, attempt: Attempt, is_old: bool = False
+        self, connection: smtp.Connection, mail: RenderedMail, attempt: Attempt
     ) -> smtp.Refusals:
         if attempt.is_too_late():
             raise GiveUp("The mail's not_after passed while it waited for a connection")
@@ -243,36 +217,24 @@ class _Sender:
         except OSError as error:
             if smtp.refuses_every_mail(error):
                 connection.hang_up()
-                if connection.has_sent_message or not is_old:  # Else a new connection will tell.
-                    self._note_refusal(error)
+                if connection.has_sent_message or connection.mails == 1:  # Else a new one tells.
+                    self._note_refusal(error, attempt)
             raise
         if self._refusal is None:
             self._pause = 0.0
         return refusals
 
-    def _note_refusal(self, error: Exception) -> None:
-        self._refusal = smtp.describe_failure(error)
-        self._was_one_too_many = self._server.open_ones_of(self) > 0
+    def _note_refusal(self, error: Exception, attempt: Attempt) -> None:
+        self._refusal = smtp.describe_failure(error, attempt.is_encrypted)
+        self._was_one_too_many = any(each.is_open for each in self.pool.of(self))
         now = time.monotonic()
         if now >= self._next_try:  # Connections that are refused together count once.
             self._pause = min(max(2 * self._pause, _FIRST_PAUSE), _LONGEST_PAUSE)
             self._next_try = now + self._pause
 
-    def close_idle(self, seconds: float) -> None:
-        self._server.close_idle(self, seconds)
-
-
-class _RelaySenders:
-    """The senders of one relay. It is one of that relay's resources."""
-
-    def __init__(self) -> None:
-        self.by_account: dict[smtp.Account, _Sender] = {}
-
     def close_idle(self) -> None:
-        for sender in list(self.by_account.values()):
-            sender.close_idle(_IDLE)
+        self.pool.close_idle(self, time.monotonic() - _IDLE)
 
     def close(self) -> None:
-        for sender in list(self.by_account.values()):
-            sender.keeps_connections = False  # A mail on a thread may outlast its relay.
-            sender.close_idle(0)
+        self.keeps_connections = False  # A mail on a thread may outlast its relay.
+        self.pool.close_idle(self, math.inf)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import smtplib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -18,11 +19,12 @@ _PATIENCE = 20
 _TIMEOUT_FOR_QUIT = 2
 _CHUNK_SIZE = 64 * 1024
 
-_CLOSING = 421
+_CLOSING, _TOO_MANY_RECIPIENTS = 421, 452
 #: To a sender or a message it means "too large", and to a recipient "too many recipients".
 _TOO_MUCH = 552
 _BAD_LOGIN = (530, 534, 535, 538)
 _QUOTA_USED_UP = "5.4.5"
+_ADDRESS = re.compile(r"""(?:"[^"]*"|[^\s<>(),;:]+)@[^\s<>(),;:]+""")
 
 #: The code and the text of an answer of the server.
 Answer = tuple[int, bytes | str]
@@ -52,27 +54,28 @@ class Unanswered(OSError):
 class Connection:
     """It can be opened again once it is closed."""
 
-    def __init__(self, account: Account, is_in_a_relay: bool) -> None:
-        self.account = account
-        self.host: smtplib.SMTP | None = None
-        self.timeout = account.timeout or TIMEOUT
-        self.timeout_for_answer = self.timeout
+    host: smtplib.SMTP | None = None
+    timeout = timeout_for_answer = TIMEOUT
+    #: How many mails it has been given since it was opened.
+    mails = 0
+    #: Whether the server has got the whole of the last one.
+    has_sent_message = False
+
+    @property
+    def is_open(self) -> bool:
+        return self.host is not None
+
+    def open(self, account: Account, is_in_a_relay: bool) -> None:
+        self.timeout = self.timeout_for_answer = account.timeout or TIMEOUT
         if is_in_a_relay and not account.timeout:
             self.timeout_for_answer *= _PATIENCE
-        #: How many mails it has been given since it was opened.
-        self.mails = 0
-        #: Whether the server has got the whole of the last one.
-        self.has_sent_message = False
-
-    def open(self) -> None:
-        self.host = self.account.connect(self.timeout)
-        self.mails, self.has_sent_message = 0, False
+        self.host, self.mails = account.connect(self.timeout), 0
 
     def hang_up(self) -> bool:
         """Say goodbye and close, whatever the server does. Returns whether it has answered."""
         try:
             if self.host is not None:
-                set_timeout(self.host, _TIMEOUT_FOR_QUIT)
+                _set_timeout(self.host, _TIMEOUT_FOR_QUIT)
                 self.host.quit()
         except Exception:
             return False
@@ -87,7 +90,7 @@ class Connection:
                 host.close()
 
 
-def set_timeout(host: smtplib.SMTP, seconds: float) -> None:
+def _set_timeout(host: smtplib.SMTP, seconds: float) -> None:
     socket = getattr(host, "sock", None)
     if socket is not None:
         socket.settimeout(seconds)
@@ -124,12 +127,12 @@ def _watching_sends(connection: Connection, host: smtplib.SMTP) -> Iterator[None
 
     def send_in_chunks(data: str | bytes) -> None:
         # A socket's timeout covers a whole `sendall`, which a large mail on a slow line outlasts.
-        set_timeout(host, connection.timeout)
+        _set_timeout(host, connection.timeout)
         for start in range(0, len(data), _CHUNK_SIZE):
             send(data[start : start + _CHUNK_SIZE])
         if isinstance(data, bytes):  # smtplib sends its commands as text.
             connection.has_sent_message = True
-            set_timeout(host, connection.timeout_for_answer)
+            _set_timeout(host, connection.timeout_for_answer)
 
     vars(host)["send"] = send_in_chunks
     try:
@@ -163,6 +166,13 @@ def refuses_every_mail(error: Exception) -> bool:
     return any(each[0] == _CLOSING or _is_about_the_account(each) for each in _answers_in(error))
 
 
+def may_be_a_sessions_limit(error: Exception) -> bool:
+    """Whether the server may have refused the mail only because others came before it."""
+    if isinstance(error, smtplib.SMTPRecipientsRefused):
+        return all(code in (_TOO_MANY_RECIPIENTS, _TOO_MUCH) for code, _ in _answers_in(error))
+    return isinstance(error, smtplib.SMTPSenderRefused)
+
+
 def is_hopeless(error: Exception) -> bool:
     """Whether the server has refused this very mail for good.
 
@@ -182,7 +192,13 @@ def split_refusals(refusals: Refusals) -> tuple[Refusals, Refusals]:
     return {to: each for to, each in refusals.items() if to not in for_good}, for_good
 
 
-def describe_failure(error: Exception) -> str:
+def describe_failure(error: Exception, hides_addresses: bool) -> str:
+    """Servers quote the addresses that they refuse, and a row's error is never encrypted."""
+    text = _describe_failure(error)
+    return _ADDRESS.sub("[address]", text) if hides_addresses else text
+
+
+def _describe_failure(error: Exception) -> str:
     """The relay's log takes failures for repeats if their texts are alike up to the colon."""
     if isinstance(error, Unanswered):
         return f"The mail may have been delivered: the server got it and gave no answer ({error})"

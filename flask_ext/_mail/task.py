@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -33,7 +32,6 @@ from .rendering import RenderedMail
 _LONGEST_ATTEMPT = 1800
 #: A mail that the server has got and not answered is given up from this attempt on.
 _MOST_COPIES = 3
-_ADDRESS = re.compile(r"""(?:"[^"]*"|[^\s<>(),;:]+)@[^\s<>(),;:]+""")
 
 #: Takes an app's mail settings, a mail and a relay's attempt at it, if there is one. It returns the
 #: recipients that were refused, and raises if none has got the mail.
@@ -102,10 +100,10 @@ class MailTask:
                 settings = sending_app.extensions[self._library.extension]
                 refusals = self._library.send(settings, mail, attempt)
         except Exception as error:
-            if attempt is None or isinstance(error, GiveUp | RetryAfter):
+            if attempt is None or isinstance(error, GiveUp | RetryAfter | NotDeliverableYet):
                 raise
             # The relay logs the traceback of the cause, which helps only with a bug.
-            is_expected = isinstance(error, OSError | pool.ServerUnavailable | UsageError)
+            is_expected = isinstance(error, OSError | UsageError)
             raise _failure(error, attempt) from (None if is_expected else error)
         if refusals:
             self._handle_refusals(sending_app, mail, refusals, attempt)
@@ -147,13 +145,7 @@ def _concurrency(share: float, hosts: Sequence[OutboxHost]) -> int:
 
 def _failure(error: Exception, attempt: Attempt) -> Exception:
     """What to tell the relay."""
-    why = str(error) if isinstance(error, pool.ServerUnavailable) else smtp.describe_failure(error)
-    if attempt.is_encrypted:  # A row's error never is, and servers quote what they refuse.
-        why = _ADDRESS.sub("[address]", why)
-    if isinstance(error, pool.ServerUnavailable):
-        if error.was_probe:  # It is the one to ask again, whatever its own backoff has grown to.
-            return NotDeliverableYet(why, shortest=error.seconds, longest=error.seconds)
-        return NotDeliverableYet(why, shortest=error.seconds)
+    why = smtp.describe_failure(error, attempt.is_encrypted)
     if isinstance(error, smtp.Unanswered):
         return ExplainedFailure(why, is_final=attempt.delivery.attempt >= _MOST_COPIES)
     if smtp.is_hopeless(error):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, Protocol, Self, TypeVar
 
 import gevent
@@ -22,13 +23,13 @@ R = TypeVar("R", bound=Resource)
 
 
 class RelayResources:
-    """A ``with`` block around the life of one relay, which holds one resource of each kind."""
+    """A ``with`` block around the life of one relay, which closes the resources that it holds."""
 
     def __init__(self) -> None:
-        self._by_kind: dict[type, Any] = {}
+        self._by_key: dict[Hashable, Any] = {}
 
-    def get(self, kind: type[R]) -> R:
-        resource: R = self._by_kind.get(kind) or self._by_kind.setdefault(kind, kind())
+    def setdefault(self, key: Hashable, new: R) -> R:
+        resource: R = self._by_key.setdefault(key, new)
         return resource
 
     def __enter__(self) -> Self:
@@ -37,12 +38,12 @@ class RelayResources:
 
     def __exit__(self, *exc_info: object) -> None:
         self._closer.kill()
-        for resource in list(self._by_kind.values()):
+        for resource in list(self._by_key.values()):
             resource.close()
 
     @not_in_forks()
     def _keep_closing_idle(self) -> None:
         while True:
             gevent.sleep(_LOOK_EVERY)
-            for resource in list(self._by_kind.values()):
+            for resource in list(self._by_key.values()):
                 resource.close_idle()

@@ -107,6 +107,7 @@ def test_a_connection_that_the_server_has_closed_is_no_failure(
     [
         *((step, fault) for step in ("MAIL", "RCPT", "DATA") for fault in ("hang up", "421 Bye")),
         ("MAIL", "451 Too many messages in this session"),
+        ("RCPT", "552 Too many recipients in this session"),
         ("MAIL", "530 The session has expired"),
     ],
 )
@@ -247,14 +248,14 @@ def test_an_app_that_connects_by_tenant_gets_a_connection_for_each_mail(new_shop
 
 @only_flask_mail
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_no_connection_crosses_a_fork(shop, server, clock):
+def test_no_connection_crosses_a_fork(new_shop, server, clock):
+    shop = new_shop(**LOGIN, AIRLOCK_MAIL_CONNECTIONS=1)
     with shop.app.app_context(), relaying(shop.outbox):
         mail_and_wait(shop, server)
         child = os.fork()
         if not child:
             try:  # Here the parent's connection would be in the way, or be closed as idle.
                 clock.now += 10
-                shop.app.extensions["airlock"].__dict__["mail_connections"] = 1
                 with shop.app.app_context(), airlock_green.scope():
                     shop.send(shop.message("child"))
                 gevent.sleep(1.2)

@@ -133,9 +133,9 @@ def test_a_further_go_keeps_the_options(shop, server):
 @only_flask_mail
 @pytest.mark.slow
 def test_a_mail_that_expires_while_it_connects_is_not_sent(shop, server, monkeypatch):
-    def open_slowly(connection, open_now=smtp.Connection.open):
+    def open_slowly(*args, open_now=smtp.Connection.open, **kwargs):
         time.sleep(1)
-        open_now(connection)
+        open_now(*args, **kwargs)
 
     monkeypatch.setattr(smtp.Connection, "open", open_slowly)
     shop.post_mails(1, not_after=0.9)
