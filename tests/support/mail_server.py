@@ -169,7 +169,8 @@ class MailServer:
         import trustme
 
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        trustme.CA().issue_cert(HOST).configure_cert(context)
+        self.authority = trustme.CA()
+        self.authority.issue_cert(HOST).configure_cert(context)
         return {
             "tls_context": context,
             "require_starttls": True,
