@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import difflib
 import json
+import logging
 import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from flask import Flask
 from werkzeug.utils import import_string
 
 from airlock_green import Executor, Policy, Scope, executors, get_configuration
+from airlock_green._reporting import AppLog, log
 from airlock_green._validation import check_count
 
 if TYPE_CHECKING:
@@ -219,10 +222,16 @@ def _without_padding(value: Any) -> Any:
     return value
 
 
-def apply_outbox_keys(settings: Settings) -> None:
+def apply_outbox_keys(outbox: Outbox, settings: Settings, app: Flask, host: AppLog) -> None:
     """Give the app's outbox the keys of ``AIRLOCK_OUTBOX_KEYS``, if there are any."""
-    if settings.outbox is not None and settings.outbox_keys is not None:
+    if settings.outbox_keys is not None:
         try:
-            settings.outbox._use_keys_(settings.outbox_keys)
+            outbox._use_keys_(settings.outbox_keys)
         except (TypeError, ValueError) as error:
             raise ValueError(f"Bad value for AIRLOCK_OUTBOX_KEYS: {error}") from error
+    elif app.config.get("AIRLOCK_OUTBOX_KEYS") is not None and not outbox._is_encrypted_:
+        message = (
+            "AIRLOCK_OUTBOX_KEYS is empty, so nothing in the outbox is encrypted. Is its variable "
+            "set? To run without encryption, leave the key out or set it to None."
+        )
+        log(host, logging.WARNING, message)

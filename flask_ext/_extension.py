@@ -137,8 +137,9 @@ class Airlock:
                 f"Airlock is set up on {app.name!r} already. Was init_app() called twice?"
             )
         settings = read_settings(app.config, self._session, self.outbox)
-        apply_outbox_keys(settings)
         host = AppHost(app, settings, self._carriers, self._commit)
+        if settings.outbox is not None:
+            apply_outbox_keys(settings.outbox, settings, app, host)
         if self.outbox is not None and not names_an_executor(app.config):
             from ._test_mode import adapt_to_tests  # It needs the SQLAlchemy extra.
 

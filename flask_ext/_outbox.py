@@ -85,7 +85,7 @@ def relay_in_each_worker(
     def embed() -> None:
         if not (any_server and app.testing):
             with nullcontext() if current_app() is app else app.app_context():
-                outbox._relays_.embed(options, may_use_thread=any_server)
+                outbox._relays_.embed(options, may_use_thread=any_server, user=app)
 
     def start(*_: object, **__: object) -> None:
         nonlocal tried_in
