@@ -1,5 +1,7 @@
 import contextlib
+import json
 from functools import partial
+from unittest import mock
 
 import pytest
 import sqlalchemy as sa
@@ -12,6 +14,7 @@ from airlock_green import UsageError, enqueue, scope
 from airlock_green.db import transaction
 from airlock_green.executors import BackgroundExecutor
 from airlock_green.outbox import Outbox, Status
+from airlock_green.outbox._payload import formats
 from flask_ext import Airlock
 from tests.support import fail, python
 
@@ -126,6 +129,67 @@ def test_a_task_is_stored_by_its_first_name_and_through_partials(outbox, store, 
     assert sql("SELECT task, payload FROM airlock_outbox") == [
         ("tests.support.fail", '{"args":[1,2]}')
     ]
+
+
+@pytest.mark.parametrize(("count", "length", "statements"), [(2, 1, 1), (120, 1, 3), (4, 10**5, 2)])
+def test_rows_share_their_statements_and_keep_their_order(
+    engine, outbox, ran, count, length, statements
+):
+    inserts = []
+
+    @sa.event.listens_for(engine, "before_cursor_execute")
+    def look(connection, cursor, sql, parameters, context, is_executemany):
+        if sql.startswith("INSERT"):
+            inserts.append(is_executemany)
+
+    note = outbox.task(lambda number, text: ran.append((number, text)), name="100% note")
+    calls = [(number, "%s?'é".ljust(length)) for number in range(count)]
+    with scope(executor=outbox):
+        for number, text in calls:  # A key of its own makes each a chain of its own.
+            enqueue(note, number, text, _dispatch_options={"replace": str(number)})
+    assert inserts == [False] * statements
+    with engine.connect() as connection:
+        query = "SELECT payload FROM airlock_outbox ORDER BY due_at, "
+        query += "id DESC" if engine.name == "postgresql" else "id"  # Its index keeps no order.
+        payloads = connection.exec_driver_sql(query).scalars().all()
+    assert [tuple(json.loads(each)["args"]) for each in payloads] == calls
+
+
+def test_the_engine_may_translate_the_outboxs_schema(tmp_path, ran):
+    engine = sa.create_engine(f"sqlite:///{tmp_path}/a.db")
+    outbox = Outbox(engine.execution_options(schema_translate_map={"jobs": "main"}), schema="jobs")
+    Outbox(engine).create_table()
+    with scope(executor=outbox):
+        enqueue(outbox.task(print), 1)
+    assert Outbox(engine).status().pending == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "encodings"), [(1, 1), (("a", frozenset([b"b"])), 1), ([], 2), (({},), 2)]
+)
+def test_a_call_is_encoded_again_only_if_it_could_have_changed(monkeypatch, ran, value, encodings):
+    outbox, encode = Outbox("sqlite://"), formats.encode
+    outbox.create_table()
+    monkeypatch.setattr(formats, "encode", lambda *args: ran.append(1) or encode(*args))
+    with scope(executor=outbox):
+        enqueue(outbox.task(print), value, end=value)
+    assert (len(ran), outbox.status().pending) == (encodings, 1)
+
+
+def test_a_list_is_stored_as_it_is_at_the_commit(outbox, note, ran):
+    with scope(executor=outbox):
+        enqueue(note, (numbers := [1],))
+        numbers.append(2)
+    assert (outbox.relay(once=True), ran) == (1, [([1, 2],)])
+
+
+@pytest.mark.parametrize("options", [{}, {"once": "k", "order": "k"}, {"replace": "k"}])
+@pytest.mark.parametrize("name", ["os.urandom", "uuid.uuid4", "random.random", "time.time"])
+def test_a_test_may_mock_chance_and_the_clock(outbox, store, note, ran, name, options):
+    with mock.patch(name, return_value=1):
+        store((note, 1), **options)
+        store((note, 2))
+    assert (outbox.relay(once=True), sorted(ran)) == (2, [1, 2])
 
 
 def test_bad_registrations_and_arguments_are_refused():
