@@ -176,8 +176,8 @@ class Writer:
             for name, value in row.items():
                 parameters[f"{name}{number}"] = value
             parameters[f"delay{number}"] += number * self._seconds_between_rows
-        if compiled.positiontup:
-            parameters = tuple(map(parameters.__getitem__, compiled.positiontup))
+        if compiled.positional:
+            parameters = tuple(map(parameters.__getitem__, compiled.positiontup or ()))
         connection.exec_driver_sql(compiled.string, parameters)
 
     def _compile(self, dialect: Dialect, count: int) -> SQLCompiler:
