@@ -30,6 +30,8 @@ from tests.support import fail, firsts
         ("w1 c e1 w2 e2 r", [1], [1]),
         ("e1 w1 c x", [1], [1]),
         ("e1 w1 r", [], []),
+        ("e1 w1 r w1 c", [1], []),
+        ("w1 c e2 w2 r", [1], [2]),
         ("e1 q r", [], [1]),
         ("e1 q c 409", [], []),
         ("q c e1 409", [], []),
