@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from types import FunctionType
 from typing import Any, ParamSpec, overload
 
 import greenlet
@@ -103,7 +104,7 @@ def enqueue(task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         Traceback (most recent call last):
         ValueError: out of stock
     """
-    if not callable(task):
+    if task.__class__ is not FunctionType and not callable(task):
         raise TypeError(f"enqueue() needs a callable task, not {type(task).__name__}")
     intent = _intent_with_keywords(task, args, kwargs) if kwargs else Intent(task, args, None)
     frame = current()

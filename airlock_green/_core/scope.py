@@ -539,7 +539,7 @@ class Scope(Frame):
     def _become_active(self) -> None:
         """The one way for a scope to become active."""
         frame = current()
-        if overrides or frame._is_left_:
+        if overrides or (frame is not NOWHERE and frame._is_left_):
             frame = here()
         self._previous_ = frame
         if self._place_ is not None:
