@@ -31,6 +31,10 @@ Airlock(app, session=db.session)
 """
 
 
+def thorough(*values):
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 @pytest.fixture
 def doctor(tmp_path):
     (tmp_path / "shop.py").write_text(APP)
@@ -73,7 +77,7 @@ def test_a_healthy_app(doctor, command):
     assert (report["policy"], report["executor"]) == ("ok: DropAll", "ok: Outbox")
 
 
-@pytest.mark.parametrize("command", [[*OWN, "--outbox", "shop:outbox"], FLASK])
+@pytest.mark.parametrize("command", [[*OWN, "--outbox", "shop:outbox"], thorough(FLASK)])
 def test_a_missing_table_is_a_fault_with_a_fix(doctor, command):
     done = doctor(*command, text=True, OUTBOX="missing")
     assert done.returncode == 1 and "Fix: Call outbox.create_table()" in done.stdout
@@ -82,7 +86,7 @@ def test_a_missing_table_is_a_fault_with_a_fix(doctor, command):
 @pytest.mark.parametrize(
     ("url", "flags", "expected"),
     [
-        ("sqlite:////tmp/never-opened.db", [], "fault"),
+        thorough("sqlite:////tmp/never-opened.db", [], "fault"),
         ("postgresql+psycopg2://user:secret@/shop", [], "fault"),
         pytest.param("postgresql+psycopg://user:secret@/shop", [], "ok", marks=pytest.mark.newest),
         pytest.param(
@@ -103,7 +107,7 @@ def test_it_names_what_was_imported_before_patching(doctor):
     assert patching.startswith("warning: gevent patched after the app") and "shop" in patching
 
 
-@pytest.mark.parametrize("flags", [[], ["--preload"]])
+@pytest.mark.parametrize("flags", [thorough([]), ["--preload"]])
 def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_path, flags):
     source = "import sentry_sdk; sentry_sdk.init(auto_enabling_integrations=False)"
     (tmp_path / "traced.py").write_text(f"{source}; from shop import app")
@@ -111,7 +115,7 @@ def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_pat
     assert patching.startswith("warning" if flags else "ok") and "profiler" not in patching
 
 
-@pytest.mark.parametrize("flags", [[], ["--preload"]])
+@pytest.mark.parametrize("flags", [thorough([]), ["--preload"]])
 def test_a_plain_patch_all_is_wrong_only_with_preload(doctor, tmp_path, flags):
     (tmp_path / "shop.py").write_text("from gevent import monkey; monkey.patch_all()" + APP)
     report = doctor(*FLASK, *flags, OUTBOX="created")
@@ -169,7 +173,7 @@ def create_app():
 @pytest.mark.parametrize(
     ("days", "expected"),
     [
-        (1, "ok: 0 pending, 0 dead, 1 scheduled"),
+        thorough(1, "ok: 0 pending, 0 dead, 1 scheduled"),
         (8, "warning: 1 pending, 0 dead; the oldest has been pending for 1,440 minutes"),
     ],
 )
@@ -201,7 +205,7 @@ queue = Celery(broker="amqp://user:secret@127.0.0.1/", broker_transport_options=
 """
 
 
-@pytest.mark.parametrize("confirms", ["", "yes"])
+@pytest.mark.parametrize("confirms", ["", thorough("yes")])
 def test_it_warns_of_an_amqp_broker_without_publisher_confirms(doctor, tmp_path, confirms):
     (tmp_path / "queued.py").write_text(CELERY)
     report = doctor(*OWN, "--app", "queued:app", OUTBOX="created", CONFIRM=confirms)

@@ -10,6 +10,8 @@ from airlock_green.outbox._sql.table import WAITING
 from tests.outbox.helpers import only_on, relaying, sleeping_relay, until
 from tests.support.backlogs import Reads, fill
 
+pytestmark = pytest.mark.every_database
+
 SIZES = 100, 1000
 
 

@@ -117,6 +117,18 @@ def test_an_apps_keys_hide_its_carried_values_and_links(outbox, sql, ran):
     assert outbox.relay(once=True) == 1 and ran == ["hunter2"]
 
 
+@pytest.mark.parametrize(
+    ("value", "own_keys", "warns"),
+    [("", None, True), (" ", None, True), (None, None, False), ("", [OLD], False)],
+    ids=["empty", "blank", "none", "keys of its own"],
+)
+def test_an_empty_key_is_warned_of(caplog, value, own_keys, warns):
+    app = Flask("shop")
+    app.config["AIRLOCK_OUTBOX_KEYS"] = value
+    Airlock(app, outbox=Outbox("sqlite://", keys=own_keys))
+    assert ("AIRLOCK_OUTBOX_KEYS" in caplog.text) == warns
+
+
 def test_keys_in_two_places_are_refused():
     app = Flask("shop")
     app.config.update(AIRLOCK_EXECUTOR=Outbox("sqlite://", keys=[OLD]), AIRLOCK_OUTBOX_KEYS=[NEW])

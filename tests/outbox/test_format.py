@@ -21,6 +21,8 @@ from tests.outbox.format_2_app import celery, create_shop, known, post, resize, 
 from tests.outbox.helpers import only_on
 from tests.outbox.values import VALUES
 
+pytestmark = pytest.mark.every_database
+
 Base = orm.declarative_base()
 
 

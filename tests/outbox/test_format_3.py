@@ -8,6 +8,8 @@ from tests.outbox.test_format import load_dump
 from tests.outbox.values import VALUES
 from tests.support.mail_server import MailServer
 
+pytestmark = pytest.mark.every_database
+
 
 @pytest.mark.slow
 def test_a_dump_of_format_3_opens_whole(engine, database_url, ends):

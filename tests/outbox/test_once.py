@@ -12,6 +12,8 @@ from airlock_green.outbox import Outbox, Status
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 
+pytestmark = pytest.mark.every_database
+
 EXPIRE = "UPDATE airlock_outbox SET due_at = due_at - :by"
 
 

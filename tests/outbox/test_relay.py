@@ -17,6 +17,8 @@ from tests.support import fail
 from tests.support.ledger import entries
 from tests.support.servers import Process
 
+pytestmark = pytest.mark.every_database
+
 
 def test_a_long_scope_runs_in_order_and_leaves_no_row(outbox, store, note, ran, sql):
     count = 2 * FOLLOWERS + 7

@@ -20,6 +20,8 @@ from tests.support.ledger import entries
 from tests.support.proxy import Proxy
 from tests.support.servers import Process
 
+pytestmark = pytest.mark.every_database
+
 servers = only_on("postgresql", "mariadb")
 
 

@@ -16,6 +16,11 @@ _POSTGRESQL_READS = """
 SELECT seq_tup_read + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relid = t.relid)
 FROM pg_stat_user_tables t WHERE relname = 'airlock_outbox'
 """
+# The second counts the entries of an index that MariaDB reads and finds not to match.
+_MYSQL_READS = """
+SHOW GLOBAL STATUS
+WHERE Variable_name LIKE 'Handler_read%' OR Variable_name = 'Handler_icp_attempts'
+"""
 _OTHER_SESSIONS = """
 SELECT count(*) FROM pg_stat_activity
 WHERE datname = current_database() AND pid <> pg_backend_pid() AND usename IS NOT NULL
@@ -77,7 +82,7 @@ class Reads:
         if self._engine.name == "sqlite":
             return self._steps
         if self._engine.name == "mysql":
-            return sum(int(n) for _, n in self._ask("SHOW GLOBAL STATUS LIKE 'Handler_read%'"))
+            return sum(int(n) for _, n in self._ask(_MYSQL_READS))
         wait_until(lambda: self._ask(_OTHER_SESSIONS) == [(0,)], "the other sessions to end")
         return int(self._ask(_POSTGRESQL_READS)[0][0])
 

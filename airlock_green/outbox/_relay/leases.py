@@ -28,6 +28,8 @@ _LOOP_RENEWS, _THREAD_RENEWS = 1 / 3, 0.4
 _CHECK_EVERY = 10.0
 #: It opens the spare once a claim is this many seconds old, and closes it after so many with none.
 SPARE_OPENS_AFTER, SPARE_CLOSES_AFTER = 1.0, 60.0
+#: The most seconds between its looks at the claims.
+_LONGEST_PAUSE = 0.25
 #: Seconds between its tries at a row that is locked.
 _RETRY_LOCKED = 0.02
 
@@ -157,7 +159,6 @@ class LeaseThread:
         #: Why its last renewal failed, for the loop to log.
         self.error: Exception | None = None
         self._stopped = native_lock()
-        self._has_ended = False
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -165,27 +166,23 @@ class LeaseThread:
             yield
             return
         self._stopped.acquire()
-        start_native_thread(self._run, ())
+        is_running = start_thread_with_hub(self._run)
         try:
             yield
         finally:
             self._stopped.release()
             give_up = time.monotonic() + 0.5
-            while not self._has_ended and time.monotonic() < give_up:
+            while is_running() and time.monotonic() < give_up:
                 gevent.sleep(0.001)
 
     def _run(self) -> None:
-        try:
-            with Watchdog() as watchdog:
-                spare = RelayConnection(self._database, self._leases.lease, watchdog)
-                with closing(spare):
-                    self._stand_by(spare)
-        finally:
-            gevent.get_hub().destroy(destroy_loop=True)
-            self._has_ended = True
+        with Watchdog() as watchdog:
+            spare = RelayConnection(self._database, self._leases.lease, watchdog)
+            with closing(spare):
+                self._stand_by(spare)
 
     def _stand_by(self, spare: RelayConnection) -> None:
-        pause = usual_pause = min(self._leases.lease / 20, SPARE_OPENS_AFTER / 4)
+        pause = usual_pause = min(self._leases.lease / 20, _LONGEST_PAUSE)
         close_at = check_at = -math.inf
         while not self._stopped.acquire(timeout=pause):
             pause, now = usual_pause, time.monotonic()
@@ -218,3 +215,19 @@ class LeaseThread:
 def _check(link: Link) -> None:
     with link.reading() as connection:
         connection.exec_driver_sql("SELECT 1")
+
+
+def start_thread_with_hub(work: Callable[[], None]) -> Callable[[], bool]:
+    """Call `work` on a thread whose hub ends with it. The result tells whether it runs."""
+    running, unstarted = native_lock(), [work]
+
+    def run() -> None:
+        try:
+            unstarted.pop()()  # A destroyed hub keeps this frame, which must not keep the relay.
+        finally:
+            gevent.get_hub().destroy(destroy_loop=True)
+            running.release()
+
+    running.acquire()
+    start_native_thread(run, ())
+    return lambda: running.locked()

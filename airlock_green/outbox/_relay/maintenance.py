@@ -140,7 +140,7 @@ class HeadlessChains:
 
     def __init__(self, table: sa.Table, queries: ClaimQueries) -> None:
         self._queries = queries
-        c, other = table.c, table.alias("other").c
+        c, other = table.c, table.alias("other")
         # By id, since that reads the table in the order in which it is stored.
         is_ahead = c.id >= sa.bindparam("first", type_=sa.BigInteger)
         self._start_of_next = (
@@ -153,10 +153,9 @@ class HeadlessChains:
             .group_by(c.chain)
         )
         waiting = queries.dialect.by_index(without_due_time, table, "PRIMARY").subquery()
-        has_due_time = unindexed(other.due_at).is_not(None)
-        head = sa.select(other.id).where(other.chain == waiting.c.chain, has_due_time)
         # From the end, since the many rows that may wait for a key have negative positions.
-        head = head.order_by(other.position.desc()).limit(1)
+        head = queries.dialect.from_end_of_chain(other, waiting.c.chain, other.c.id)
+        head = head.where(unindexed(other.c.due_at).is_not(None))
         self._headless = sa.select(waiting).where(head.scalar_subquery().is_(None))
         #: Where the next step begins. None at the end of the table.
         self._first: int | None = _LOWEST_ID

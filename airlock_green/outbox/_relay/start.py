@@ -16,13 +16,14 @@ from ..._errors import UsageError
 from ..._greenlets import gunicorn
 from ..._greenlets.forks import not_in_forks
 from ..._greenlets.hub import at_exit, hub_will_run
-from ..._greenlets.threads import Threads, native_sleep, start_native_thread
+from ..._greenlets.threads import Threads, native_sleep
 from ..._process import PerProcess
 from ...db._writes import is_in_memory
 from .._apps import Apps, Store
 from .._payload.encryption import Encryption
 from .deliverer import Deliverer
 from .effect_runner import EffectRunner
+from .leases import start_thread_with_hub
 from .logs import RelayLog
 from .options import RelayOptions
 from .pool_quota import share_pool
@@ -146,7 +147,6 @@ class EmbeddedRelay:
         self._log = log
         self._worker = gunicorn.current_worker()
         self._is_exiting = False
-        self._has_ended = False
         self._users: WeakSet[object] = WeakSet()
         self._is_unused = False
         self._kept_alive: Sequence[object] = ()
@@ -160,9 +160,10 @@ class EmbeddedRelay:
 
     def start(self, in_thread: bool) -> None:
         if in_thread:
-            start_native_thread(self._relay_in_thread, ())
+            self._is_running = start_thread_with_hub(self._keep_relaying)
         else:
-            gevent.spawn(self._keep_relaying)
+            greenlet = gevent.spawn(self._keep_relaying)
+            self._is_running = lambda: not greenlet.dead
         weak_finish = WeakMethod(self._finish)
 
         @at_exit
@@ -177,25 +178,17 @@ class EmbeddedRelay:
         is_told = self._is_exiting or (self._worker is not None and not self._worker.alive)
         return is_told or self._is_unused
 
-    def _relay_in_thread(self) -> None:
-        self._keep_relaying()
-        if self._is_unused:
-            gevent.get_hub().destroy(destroy_loop=True)
-
+    @not_in_forks()
     def _keep_relaying(self) -> None:
         last_error = None
-        try:
-            with not_in_forks():
-                while not self._should_stop():
-                    try:
-                        self._relay(self._should_stop)
-                    except Exception as error:
-                        if repr(error) != last_error:  # A table may be missing for a long time.
-                            last_error = repr(error)
-                            self._report(error)
-                        self._pause()
-        finally:
-            self._has_ended = True
+        while not self._should_stop():
+            try:
+                self._relay(self._should_stop)
+            except Exception as error:
+                if repr(error) != last_error:  # A table may be missing for a long time.
+                    last_error = repr(error)
+                    self._report(error)
+                self._pause()
 
     def _report(self, error: Exception) -> None:
         message = "The relay failed, and starts again every %g s: %s"
@@ -210,5 +203,5 @@ class EmbeddedRelay:
     def _finish(self, sleep: Callable[[float], None]) -> None:
         self._is_exiting = True
         give_up = time.monotonic() + self._grace + LONGEST_PAUSE
-        while not self._has_ended and time.monotonic() < give_up:
+        while self._is_running() and time.monotonic() < give_up:
             sleep(0.005)

@@ -225,10 +225,7 @@ class ClaimQueries:
             due = due.where(is_not_paused(table))
             followers = followers.where(is_not_paused(table))
         due = unlocked(dialect.by_index(due, table, DUE_INDEX))
-        # Not max(), for which MySQL reads the whole chain.
-        last = sa.select(other.c.position).where(other.c.chain == c.chain)
-        last = dialect.by_index(last, other, CHAIN_INDEX)
-        last = last.order_by(other.c.position.desc()).limit(1)
+        last = dialect.from_end_of_chain(other, c.chain, other.c.position)
         head = self._columns(is_stamped=dialect.can_update_and_return)
         head.append(sa.case((c.position >= 0, last.correlate(table).scalar_subquery())))
         heads: Any = due.with_only_columns(*head)

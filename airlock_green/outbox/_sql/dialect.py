@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Connection, Engine
 
-from .table import DELIVERED
+from .table import CHAIN_INDEX, DELIVERED
 
 #: Opens a connection that is outside the app's pool.
 Connect = Callable[[], AbstractContextManager[Connection]]
@@ -132,6 +132,17 @@ class Dialect(ABC):
     def by_index(self, query: sa.Select[Any], table: sa.FromClause, index: str) -> sa.Select[Any]:
         """Hold `query` to an index, where the database locks each row that it reads."""
         return query
+
+    def from_end_of_chain(
+        self, table: sa.FromClause, chain: sa.ColumnElement[str], column: sa.ColumnElement[Any]
+    ) -> sa.Select[Any]:
+        """A subquery for `column` of the chain's last row, which does not read the other rows.
+
+        For max(), or without `chain` in the ORDER BY, MySQL would read them all.
+        """
+        c = table.c
+        query = self.by_index(sa.select(column), table, CHAIN_INDEX).where(c.chain == chain)
+        return query.order_by(c.chain.desc(), c.position.desc()).limit(1)
 
     def update_by_id(self, table: sa.Table) -> sa.Update:
         """An UPDATE that meets only the rows whose ids its WHERE clause will name."""

@@ -55,7 +55,9 @@ class Listening(Process):
 def uwsgi(app, *options, **env):
     program = Path(sys.executable).with_name("uwsgi")
     if not program.exists():
-        raise Unavailable("uwsgi is missing: pip install uwsgi")
+        raise Unavailable(
+            "uWSGI is missing: apt-get install gcc python3-dev, and run make test again"
+        )
     fixed = [str(program), f"--module={app}", f"--home={sys.prefix}", "--master", "--need-app"]
     return Listening(lambda fd: [*fixed, f"--http-socket=fd://{fd}", *options], **env)
 

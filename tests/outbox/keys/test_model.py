@@ -19,6 +19,8 @@ from tests.outbox.keys.model import Effect, Model
 from tests.outbox.keys.model_app import make_outbox, record
 from tests.support import child_env
 
+pytestmark = pytest.mark.every_database
+
 SEED = int(os.environ.get("MODEL_SEED", "1"))
 WRITERS, RELAYS, KILLS = 4, 2, 2
 TRANSACTIONS = int(os.environ.get("MODEL_TRANSACTIONS", "40"))

@@ -13,6 +13,8 @@ from airlock_green.executors.celery import AirlockTask, celery_executor
 from airlock_green.outbox import Outbox, RetryAfter
 from tests.outbox.helpers import only_on, relaying, until
 
+pytestmark = pytest.mark.every_database
+
 PAST = datetime(1960, 1, 1, tzinfo=UTC)
 
 

@@ -11,6 +11,8 @@ from airlock_green.outbox._sql.key_order import Turns
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support.servers import PgBouncer
 
+pytestmark = pytest.mark.every_database
+
 
 def test_a_failure_holds_up_its_key_across_tasks_and_nothing_else(
     outbox, store, act, note, ran, later, rows

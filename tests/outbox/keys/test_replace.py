@@ -8,6 +8,8 @@ from airlock_green.outbox import Outbox, Status, current_delivery
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 
+pytestmark = pytest.mark.every_database
+
 
 def counts(outbox):
     status = outbox.status()

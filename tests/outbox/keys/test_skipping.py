@@ -9,6 +9,8 @@ from airlock_green.outbox._relay import scheduler
 from airlock_green.outbox._sql import pauses
 from tests.outbox.helpers import only_on, relaying, until
 
+pytestmark = pytest.mark.every_database
+
 DROP = ("DROP TABLE airlock_outbox_pauses", "DROP TABLE airlock_outbox_relays")
 
 
