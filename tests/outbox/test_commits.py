@@ -13,7 +13,7 @@ from airlock_green import UsageError, enqueue
 from airlock_green.db import follow
 from airlock_green.outbox import Outbox
 from flask_ext import Airlock
-from tests.outbox.helpers import only_on, relaying, until
+from tests.outbox.helpers import only_on, sleeping_relay, until
 from tests.support import fail
 
 Base = orm.declarative_base()
@@ -49,7 +49,7 @@ def test_each_commit_stores_what_it_makes_owed_and_drops_duplicates(
 
 def test_the_apps_own_commit_wakes_the_relay(outbox, store, session, note, ran):
     store((note, 0))
-    with relaying(outbox, poll_interval=600), follow(session, executor=outbox):
+    with sleeping_relay(outbox), follow(session, executor=outbox):
         until(lambda: not outbox.status().pending)
         session.add(Sale(id=1))
         enqueue(note, 1)

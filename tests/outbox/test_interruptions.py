@@ -19,6 +19,7 @@ interrupts = pytest.mark.parametrize("kind", [gevent.Timeout, gevent.GreenletExi
 
 
 @pytest.mark.newest
+@pytest.mark.every_database
 @only_on("postgresql", "mariadb")
 def test_at_each_round_trip_of_a_request(database_url):
     command = [sys.executable, "-m", "gevent.monkey", "--module", "tests.outbox.interrupted_app"]

@@ -33,10 +33,12 @@ _CHOOSING = re.compile(
 )
 _START_OF_A_STATEMENT = 300
 
-_SCHEMAS_OF_TABLES = """
-SELECT (
-    SELECT nspname FROM pg_catalog.pg_class c
-    JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = to_regclass(name))
+_SCHEMA_OF_TABLE = """
+SELECT nspname FROM pg_catalog.pg_class c
+JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = to_regclass(%s)
+"""
+_SCHEMAS_OF_TABLES = f"""
+SELECT ({_SCHEMA_OF_TABLE % "name"})
 FROM unnest(CAST(%s AS text[])) WITH ORDINALITY AS tables (name, place) ORDER BY place
 """
 _POSTGRESQL_COLUMNS = sa.text("""
@@ -122,13 +124,14 @@ def current_schema(connection: Connection, table: Any) -> str | None:
     """The schema in which `connection` finds `table`, or None if it finds no such table."""
     sql, *parameters = _question_about(connection, [table.name])
     answers = connection.exec_driver_sql(sql, tuple(parameters)).scalars().all()
-    return _schemas_from(connection, [table.name], list(answers))[table.name]
+    return _schemas_from(connection, [table.name], list(answers)).get(table.name)
 
 
 def _question_about(connection: Connection, names: list[str]) -> tuple[Any, ...]:
     if connection.dialect.name in MYSQL:
         return ("SELECT DATABASE()",)
-    return _SCHEMAS_OF_TABLES, list(map(connection.dialect.identifier_preparer.quote, names))
+    quoted = list(map(connection.dialect.identifier_preparer.quote, names))
+    return (_SCHEMA_OF_TABLE, quoted[0]) if len(quoted) == 1 else (_SCHEMAS_OF_TABLES, quoted)
 
 
 def _schemas_from(
