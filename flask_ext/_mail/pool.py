@@ -18,7 +18,7 @@ from flask import Flask, current_app
 
 from airlock_green._greenlets.hub import hub_will_run, is_patched
 from airlock_green._process import PerProcess
-from airlock_green.outbox import GiveUp
+from airlock_green.outbox import GiveUp, RetryAfter
 from airlock_green.outbox._delivery import NotDeliverableYet
 from airlock_green.outbox._relay.attempt import Attempt
 
@@ -200,6 +200,8 @@ class _RelayMailer:
     def _open(self, connection: smtp.Connection, attempt: Attempt) -> bool:
         try:
             connection.open(self.account, is_in_a_relay=True)
+        except (GiveUp, RetryAfter):  # A back end of the app's own may raise these.
+            raise
         except Exception as error:
             self._note_refusal(error, attempt)
             return False

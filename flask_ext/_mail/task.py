@@ -156,7 +156,8 @@ def _failure(error: Exception, attempt: Attempt) -> Exception:
 def _describe(call: Call, is_encrypted: bool) -> str:
     """Tells an operator which mail a dead letter is."""
     view = "" if call.origin is None else f" from the view {call.origin}"
-    to = "" if is_encrypted else f" to {', '.join(map(str, call.kwargs.get('recipients', ())))}"
+    recipients = None if is_encrypted else call.kwargs.get("recipients")
+    to = f" to {', '.join(map(str, recipients))}" if isinstance(recipients, list) else ""
     return f"a mail{view}{to}" if view or to else ""
 
 

@@ -6,6 +6,7 @@ import smtplib
 import sys
 import time
 from contextlib import ExitStack
+from unittest import mock
 
 import flask
 import flask_mail
@@ -217,6 +218,29 @@ def test_the_mail_that_has_probed_is_the_first_to_come_back(shop, server, clock)
     assert probe <= 1 and min(others) > 200
 
 
+@only_flask_mail
+@pytest.mark.parametrize("interrupt", [gevent.GreenletExit, gevent.Timeout, RuntimeError])
+@pytest.mark.parametrize("step", ["login", "rcpt", "quit"])
+def test_an_interruption_loses_neither_the_mail_nor_the_connections_place(
+    new_shop, server, step, interrupt
+):
+    shop = new_shop(**LOGIN, AIRLOCK_MAIL_CONNECTIONS=1, MAIL_MAX_EMAILS=1)
+    shop.post_mails(2)
+    plain = getattr(smtplib.SMTP, step)
+    errors = [interrupt()]
+
+    def interrupted_once(*args):
+        if errors:
+            raise errors.pop()
+        return plain(*args)
+
+    with mock.patch.object(smtplib.SMTP, step, interrupted_once):
+        shop.deliver()
+    assert errors == [] and shop.deliver() == (0, 0)
+    assert sorted(server.subjects()) == ["News 0", "News 1"]
+    wait_until(lambda: not server.open, "the end of the connections")
+
+
 def test_two_accounts_share_the_limit_and_no_connection(new_shop, server):
     one = new_shop(**LOGIN, AIRLOCK_MAIL_CONNECTIONS=1)
     other = new_shop(**{**LOGIN, "MAIL_PASSWORD": "wrong"}, name="blog", AIRLOCK_MAIL_CONNECTIONS=1)
@@ -293,6 +317,15 @@ def test_bulk_mail_gets_half_the_connections_and_gives_way(shop, server, start_r
     assert relay.stop() == 0 and "WARNING" not in relay.log
     wait_until(lambda: not server.open, "the end of the connections")
     assert (len(server.offered), server.most_open, server.quits) == (40, 4, server.logins)
+
+
+@only_flask_mail
+@pytest.mark.parametrize("start_relay", ["patched threads"], indirect=True)
+def test_gevents_sockets_stay_in_their_threads(shop, server, start_relay):
+    shop.post_mails(20)
+    relay = start_relay(AIRLOCK_MAIL_CONNECTIONS=3)
+    relay.wait_until(lambda: not shop.rows(), "all mails")
+    assert len(server.offered) == server.logins == 20 and "failed" not in relay.log
 
 
 @only_flask_mail

@@ -7,6 +7,7 @@ import pytest
 from cryptography.fernet import Fernet
 from flask_babel.speaklater import LazyString
 from flask_mailman.backends.base import BaseEmailBackend
+from flask_mailman.backends.smtp import EmailBackend
 from markupsafe import Markup
 
 from airlock_green.outbox import GiveUp, RetryAfter
@@ -118,6 +119,17 @@ def test_a_back_end_can_ask_for_later_and_give_up(new_shop, caplog):
     assert shop.rows()[0].due_at > time.time() + 4000
     assert shop.deliver() == (0, 1)
     assert shop.dead_letters()[0].error.startswith("GiveUp: No such address (a mail from")
+
+
+@only_mailman
+def test_so_can_a_subclass_of_the_smtp_back_end(new_shop):
+    class Suspended(EmailBackend):
+        def open(self):
+            raise GiveUp("The tenant is suspended")
+
+    shop = new_shop(MAIL_BACKEND=Suspended)
+    shop.post_mail()
+    assert shop.deliver() == (0, 1)
 
 
 @only_mailman
