@@ -1,29 +1,30 @@
-"""An app that commits by itself: with a direct call, an inline effect, or the outbox."""
+"""An app that commits by itself, and has one effect in each request.
 
+Its arguments are how it makes that effect, the database's URL, and perhaps the folder of another
+release. A contender without the library imports none of it, since it listens to SQLAlchemy.
+"""
+
+import json
+import logging
 import sys
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import FrameType
 
 import sqlalchemy as sa
 from flask import Flask
 from flask_sqlalchemy import SQLAlchemy
 
-from airlock_green import DropAll, enqueue
-from flask_ext import Airlock
-
 from .harness import noop, request, timed
 from .workers import serve
 
-kind, url = sys.argv[1:]
+kind, url, *release = sys.argv[1:]
+sys.path[:0] = release
 app = Flask(__name__)
-app.config["SQLALCHEMY_DATABASE_URI"] = url
+app.config.update(SQLALCHEMY_DATABASE_URI=url, AIRLOCK_RELAY=False)
 db = SQLAlchemy(app)
-if kind == "outbox":
-    from airlock_green.outbox import Outbox
-
-    app.config["AIRLOCK_EXECUTOR"] = outbox = Outbox(db)
-    outbox.task(noop)
-if kind != "direct":  # Which then has none of the library's listeners on SQLAlchemy's classes.
-    Airlock(app, session=db.session, commit=False)
+lasting = ExitStack()
 
 
 class Order(db.Model):
@@ -31,14 +32,61 @@ class Order(db.Model):
     note = sa.Column(sa.Text)
 
 
+def with_a_table_of_jobs() -> Callable[[], object]:
+    columns = sa.Column("id", sa.BigInteger, primary_key=True), sa.Column("call", sa.Text)
+    insert = sa.insert(db.Table("jobs", *columns)).inline()
+    return lambda: db.session.execute(insert, {"call": json.dumps(["noop", 1])})
+
+
+def with_procrastinate() -> Callable[[], object]:
+    import procrastinate
+
+    logging.getLogger("procrastinate").setLevel(logging.ERROR)  # It warns of a main module.
+
+    address = sa.make_url(url).set(drivername="postgresql").render_as_string(False)
+    queue = procrastinate.App(connector=procrastinate.SyncPsycopgConnector(conninfo=address))
+    lasting.enter_context(queue.open())
+    queue.schema_manager.apply_schema()
+    task = queue.task(noop, name="noop")
+
+    def defer() -> None:
+        connection = db.session.connection().connection.dbapi_connection
+        task.configure(connection=connection).defer(value=1)
+
+    return defer
+
+
+def with_the_library() -> Callable[[], object]:
+    import airlock_green
+    from flask_ext import Airlock
+
+    assert airlock_green.__file__.startswith(tuple(release) or "")
+    airlock = Airlock(app, db=db, outbox=kind != "inline")
+    if kind != "inline":
+        airlock.outbox.task(noop)
+    if kind == "outbox with its own relay":
+        from airlock_green.outbox._sql.notify import LocalRelay, woken_locally
+
+        # It is woken as a relay is, and always has room. A real one's work would be counted.
+        with app.app_context():
+            database = airlock.outbox._apps.store().database  # noqa: SLF001
+        lasting.enter_context(woken_locally(LocalRelay(database, lambda task: True), noop))
+    return lambda: airlock_green.enqueue(noop, 1)
+
+
+set_ups = {
+    "direct": lambda: noop,
+    "insert": with_a_table_of_jobs,
+    "procrastinate": with_procrastinate,
+}
+make_effect = set_ups.get(kind, with_the_library)()
+
+
 @app.get("/")
 def checkout() -> str:
     db.session.add(Order(note="gift"))
-    if kind != "direct":
-        enqueue(noop, 1)
+    make_effect()
     db.session.commit()
-    if kind == "direct":
-        noop(1)
     return "ok"
 
 
@@ -49,12 +97,18 @@ def browse() -> str:
     return "ok"
 
 
+@app.get("/list")
+def list_orders() -> str:
+    assert len(db.session.scalars(sa.select(Order).where(Order.id <= 500)).all()) == 500
+    return "ok"
+
+
 def enqueue_among(count: int) -> float:
     """Microseconds for an enqueue, while the session holds `count` changed objects."""
+    from airlock_green import DropAll, enqueue
     from airlock_green.db import follow
 
     with app.app_context(), follow(db.session, DropAll()):
-        db.session.add_all(Order() for _ in range(count))
         orders = db.session.scalars(sa.select(Order).limit(count)).all()
         assert len(orders) == count
         for order in orders:
@@ -67,12 +121,39 @@ def enqueue_among(count: int) -> float:
     return elapsed * 1000
 
 
+def count_calls() -> int:
+    """The calls of the library's functions in one request, once its caches are warm."""
+    modules, work = [], request(app, "/")
+
+    def note(frame: FrameType, event: str, _: object) -> None:
+        if event == "call":
+            modules.append(frame.f_globals.get("__name__", ""))
+
+    for _ in range(10):
+        work()
+    sys.setprofile(note)
+    work()
+    sys.setprofile(None)
+    return sum(name.startswith(("airlock_green", "flask_ext")) for name in modules)
+
+
+def check_status(path: str) -> None:
+    assert app.test_client().get(path, buffered=True).status_code == 200
+
+
 with app.app_context():
     db.create_all()
-serve(
-    {
-        "requests": timed(request(app, "/"), 100),
-        "reads": timed(request(app, "/browse"), 50),
-        "enqueue": enqueue_among,
-    }
-)
+    db.session.execute(sa.insert(Order), [{"note": "gift"}] * 10_000)
+    db.session.commit()
+for each in ("/", "/browse", "/list"):
+    check_status(each)
+with lasting:
+    serve(
+        {
+            "requests": timed(request(app, "/"), 100),
+            "reads": timed(request(app, "/browse"), 50),
+            "loads": timed(request(app, "/list"), 20),
+            "enqueue": enqueue_among,
+            "calls": count_calls,
+        }
+    )
