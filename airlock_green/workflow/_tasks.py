@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._validation import check_count
@@ -31,24 +30,43 @@ class DataEntry(NamedTuple):
     key: str | None
 
 
-@dataclass(frozen=True, slots=True)
 class TaskDefinition:
-    id: str
-    call: HandlerCall
-    depends_on: tuple[str, ...]
-    condition: Condition | None
-    params: dict[str, Any]
-    inputs: tuple[DataEntry, ...]
-    outputs: tuple[DataEntry, ...]
-    writes_when_skipped: bool
-    #: The output, if any, that gets the time at which the task ran.
-    time_stamp: str | None
-    #: The id of the inner blueprint that it runs.
-    blueprint: str | None
-    #: The policy of the region that it starts.
-    scope_start: dict[str, Any] | None
-    scope_end: str | None
-    compensate: HandlerCall | None
+    """One task, read from its mapping. `ids` has each task's id, by its normal spelling."""
+
+    def __init__(self, task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, str]) -> None:
+        check_keys(task, TASK)
+        if task.get("state") in ("RUNNING", "SUCCEEDED", "FAILED", "SKIPPED"):
+            raise ValueError(f"the state {task['state']!r} would be ignored: each run starts anew")
+        policy, start = task.get("scope_start"), task.get("scope_end")
+        if not isinstance(start, str | None):
+            raise ValueError("'scope_end' must be the id of the task that starts the region")
+        self.id: str = task["id"]
+        params = {p.name: p.value for p in _entries(task, "params") if p.value is not NO_VALUE}
+        self.params = params
+        self.outputs = _entries(task, "outputs")
+        self.writes_when_skipped = not isinstance(task.get("outputs"), Mapping)
+        self.condition = _condition(task.get("condition"), params.get("condition"))
+        handler = handlers.find("type", task.get("type"))
+        #: The id of the inner blueprint that it runs.
+        self.blueprint = _inner_blueprint(params) if handler is system_composite else None
+        #: The output, if any, that gets the time at which the task ran.
+        self.time_stamp = _time_stamp(handler, self.outputs)
+        # `execution_mode` chooses among Antikythera's agents. Here there is one.
+        spare = {"execution_mode", *names_in(self.condition)} if params else set()
+        self.compensate: HandlerCall | None = None
+        if task.get("compensate") is not None:
+            undo = handlers.find("compensate", task["compensate"])
+            if undo is system_composite:
+                raise ValueError("'compensate' cannot be a system.composite")
+            given = {k: v for k, v in params.items() if not (self.blueprint and k == "blueprint")}
+            self.compensate = handlers.bind("compensate", undo, given, spare)
+        dependencies = (_known(_dependency(each), ids) for each in _list(task, "depends_on"))
+        self.call = handlers.bind("type", handler, params, spare)
+        self.depends_on = tuple(dict.fromkeys(dependencies))
+        self.inputs = _entries(task, "inputs")
+        #: The policy of the region that it starts.
+        self.scope_start = None if policy is None else read_policy(policy)
+        self.scope_end = None if start is None else _known(start, ids)
 
 
 def read_tasks(definitions: object, handlers: Handlers) -> dict[str, TaskDefinition]:
@@ -60,7 +78,7 @@ def read_tasks(definitions: object, handlers: Handlers) -> dict[str, TaskDefinit
     tasks = {}
     for task_id, definition in zip(ids.values(), definitions, strict=True):
         try:
-            tasks[task_id] = _read_task(definition, handlers, ids)
+            tasks[task_id] = TaskDefinition(definition, handlers, ids)
         except (TypeError, ValueError, OverflowError) as error:
             raise refusal(task_id, str(error)) from None
         except RecursionError:
@@ -79,47 +97,6 @@ def _read_ids(definitions: Iterable[object]) -> dict[str, str]:
             raise refusal(task_id, "duplicate id")
         ids[normal(task_id)] = task_id
     return ids
-
-
-def _read_task(
-    task: Mapping[str, Any], handlers: Handlers, ids: Mapping[str, str]
-) -> TaskDefinition:
-    check_keys(task, TASK)
-    if task.get("state") in ("RUNNING", "SUCCEEDED", "FAILED", "SKIPPED"):
-        raise ValueError(f"the state {task['state']!r} would be ignored: each run starts anew")
-    policy, start = task.get("scope_start"), task.get("scope_end")
-    if not isinstance(start, str | None):
-        raise ValueError("'scope_end' must be the id of the task that starts the region")
-    params = {name: value for name, value, _ in _entries(task, "params") if value is not NO_VALUE}
-    outputs = _entries(task, "outputs")
-    condition = _condition(task.get("condition"), params.get("condition"))
-    handler = handlers.find("type", task.get("type"))
-    blueprint = _inner_blueprint(params) if handler is system_composite else None
-    # `execution_mode` chooses among Antikythera's agents. Here there is one.
-    spare = {"execution_mode", *names_in(condition)} if params else set()
-    compensate = None
-    if task.get("compensate") is not None:
-        undo = handlers.find("compensate", task["compensate"])
-        if undo is system_composite:
-            raise ValueError("'compensate' cannot be a system.composite")
-        given = {k: v for k, v in params.items() if not (blueprint and k == "blueprint")}
-        compensate = handlers.bind("compensate", undo, given, spare)
-    dependencies = (_known(_dependency(each), ids) for each in _list(task, "depends_on"))
-    return TaskDefinition(
-        id=task["id"],
-        call=handlers.bind("type", handler, params, spare),
-        depends_on=tuple(dict.fromkeys(dependencies)),
-        condition=condition,
-        params=params,
-        inputs=_entries(task, "inputs"),
-        outputs=outputs,
-        writes_when_skipped=not isinstance(task.get("outputs"), Mapping),
-        time_stamp=_time_stamp(handler, outputs),
-        blueprint=blueprint,
-        scope_start=None if policy is None else read_policy(policy),
-        scope_end=None if start is None else _known(start, ids),
-        compensate=compensate,
-    )
 
 
 def _known(task_id: str, ids: Mapping[str, str]) -> str:
