@@ -25,6 +25,8 @@ _MISSING: Any = object()
 
 #: By id, a container and its latest copy. The container is kept so that its id is not used again.
 Earlier: TypeAlias = dict[int, tuple[Any, Any]]
+#: For each key, its writes with the times when they reached a layer.
+Writes: TypeAlias = dict[Any, list[tuple[int, "Write"]]]
 
 
 class Write:
@@ -77,8 +79,9 @@ class Layer:
         self.past: Past = Past() if outer is None else outer.past
         #: The keys that are not in NFKC, so that a name which is missing costs no search.
         self.odd_keys: set[str] = set() if outer is None else outer.odd_keys
-        #: For each key, its writes with the times when they reached this layer.
-        self.writes: dict[Any, list[tuple[int, Write]]] = {}
+        self.writes: Writes = {}
+        #: The writes of the outermost layer, and of each one down to this.
+        self.chain: list[Writes] = [self.writes] if outer is None else [*outer.chain, self.writes]
 
     def put(self, key: Any, write: Write) -> None:
         """Make `write` the key's value, unless a newer one is here already."""
@@ -93,8 +96,8 @@ class Layer:
     def find(self, key: Any, time: int) -> Write | None:
         """The write that gives the key its value at `time`, if it has one."""
         newest = None
-        for layer in self.chain():
-            if (history := layer.writes.get(key)) and (count := bisect(history, time, key=_time)):
+        for writes in self.chain:
+            if (history := writes.get(key)) and (count := bisect(history, time, key=_time)):
                 write = history[count - 1][1]
                 if newest is None or newest.time < write.time:
                     newest = write
@@ -102,13 +105,7 @@ class Layer:
 
     def keys(self) -> dict[Any, None]:
         """Every key that ever had a value, those of the outermost layer first."""
-        return {key: None for layer in reversed([*self.chain()]) for key in layer.writes}
-
-    def chain(self) -> Iterator[Layer]:
-        layer: Layer | None = self
-        while layer is not None:
-            yield layer
-            layer = layer.outer
+        return {key: None for writes in self.chain for key in writes}
 
     def merge(self) -> None:
         """Hand the writes to the layer around this one."""
