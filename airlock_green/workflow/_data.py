@@ -8,6 +8,7 @@ or a dict can change with no write, so at that time those that were in use are c
 from __future__ import annotations
 
 import itertools
+import math
 from bisect import bisect
 from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import suppress
@@ -43,7 +44,7 @@ class Write:
         with suppress(RecursionError):
             self._copies.append((_now(), fresh(self.value, earlier)))
 
-    def as_of(self, time: int) -> Any:
+    def as_of(self, time: float) -> Any:
         """The copy that stands for the value at `time`, which is shared; or the value itself."""
         count = bisect(self._copies, time, key=_time)
         return self._copies[count - 1][1] if count else self.value
@@ -93,7 +94,7 @@ class Layer:
                 history.pop()
             history.append((_now(), write))
 
-    def find(self, key: Any, time: int) -> Write | None:
+    def find(self, key: Any, time: float) -> Write | None:
         """The write that gives the key its value at `time`, if it has one."""
         newest = None
         for writes in self.chain:
@@ -114,8 +115,19 @@ class Layer:
             self.outer.put(key, history[-1][1])
 
 
-class _LikeDict(MutableMapping[str, Any]):
-    """What a dict can do and a MutableMapping cannot. Every copy is a plain dict."""
+class _View(MutableMapping[str, Any]):
+    """A layer at one time, under keys of the view's own. It acts as a dict, and copies into one."""
+
+    _layer: Layer
+    #: What this view alone has under a key; None where it has nothing.
+    _own: dict[Any, Write | None]
+    _time: float = math.inf
+
+    def _find(self, key: Any) -> Write | None:
+        return self._own[key] if key in self._own else self._layer.find(key, self._time)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([key for key in self._layer.keys() | self._own if self._find(key)])
 
     def copy(self) -> dict[str, Any]:
         return dict(self)
@@ -140,20 +152,17 @@ class _LikeDict(MutableMapping[str, Any]):
         return repr(dict(self))
 
 
-class Data(_LikeDict):
+class Data(_View):
     """The data as one task sees it: its inputs, over the present values in its pass."""
 
     def __init__(self, layer: Layer) -> None:
         self._layer = layer
-        self._inputs: dict[str, Write] = {}
+        self._own = {}
         #: What the task last read or wrote under each key; None where it found nothing.
         self._seen: dict[Any, Write | None] = {}
         #: Where its inputs came from, which it may change in place as well.
         self._sources: list[Write | None] = []
         self.assigned: dict[str, Any] = {}
-
-    def _find(self, key: Any) -> Write | None:
-        return self._inputs.get(key) or self._layer.find(key, _now())
 
     def __getitem__(self, key: str) -> Any:
         write = self._seen[key] = self._find(key)
@@ -163,7 +172,7 @@ class Data(_LikeDict):
         return write.value
 
     def __setitem__(self, key: str, value: Any) -> None:
-        self._inputs.pop(key, None)
+        self._own.pop(key, None)
         write = self._seen[key] = Write(value)
         self._layer.put(key, write)
         self._layer.past.note_use(write)
@@ -175,9 +184,6 @@ class Data(_LikeDict):
         self[key] = _DELETED
         self._seen[key] = None
         del self.assigned[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([key for key in self._layer.keys() | self._inputs if self._find(key)])
 
     def spelling(self, name: str) -> str:
         """The key that is `name` in some spelling, or else `name` itself."""
@@ -191,8 +197,8 @@ class Data(_LikeDict):
     def add_inputs(self, inputs: Mapping[str, Any]) -> None:
         """Show these values, which were just read from the data, to this task alone."""
         self._sources = list(self._seen.values())
-        self._inputs = {name: Write(value) for name, value in inputs.items()}
-        self._seen.update(self._inputs)
+        self._own = {name: Write(value) for name, value in inputs.items()}
+        self._seen.update(self._own)
 
     def leave(self) -> None:
         """The task is done, and may have changed in place what it read long ago."""
@@ -206,27 +212,30 @@ class Data(_LikeDict):
         return Left(self._layer, self._seen.copy())
 
 
-class Left(_LikeDict):
+class Left(_View):
     """The data at the end of one task. What is assigned or deleted here reaches nobody else."""
 
     def __init__(self, layer: Layer, seen: dict[Any, Write | None]) -> None:
         self._layer = layer
-        self._seen = seen
+        self._own = seen
         self._time = layer.past.keep()
-        self._values: dict[str, Any] = {}
         self._lent: list[tuple[str, Write, Any]] = []
 
-    def _find(self, key: Any) -> Write | None:
-        return self._seen[key] if key in self._seen else self._layer.find(key, self._time)
-
     def __getitem__(self, key: str) -> Any:
-        if key not in self._values:
-            if (write := self._find(key)) is None:
-                raise KeyError(key)
-            if (value := write.as_of(self._time)) is not write.value:
-                self._lent.append((key, write, value := fresh(value)))
-            self._values[key] = value
-        return self._values[key]
+        if (write := self._find(key)) is None:
+            raise KeyError(key)
+        if (value := write.as_of(self._time)) is not write.value:
+            self[key] = value = fresh(value)
+            self._lent.append((key, write, value))
+        return value
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        self._own[key] = Write(value)
+
+    def __delitem__(self, key: str) -> None:
+        if self._find(key) is None:
+            raise KeyError(key)
+        self._own[key] = None
 
     def hand_back(self) -> list[str]:
         """Change the originals as their copies were changed. Returns the keys where that failed."""
@@ -236,19 +245,6 @@ class Left(_LikeDict):
             if not carry_over(write.as_of(self._time), copy, write.value, set()):
                 clashes.append(key)
         return clashes
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        self._seen[key] = Write(value)
-        self._values[key] = value
-
-    def __delitem__(self, key: str) -> None:
-        if self._find(key) is None:
-            raise KeyError(key)
-        self._seen[key] = None
-        self._values.pop(key, None)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([key for key in self._layer.keys() | self._seen if self._find(key)])
 
 
 def first_layer(values: Mapping[str, Any]) -> Layer:
