@@ -191,9 +191,6 @@ class Data(_View):
             return name
         return spelled_in(filter(self._find, (normal(name), *self._layer.odd_keys)), name)
 
-    def not_assigned(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in values.items() if key not in self.assigned}
-
     def add_inputs(self, inputs: Mapping[str, Any]) -> None:
         """Show these values, which were just read from the data, to this task alone."""
         self._sources = list(self._seen.values())
@@ -245,12 +242,6 @@ class Left(_View):
             if not carry_over(write.as_of(self._time), copy, write.value, set()):
                 clashes.append(key)
         return clashes
-
-
-def first_layer(values: Mapping[str, Any]) -> Layer:
-    layer = Layer()
-    Data(layer).update(values)
-    return layer
 
 
 def key_for(data: Mapping[str, Any], name: str) -> str:

@@ -44,6 +44,11 @@ class Failure(NamedTuple):
     who: str
     error: BaseException
 
+    def __str__(self) -> str:
+        if isinstance(self.error, Unrecoverable):  # Its message says who has failed.
+            return str(self.error)
+        return f"{self.who}: {type(self.error).__name__}: {self.error}"
+
 
 class PassFailed(Exception):
     """Carries a pass's failures to the code that may retry it, and on to the pass around it."""

@@ -16,7 +16,7 @@ from .._greenlets import TaskGroup
 from .._reporting import logger
 from ._blueprints import Blueprint
 from ._conditions import holds
-from ._data import Data, Left, first_layer, fresh, key_for
+from ._data import Data, Layer, Left, fresh, key_for
 from ._errors import Unrecoverable
 from ._handlers import HandlerCall
 from ._pass import Failure, Finished, Pass, PassFailed, Shared
@@ -42,17 +42,10 @@ def run_blueprint(
 
 def _error(workflow_id: str, record: Run, failures: list[Failure]) -> WorkflowFailed:
     causes = [error for _, error in failures]
-    details = "; ".join(
-        str(error) if isinstance(error, Unrecoverable) else f"{who}: {_describe(error)}"
-        for who, error in failures
-    )
+    details = "; ".join(map(str, failures))
     failed = WorkflowFailed(f"Workflow {workflow_id!r} failed. {details}", record, causes)
     failed.__cause__ = BaseExceptionGroup("errors", causes) if causes[1:] else causes[0]
     return failed
-
-
-def _describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
 
 
 class BlueprintRunner:
@@ -73,8 +66,8 @@ class BlueprintRunner:
         self._not_undone: set[str] = set()
 
     def run_all(self, outer: Pass | None) -> None:
-        data = self.record.data
-        layer = first_layer(data)
+        data, layer = self.record.data, Layer()
+        Data(layer).update(data)
         Pass(self, self.plan.top, layer, outer).run()
         data.clear()
         data.update(Data(layer))
@@ -182,7 +175,9 @@ class BlueprintRunner:
         try:
             outputs, renamed = _outputs(task, _returned(task, result, data))
             # If it returned the data, its assignments are in there already, perhaps overwritten.
-            data.update(data.not_assigned(outputs) if result is data else outputs)
+            for key, value in outputs.items():
+                if not (result is data and key in data.assigned):
+                    data[key] = value
             self.record.outputs[task.id] = outputs
             states[task.id] = TaskState.SUCCEEDED
         except BaseException:
