@@ -13,8 +13,7 @@ from ._errors import WorkflowDefinitionError, refusal, show_path
 from ._handlers import Handler, Handlers
 from ._names import BLUEPRINT, by_normal_name, check_keys, normal, suggestion
 from ._plan import Plan
-from ._run import ScopeRegistry, scope_of
-from ._tasks import MAX_TASKS, read_tasks
+from ._tasks import read_tasks
 
 MAX_BLUEPRINT_DEPTH = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
@@ -35,18 +34,6 @@ _HABITS = {
 Sources: TypeAlias = Mapping[str, Mapping[str, Any] | str | os.PathLike[str]]
 
 
-class Blueprint:
-    """All that a run needs of a definition."""
-
-    def __init__(self, plan: Plan, inner: dict[str, Blueprint]) -> None:
-        self.plan = plan
-        #: By the id of the task that runs it.
-        self.inner = inner
-        self.scopes = ScopeRegistry(scope_of(plan, region) for region in plan.regions)
-        self.size: int = len(plan.tasks) + sum(each.size for each in inner.values())
-        self.depth: int = max((each.depth + 1 for each in inner.values()), default=0)
-
-
 def id_and_tasks(definition: object) -> tuple[Any, Any]:
     if not isinstance(definition, Mapping):
         raise WorkflowDefinitionError("a workflow must be an object with 'id' and 'tasks'")
@@ -63,23 +50,20 @@ class BlueprintLoader:
             raise WorkflowDefinitionError("'blueprints' must be a mapping from id to blueprint")
         self._handlers = Handlers(handlers)
         self._sources = by_normal_name(sources)
-        self._loaded: dict[str, Blueprint] = {}
+        self._loaded: dict[str, Plan] = {}
 
-    def load(self, id: object, tasks: object, callers: tuple[str, ...] = ()) -> Blueprint:
+    def load(self, id: object, tasks: object, callers: tuple[str, ...] = ()) -> Plan:
         """`callers` has the names of the blueprints from the outermost down to this one."""
         if not (isinstance(id, str) and id):
             raise WorkflowDefinitionError("a workflow needs an 'id', a string")
         plan = Plan(id, read_tasks(tasks, self._handlers))
-        inner, size = {}, len(plan.tasks)
         for task in plan.tasks.values():
             if task.blueprint is not None:
-                inner[task.id] = self._inner(task.id, task.blueprint, callers or (normal(id),))
-                if (size := size + inner[task.id].size) > MAX_TASKS:
-                    problem = f"inner blueprints expand past the limit of {MAX_TASKS} tasks"
-                    raise refusal(task.id, problem)
-        return Blueprint(plan, inner)
+                inner = self._inner(task.id, task.blueprint, callers or (normal(id),))
+                plan.add_inner(task.id, inner)
+        return plan
 
-    def _inner(self, task_id: str, name: str, callers: tuple[str, ...]) -> Blueprint:
+    def _inner(self, task_id: str, name: str, callers: tuple[str, ...]) -> Plan:
         key = normal(name)
         if key in callers:
             circle = show_path([*callers[callers.index(key) :], key])

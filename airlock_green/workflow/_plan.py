@@ -14,7 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 from ._errors import WorkflowDefinitionError, refusal, show_path
-from ._tasks import TaskDefinition
+from ._tasks import MAX_TASKS, TaskDefinition
 
 MAX_REGION_DEPTH = 32
 
@@ -44,10 +44,17 @@ Node: TypeAlias = str | Level
 
 
 class Plan:
+    """All that a run needs of a definition."""
+
     def __init__(self, workflow_id: str, tasks: dict[str, TaskDefinition]) -> None:
         self.id = workflow_id
         self.tasks = tasks
         self.top = Level()
+        #: The plans of inner blueprints, by the id of the task that runs each.
+        self.inner: dict[str, Plan] = {}
+        #: The number of tasks with those of the inner plans, and how deep those plans are nested.
+        self.size = len(tasks)
+        self.depth = 0
         # A region need not wait for what only a later task of it depends on. These three say what
         # follows from such a dependency on a node of an outer level:
         #: the task inside starts after that node;
@@ -72,6 +79,13 @@ class Plan:
             if id in levels:
                 (levels[id].parent or self.top).graph[levels[id]] = []
         self._link(home)
+
+    def add_inner(self, task_id: str, inner: Plan) -> None:
+        self.inner[task_id] = inner
+        self.size += inner.size
+        self.depth = max(self.depth, inner.depth + 1)
+        if self.size > MAX_TASKS:
+            raise refusal(task_id, f"inner blueprints expand past the limit of {MAX_TASKS} tasks")
 
     def _link(self, home: dict[str, Level]) -> None:
         for id, task in self.tasks.items():

@@ -7,6 +7,7 @@ import inspect
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import gevent
@@ -14,22 +15,19 @@ from gevent import GreenletExit
 
 from .._greenlets import TaskGroup
 from .._reporting import logger
-from ._blueprints import Blueprint
 from ._conditions import holds
 from ._data import Data, Layer, Left, fresh, key_for
 from ._errors import Unrecoverable
 from ._handlers import HandlerCall
 from ._pass import Failure, Finished, Pass, PassFailed, Shared
-from ._plan import Level, Node
-from ._run import Run, RuntimeScope, TaskState, WorkflowFailed
+from ._plan import Level, Node, Plan
+from ._run import Run, RuntimeScope, TaskState, WorkflowFailed, scope_of
 from ._tasks import NO_VALUE, TaskDefinition
 
 
-def run_blueprint(
-    blueprint: Blueprint, data: dict[str, Any], limit: int | None, max_passes: int
-) -> Run:
+def run_plan(plan: Plan, data: dict[str, Any], limit: int | None, max_passes: int) -> Run:
     shared = Shared(limit, max_passes)
-    runner = BlueprintRunner(shared, blueprint, data)
+    runner = BlueprintRunner(shared, plan, Run(plan, data))
     with TaskGroup():  # The run's scope: a failing effect is no failure of a pass.
         try:
             runner.run_all(None)
@@ -37,7 +35,7 @@ def run_blueprint(
             failures = failed.failures
         else:
             return runner.record
-        raise shared.fatal or _error(blueprint.plan.id, runner.record, failures)
+        raise shared.fatal or _error(plan.id, runner.record, failures)
 
 
 def _error(workflow_id: str, record: Run, failures: list[Failure]) -> WorkflowFailed:
@@ -48,22 +46,15 @@ def _error(workflow_id: str, record: Run, failures: list[Failure]) -> WorkflowFa
     return failed
 
 
+@dataclass(eq=False)
 class BlueprintRunner:
     """One run of one blueprint. An inner one has a `caller`: a task, and that task's runner."""
 
-    def __init__(
-        self,
-        shared: Shared,
-        blueprint: Blueprint,
-        data: dict[str, Any],
-        caller: tuple[BlueprintRunner, str] | None = None,
-    ) -> None:
-        self.record = Run(blueprint.plan, data)
-        self.shared = shared
-        self._blueprint = blueprint
-        self.plan = blueprint.plan
-        self._caller = caller
-        self._not_undone: set[str] = set()
+    shared: Shared
+    plan: Plan
+    record: Run
+    _caller: tuple[BlueprintRunner, str] | None = None
+    _not_undone: set[str] = field(default_factory=set, init=False)
 
     def run_all(self, outer: Pass | None) -> None:
         data, layer = self.record.data, Layer()
@@ -104,8 +95,7 @@ class BlueprintRunner:
     def _region(self, level: Level, outer: Pass) -> None:
         assert level.region is not None
         start, _, members = level.region
-        scope, record = self._blueprint.scopes.get(start), self.record
-        assert scope is not None
+        scope, record = scope_of(self.plan, level.region), self.record
         if not self._is_wanted(self.plan.tasks[start], level, outer):
             self._skip(members, outer)
             return
@@ -194,7 +184,7 @@ class BlueprintRunner:
                 this.finished.append(Finished(next(self.shared.order), name, undo, report))
 
     def _call(self, task: TaskDefinition, this: Pass, data: Data) -> object:
-        inner = self._blueprint.inner.get(task.id)
+        inner = self.plan.inner.get(task.id)
         # An inner blueprint takes no turn, or its own tasks might never get one.
         with nullcontext() if inner else self.shared.turn:
             if this.failing:  # Its kill is on the way.
@@ -203,7 +193,7 @@ class BlueprintRunner:
             data.add_inputs(inputs := _inputs(task, data))
             if inner is None:
                 return {task.time_stamp: time.time()} if task.time_stamp else task.call(data)
-        runner = BlueprintRunner(self.shared, inner, inputs, (self, task.id))
+        runner = BlueprintRunner(self.shared, inner, Run(inner, inputs), (self, task.id))
         runner.run_all(this)
         found = runner.record.data
         keys = {output.name: key_for(found, output.name) for output in task.outputs}

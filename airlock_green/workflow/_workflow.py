@@ -12,8 +12,8 @@ from ._blueprints import BlueprintLoader, Sources, id_and_tasks, read_json
 from ._errors import WorkflowDefinitionError
 from ._handlers import Handler
 from ._mermaid import draw
-from ._run import Run
-from ._runner import run_blueprint
+from ._run import Run, ScopeRegistry, scope_of
+from ._runner import run_plan
 
 
 class Workflow:
@@ -61,9 +61,9 @@ class Workflow:
         *,
         blueprints: Sources | None = None,
     ) -> None:
-        self._blueprint = BlueprintLoader(handlers or {}, blueprints or {}).load(id, tasks)
+        self._plan = BlueprintLoader(handlers or {}, blueprints or {}).load(id, tasks)
         self.id = id
-        self.scopes = self._blueprint.scopes
+        self.scopes = ScopeRegistry(scope_of(self._plan, each) for each in self._plan.regions)
 
     @classmethod
     def from_dict(
@@ -132,8 +132,8 @@ class Workflow:
         if limit is not None:
             check_count("limit", limit)
         check_count("max_passes", max_passes)
-        return run_blueprint(self._blueprint, dict(data or {}), limit, max_passes)
+        return run_plan(self._plan, dict(data or {}), limit, max_passes)
 
     def to_mermaid(self) -> str:
         """Return the text of a Mermaid flowchart of the tasks and regions."""
-        return draw(self._blueprint.plan)
+        return draw(self._plan)
