@@ -17,6 +17,9 @@ Pruning shortens lists, so everybody else reads a copy.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import dropwhile, takewhile
+from operator import is_not
 from typing import Any, Final, TypeAlias
 
 from .._errors import BufferLimitError
@@ -24,6 +27,7 @@ from .intent import OWED, Intent, IntentStatus, metadata_of
 
 Buffer: TypeAlias = list[Any]
 END: Final = None
+_is_not_end = partial(is_not, END)
 MAX_INTENTS = 1_000_000
 #: A buffer is pruned after this many empty lists, and one more for every four entries it has.
 _PRUNE_AFTER = 100
@@ -122,13 +126,7 @@ FLAT: Final = Tally([], MAX_INTENTS)
 
 def came_too_late(buffer: Buffer, entry: object) -> bool:
     """Whether `entry` stands behind `END`, where the taker of the list does not read."""
-    is_behind_end = False
-    for each in buffer[:]:
-        if each is entry:
-            return is_behind_end
-        if each is END:
-            is_behind_end = True
-    return False
+    return any(each is entry for each in dropwhile(_is_not_end, buffer[:]))
 
 
 def intents_in(
@@ -196,7 +194,7 @@ def _prune(buffer: Buffer) -> int:
         unpruned = [buffer]
         while unpruned:
             entries = unpruned.pop()
-            seen = _before_end(entries)
+            seen = list(takewhile(_is_not_end, entries[:]))
             kept = _worth_keeping(seen)
             entries[: len(seen)] = kept  # What another thread has appended meanwhile stays.
             size += len(kept)
@@ -222,13 +220,5 @@ def _worth_keeping(entries: Buffer) -> Buffer:
         if may_grow or Intent in kinds:
             kept.append(entry)
         else:
-            unseen += reversed(_before_end(inner))
+            unseen += reversed(list(takewhile(_is_not_end, inner)))
     return kept
-
-
-def _before_end(entries: Buffer) -> Buffer:
-    copy = entries[:]
-    for index, entry in enumerate(copy):
-        if entry is END:
-            return copy[:index]
-    return copy
