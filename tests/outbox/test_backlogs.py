@@ -65,14 +65,18 @@ def test_many_rows_of_one_order_key(outbox, note, ran, growth, monkeypatch, due)
     assert growth(lambda size: fill(outbox, size, "note", **columns), drain) < 2
 
 
-def test_one_long_scope(outbox, note, growth, monkeypatch):
+def test_one_long_scope_with_many_dead_letters(outbox, note, growth, monkeypatch):
     monkeypatch.setattr("airlock_green.outbox._sql.claims.FOLLOWERS", 10)
-    columns = {"chain": "scope", "position": lambda n: n, "due_at": lambda n: None if n else 1}
+
+    def prepare(size):
+        fill(outbox, size, "note", chain="c", position=lambda n: n, due_at=None, dead_at=1)
+        live = {"position": lambda n: size + n, "due_at": lambda n: None if n else 1}
+        fill(outbox, size, "note", chain="c", **live)
 
     def drain(size):
         assert outbox.relay(once=True) == size
 
-    assert growth(lambda size: fill(outbox, size, "note", **columns), drain) < 2
+    assert growth(prepare, drain) < 2
 
 
 @pytest.mark.parametrize("versions", ["all", 2])

@@ -95,7 +95,14 @@ class Claim:
             return Progress(head.chain, self.token, done, keyed)
         ids = [row.id for row in untried]
         return Progress(
-            head.chain, self.token, done, keyed, failed=self._failed, untried=ids, needs_head=True
+            head.chain,
+            self.token,
+            done,
+            keyed,
+            failed=self._failed,
+            untried=ids,
+            needs_head=True,
+            position=head.position,
         )
 
     def record(self, progress: Progress) -> None:

@@ -176,7 +176,7 @@ class HeadlessChains:
                 keyed.append(chain)
             else:
                 plain.append(chain)
-        self._queries.give_heads(connection, plain)
+        self._queries.give_heads(connection, dict.fromkeys(plain, 0))
         self._queries.turns.mend(connection, keyed)
         self._first = following
         return True

@@ -8,7 +8,7 @@ All that goes in and out is plain data, since a statement may run on another thr
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
@@ -130,6 +130,8 @@ class Progress(NamedTuple):
     untried: Sequence[int] = ()
     #: Whether the claim is over, and its chain has rows left that need a head.
     needs_head: bool = False
+    #: The position of its first row. Only dead letters come before that.
+    position: int = 0
 
     @property
     def ids(self) -> list[int]:
@@ -384,6 +386,7 @@ class ClaimQueries:
             dead_at=sa.case((is_dead, now)),
         )
         live = sa.select(c.id).where(c.chain == sa.bindparam("of"), c.dead_at.is_(None))
+        live = live.where(c.position >= sa.bindparam("from_position"))
         self._first_live = live.order_by(c.position).limit(1)
         waiting = c.due_at.is_(None) & c.dead_at.is_(None)
         self._advance = update.where(self._these, waiting).values(due_at=now)
@@ -457,10 +460,10 @@ class ClaimQueries:
 
     def _move_chains_on(self, connection: Connection, reports: list[Progress]) -> None:
         """Make the next row of each chain due."""
-        plain, keyed, died = [], [], {}
+        plain, keyed, died = {}, [], {}
         for each in reports:
             if not has_key(each.chain):
-                plain.append(each.chain)
+                plain[each.chain] = each.position
                 continue
             keyed.append(each.chain)
             if each.failed is not None and each.failed.delay is None:
@@ -477,9 +480,15 @@ class ClaimQueries:
         values = {"ids": list(missed), "tokens": tokens}
         return set(connection.execute(self._still_ours, values).scalars())
 
-    def give_heads(self, connection: Connection, chains: list[str]) -> None:
-        """Make the first live row of each chain due, unless it has a due time or is locked."""
-        ids = [id for of in chains for (id,) in connection.execute(self._first_live, {"of": of})]
+    def give_heads(self, connection: Connection, chains: Mapping[str, int]) -> None:
+        """Make the first live row of each chain due, unless it has a due time or is locked.
+
+        Each chain comes with the position at which to start looking.
+        """
+        ids: list[int] = []
+        for chain, position in chains.items():
+            values = {"of": chain, "from_position": position}
+            ids += connection.execute(self._first_live, values).scalars()
         if ids:
             ids = list(connection.execute(self._lock, {"ids": ids}).scalars())
         if ids:
