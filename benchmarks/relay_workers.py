@@ -63,7 +63,7 @@ def ours(url: str) -> None:
 
         wake = notify.Waker.wake
         if not wakes:
-            notify.Waker.wake = lambda self: None
+            notify.Waker.wake = lambda *_: None
         started = time.perf_counter()
         gevent.joinall([gevent.spawn(writer) for _ in range(WRITERS)], raise_error=True)
         notify.Waker.wake = wake
