@@ -2,6 +2,7 @@
 
 import gevent
 import pytest
+import sqlalchemy as sa
 from gevent.event import Event
 
 from airlock_green.outbox._relay import scheduler
@@ -148,3 +149,23 @@ def test_a_remembered_line_does_not_mistake_new_rows_that_have_its_ids(
     with relaying(outbox):
         until(lambda: len(ran) == 10)
     assert ran == list(range(10))
+
+
+@pytest.mark.parametrize("is_cancelled", [False, True])
+def test_many_versions_are_deleted_a_part_at_a_time(
+    engine, outbox, store, note, ran, sql, monkeypatch, is_cancelled
+):
+    monkeypatch.setattr(key_order, "_MOST_VERSIONS", 10)
+    deleted = []
+    fill(outbox, 100, "note", chain=keys.replace_chain("note", "k"), position=WAITING)
+    store((note, "other"), replace="other")
+    if is_cancelled:
+        outbox.cancel(note, "k")
+
+    @sa.event.listens_for(engine, "after_cursor_execute")
+    def count(connection, cursor, statement, *_):
+        deleted.append(cursor.rowcount * statement.startswith("DELETE"))
+
+    outbox.relay(once=True)
+    assert sorted(ran, key=str) == (["other"] if is_cancelled else [99, "other"])
+    assert 0 < max(deleted) < 20 and sql("SELECT id FROM airlock_outbox") == []

@@ -387,6 +387,7 @@ class ClaimQueries:
         )
         live = sa.select(c.id).where(c.chain == sa.bindparam("of"), c.dead_at.is_(None))
         live = live.where(c.position >= sa.bindparam("from_position"))
+        live = self.dialect.by_index(live, table, CHAIN_INDEX)
         self._first_live = live.order_by(c.position).limit(1)
         waiting = c.due_at.is_(None) & c.dead_at.is_(None)
         self._advance = update.where(self._these, waiting).values(due_at=now)

@@ -38,6 +38,8 @@ _LONGEST_RUN = 200
 _PAGE = 20_000
 #: How many of those a relay remembers.
 _MOST_REMEMBERED = 5 * _PAGE
+#: About how many obsolete versions one look deletes, so that it ends well within its deadline.
+_MOST_VERSIONS = 5000
 
 
 def needs_turn(chain: str, position: int) -> bool:
@@ -149,7 +151,7 @@ class Turns:
             .with_for_update(skip_locked=True)
         )
         columns = (c.chain, c.id, c.position, c.owner, c.due_at, c.dead_at)
-        self._all_rows = self._search(*columns).where(of_keys)
+        self._versions = self._search(*columns).where(of_keys).limit(sa.bindparam("most"))
         self._all_placed = (
             self._search(c.chain, c.id, c.delivery_id)
             .where(of_keys, c.position == PLACED, is_live)
@@ -235,8 +237,10 @@ class Turns:
     def _keep_newest(
         self, connection: Connection, chains: list[str], token: str | None, verdicts: Verdicts
     ) -> None:
-        found = connection.execute(self._all_rows, {"chains": chains}).all()
-        plans = {chain: _plan_for(rows, token) for chain, rows in _by_chain(found).items()}
+        most = _MOST_VERSIONS + 3 * len(chains)  # A running row, the newest and a note may stay.
+        found = connection.execute(self._versions, {"chains": chains, "most": most}).all()
+        is_all = len(found) < most
+        plans = {chain: _plan_for(rows, token, is_all) for chain, rows in _by_chain(found).items()}
         changed = [id for plan in plans.values() for id in (*plan.obsolete, *plan.due)]
         locked = self._locked_among(connection, changed)
         obsolete, due = [], []
@@ -249,6 +253,8 @@ class Turns:
             verdicts.may_run.update(dict.fromkeys(plan.may_run, 0))
         _change(connection, self._delete, obsolete)
         _change(connection, self._make_due, due)
+        if not is_all:
+            self._keys.leave_notes(connection, list(map(note, chains)))
 
     def _go_on_with_numbered(
         self, connection: Connection, chains: list[str], verdicts: Verdicts
@@ -348,14 +354,15 @@ def _turns_and_notes(rows: list[Any], placed: Mapping[int, int]) -> tuple[list[_
     return turns, notes
 
 
-def _plan_for(rows: list[Any], token: str | None) -> _Replacement:
+def _plan_for(rows: list[Any], token: str | None, is_all: bool) -> _Replacement:
+    """Unless `rows` are all that the key has, their newest may not be the newest."""
     running = {row.id for row in rows if row.position == 0 and row.owner not in (None, token)}
     newest = _newest_version(rows)
     obsolete = [row.id for row in rows if row is not newest and row.id not in running]
     plan = _Replacement(obsolete, due=[], may_run=[])
-    if newest is None or running:
-        return plan  # The relay that runs one of them looks at the key again when that ends.
-    _add_newest(plan, newest, token)
+    # The relay that runs one of them looks at the key again when that ends.
+    if is_all and newest is not None and not running:
+        _add_newest(plan, newest, token)
     return plan
 
 
