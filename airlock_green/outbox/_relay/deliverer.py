@@ -7,6 +7,7 @@ import time
 import traceback
 from collections.abc import Callable, Collection
 from contextvars import Context
+from dataclasses import dataclass
 from functools import partial
 
 from blinker import NamedSignal
@@ -37,26 +38,25 @@ class _Expired(Exception):
     """The row's `not_after` has passed."""
 
 
+@dataclass(eq=False, kw_only=True)
 class Deliverer:
-    def __init__(
-        self,
-        *,
-        sender: object,
-        effects: EffectRunner,
-        encryption: Encryption,
-        options: RelayOptions,
-        resources: RelayResources,
-        threads: Threads | None,
-    ) -> None:
-        """With `threads` each effect runs on one of those, where nothing can interrupt it."""
-        self.effects = effects
-        self._sender = sender
-        self._encryption = encryption
-        self._options = options
-        self._resources = resources
-        self._run = effects.run if threads is None else partial(threads.call, effects.run)
-        self.can_interrupt = threads is None
-        self.log = RelayLog(partial(effects.host_of, None))
+    #: The sender of the signals.
+    sender: object
+    effects: EffectRunner
+    encryption: Encryption
+    options: RelayOptions
+    resources: RelayResources
+    #: With these, each effect runs on one of them, where nothing can interrupt it.
+    threads: Threads | None
+
+    def __post_init__(self) -> None:
+        self._run = (
+            self.effects.run
+            if self.threads is None
+            else partial(self.threads.call, self.effects.run)
+        )
+        self.can_interrupt = self.threads is None
+        self.log = RelayLog(partial(self.effects.host_of, None))
         self.failures = FailureLog(self.log)
         #: Once set, no further effect starts.
         self.stopping = False
@@ -86,7 +86,7 @@ class Deliverer:
                 may_be_gone = options.concurrency is not None and row.chain.startswith(REPLACE)
                 if may_be_gone and not rechecks.is_still_wanted(row.id):
                     return
-                if not self._start(Attempt(claim, name, options, self._options)):
+                if not self._start(Attempt(claim, name, options, self.options)):
                     return
             finally:
                 limits.leave(claim)
@@ -113,10 +113,10 @@ class Deliverer:
         running.set(attempt.delivery)
         try:
             call = self._read(attempt)
-            attempt.begin(call, self._resources)
+            attempt.begin(call, self.resources)
             if call.not_after is not None and attempt.is_too_late():
                 raise _Expired
-            self._run(call, self._options.job_context)
+            self._run(call, self.options.job_context)
         except BaseException as error:
             if _ends_the_process(error):
                 self._fail(attempt, attempt.cut_short())
@@ -161,7 +161,7 @@ class Deliverer:
                 f"{max(formats.FORMATS)}"
             )
         try:
-            return formats.decode(attempt.task, row.payload or "", row.version, self._encryption)
+            return formats.decode(attempt.task, row.payload or "", row.version, self.encryption)
         except (NotDeliverableYet, Unknown) as error:  # This relay lacks the row's key.
             raise NotDeliverableYet(str(error)) from None
         except Exception as error:
@@ -184,7 +184,7 @@ class Deliverer:
         if outcome.receivers:
             details.update(waited=attempt.waited, ran=time.monotonic() - attempt.started)
             send_signal(
-                outcome, self._sender, task=attempt.task, delivery=attempt.delivery, **details
+                outcome, self.sender, task=attempt.task, delivery=attempt.delivery, **details
             )
 
 

@@ -11,6 +11,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 
 import gevent
 
@@ -34,22 +35,17 @@ _LONGEST_PAUSE = 0.25
 _RETRY_LOCKED = 0.02
 
 
+@dataclass(eq=False, kw_only=True)
 class Leases:
     """Both threads use this. The lease thread only reads the claims, and moves their leases on."""
 
-    def __init__(
-        self,
-        queries: ClaimQueries,
-        lease: float,
-        held: Collection[Claim],
-        running: Collection[Claim],
-        watchdog: Watchdog,
-    ) -> None:
-        self._queries = queries
-        self.lease = lease
-        self._held = held
-        self._running = running
-        self._watchdog = watchdog
+    queries: ClaimQueries
+    lease: float
+    held: Collection[Claim]
+    running: Collection[Claim]
+    watchdog: Watchdog
+
+    def __post_init__(self) -> None:
         #: The token of a claim that has been sent, and whose answer has not been read.
         self.on_its_way: str | None = None
         self.start_afresh()
@@ -62,7 +58,7 @@ class Leases:
 
     def note_progress(self) -> None:
         """The loop has recorded all that it could."""
-        self._progressed_at = self._watchdog.hub_time
+        self._progressed_at = self.watchdog.hub_time
 
     @property
     def next_renewal(self) -> float:
@@ -70,22 +66,22 @@ class Leases:
 
     def _is_stuck(self) -> bool:
         """Whether a lease has passed without progress, and not because an effect blocks the hub."""
-        if self._watchdog.hub_time - self._progressed_at > self.lease:
+        if self.watchdog.hub_time - self._progressed_at > self.lease:
             return True
-        hub_is_blocked = time.monotonic() - self._watchdog.ticked_at > self.lease
-        return hub_is_blocked and not self._running
+        hub_is_blocked = time.monotonic() - self.watchdog.ticked_at > self.lease
+        return hub_is_blocked and not self.running
 
     def _deserving(self) -> list[Claim]:
         # `list()` is atomic, whatever the other thread does to the collection.
-        claims = list(self._running if self._is_stuck() else self._held)
+        claims = list(self.running if self._is_stuck() else self.held)
         return [claim for claim in claims if not claim.is_lost]
 
     def renew_in_loop(self, connection: RelayConnection) -> list[Claim]:
         """Renew if it is time. Returns the claims that another relay turns out to have taken."""
         started = time.monotonic()
-        if not self._held or started < self.next_renewal:
+        if not self.held or started < self.next_renewal:
             return []
-        claims, deserving = [each for each in self._held if not each.is_lost], self._deserving()
+        claims, deserving = [each for each in self.held if not each.is_lost], self._deserving()
         renewal = connection.run(self._renew, deserving, set(claims).difference(deserving), None)
         self._renewed_by_loop = started
         # Only the loop can tell, since no write of this relay is under way while it asks.
@@ -102,11 +98,11 @@ class Leases:
 
     def has_lasting_claim(self) -> bool:
         long_ago = time.monotonic() - SPARE_OPENS_AFTER
-        return any(claim.made < long_ago for claim in list(self._held))
+        return any(claim.made < long_ago for claim in list(self.held))
 
     def is_loop_late(self) -> bool:
         renewed = max(self._renewed_by_loop, self._renewed_by_thread)
-        has_leases = bool(self._held or self.on_its_way)
+        has_leases = bool(self.held or self.on_its_way)
         return has_leases and time.monotonic() > renewed + self.lease * _THREAD_RENEWS
 
     def renew_in_thread(self, connection: RelayConnection) -> bool:
@@ -128,9 +124,9 @@ class Leases:
         tokens = {claim.token for claim in (*claims, *others)}
         with link.transaction() as connection:
             if unanswered is not None:
-                ids += self._queries.leased_under(connection, unanswered)
+                ids += self.queries.leased_under(connection, unanswered)
                 tokens.add(unanswered)
-            renewal = self._queries.renew(connection, ids, list(tokens), other_ids)
+            renewal = self.queries.renew(connection, ids, list(tokens), other_ids)
         for claim in claims:
             if _has_head_in(claim, renewal.renewed):
                 claim.lease_until = until
@@ -141,28 +137,24 @@ def _has_head_in(claim: Claim, heads: set[tuple[int, str]]) -> bool:
     return any((row.id, claim.token) in heads for row in claim.rows)
 
 
+@dataclass(eq=False)
 class LeaseThread:
     """Stands in for a loop that is late. It logs nothing, since logging's locks are the hub's."""
 
-    def __init__(
-        self,
-        database: Database,
-        leases: Leases,
-        heartbeat: Heartbeat,
-        may_connect: Callable[[], bool],
-    ) -> None:
-        self._database = database
-        self._leases = leases
-        self._heartbeat = heartbeat
-        #: The loop comes first, where the server has only one connection to give.
-        self._may_connect = may_connect
+    database: Database
+    leases: Leases
+    heartbeat: Heartbeat
+    #: The loop comes first, where the server has only one connection to give.
+    may_connect: Callable[[], bool]
+
+    def __post_init__(self) -> None:
         #: Why its last renewal failed, for the loop to log.
         self.error: Exception | None = None
         self._stopped = native_lock()
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        if is_in_memory(self._database.engine):  # Its one connection is not for another thread.
+        if is_in_memory(self.database.engine):  # Its one connection is not for another thread.
             yield
             return
         self._stopped.acquire()
@@ -177,22 +169,22 @@ class LeaseThread:
 
     def _run(self) -> None:
         with Watchdog() as watchdog:
-            spare = RelayConnection(self._database, self._leases.lease, watchdog)
+            spare = RelayConnection(self.database, self.leases.lease, watchdog)
             with closing(spare):
                 self._stand_by(spare)
 
     def _stand_by(self, spare: RelayConnection) -> None:
-        pause = usual_pause = min(self._leases.lease / 20, _LONGEST_PAUSE)
+        pause = usual_pause = min(self.leases.lease / 20, _LONGEST_PAUSE)
         close_at = check_at = -math.inf
         while not self._stopped.acquire(timeout=pause):
             pause, now = usual_pause, time.monotonic()
-            is_late = self._leases.is_loop_late()
-            if is_late or self._leases.has_lasting_claim():
+            is_late = self.leases.is_loop_late()
+            if is_late or self.leases.has_lasting_claim():
                 close_at = now + SPARE_CLOSES_AFTER
             if now >= close_at:
                 spare.disconnect()
                 check_at = -math.inf
-            elif not (spare.is_open or self._may_connect()):
+            elif not (spare.is_open or self.may_connect()):
                 continue
             elif is_late:
                 pause = self._renew(spare) or usual_pause
@@ -204,11 +196,11 @@ class LeaseThread:
     def _renew(self, spare: RelayConnection) -> float | None:
         """Returns the seconds until the next try, if this one did not succeed."""
         try:
-            is_renewed = self._leases.renew_in_thread(spare)
-            self._heartbeat.send_if_due(spare)
+            is_renewed = self.leases.renew_in_thread(spare)
+            self.heartbeat.send_if_due(spare)
         except Exception as error:
             self.error = error
-            return self._leases.lease / 20
+            return self.leases.lease / 20
         return None if is_renewed else _RETRY_LOCKED
 
 

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 
 import gevent
 import sqlalchemy as sa
@@ -38,46 +39,39 @@ GENERATIONS = 100
 LARGE, GROWTHS = 1000, 4
 
 
+@dataclass(eq=False, kw_only=True)
 class Relay:
     """Runs one time. With `once`, it ends when nothing is due, and raises a database's errors."""
 
-    def __init__(
-        self,
-        *,
-        database: Database,
-        deliverer: Deliverer,
-        options: RelayOptions,
-        once_window: float,
-        once: bool,
-        should_stop: Callable[[], bool],
-    ) -> None:
-        self._database = database
-        self._deliverer = deliverer
-        self._options = options
-        self._once_window = once_window
-        self._once = once
-        self._should_stop = should_stop
+    database: Database
+    deliverer: Deliverer
+    options: RelayOptions
+    once_window: float
+    once: bool
+    should_stop: Callable[[], bool]
+
+    def __post_init__(self) -> None:
         self._wake = Event()
         #: Set when the relay is told to stop. Its effects then have until `_grace_ends`.
         self._stopping = Event()
         self._grace_ends = math.inf
         self._watchdog = Watchdog(self._look_at_stop)
-        self._connection = RelayConnection(database, options.lease, self._watchdog)
+        self._connection = RelayConnection(self.database, self.options.lease, self._watchdog)
         self._listener = Listener(
             self._connection,
             self._wake,
-            deliverer.log,
-            lease=options.lease,
-            is_on=database.knows_driver and not once,
+            self.deliverer.log,
+            lease=self.options.lease,
+            is_on=self.database.knows_driver and not self.once,
         )
         self._scheduler: Scheduler | None = None
         self._outage = Outage(
-            deliverer.log,
+            self.deliverer.log,
             "The relay's database failed; trying again",
             "The relay's database has recovered",
         )
         self._pause = FIRST_PAUSE
-        self._heartbeat = Heartbeat(database)
+        self._heartbeat = Heartbeat(self.database)
 
     @property
     def _holds_claims(self) -> bool:
@@ -91,7 +85,7 @@ class Relay:
                 return
             self._start_helpers(scheduler, stack)
             stack.callback(self._let_go, scheduler)
-            self._persist(self._drain if self._once else self._serve, scheduler)
+            self._persist(self._drain if self.once else self._serve, scheduler)
 
     def _persist(self, work: Callable[..., None], *args: object) -> None:
         """Call `work` until it returns, however often the database fails."""
@@ -99,27 +93,27 @@ class Relay:
             try:
                 work(*args)
             except sa.exc.SQLAlchemyError as error:
-                if self._once and not self._stopping.is_set():
+                if self.once and not self._stopping.is_set():
                     raise
                 self._outage.failed(error)
             else:
                 return
             # While leases are held or the relay is stopping, a long pause would cost too much.
-            longest = min(self._options.lease / 10, SLOW) if self._holds_claims else LONGEST_PAUSE
+            longest = min(self.options.lease / 10, SLOW) if self._holds_claims else LONGEST_PAUSE
             pause = Event() if self._stopping.is_set() else self._stopping
             pause.wait(min(self._pause, longest))
             self._pause = min(self._pause * 2, LONGEST_PAUSE)
 
     def _prepare(self) -> None:
-        database, options, connection = self._database, self._options, self._connection
+        database, options, connection = self.database, self.options, self._connection
         table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
-        queries = ClaimQueries(database, table, options.lease, self._once_window)
+        queries = ClaimQueries(database, table, options.lease, self.once_window)
         self._housekeeping = Housekeeping(database.dialect, table, queries, connection)
         self._scheduler = Scheduler(
             queries=queries,
             paused=PausedTasks(database, table),
             connection=connection,
-            deliverer=self._deliverer,
+            deliverer=self.deliverer,
             options=options,
             watchdog=self._watchdog,
             wake=self._wake,
@@ -127,21 +121,21 @@ class Relay:
 
     def _start_helpers(self, scheduler: Scheduler, stack: ExitStack) -> None:
         self._lease_thread = LeaseThread(
-            self._database, scheduler.leases, self._heartbeat, lambda: self._connection.is_open
+            self.database, scheduler.leases, self._heartbeat, lambda: self._connection.is_open
         )
         stack.enter_context(self._lease_thread.running())
-        if not self._once:
-            relay = LocalRelay(self._database, scheduler.has_room_for)
+        if not self.once:
+            relay = LocalRelay(self.database, scheduler.has_room_for)
             stack.enter_context(woken_locally(relay, scheduler.expect_rows))
 
     def _drain(self, scheduler: Scheduler) -> None:
         """Deliver what is stored by now, then what was stored meanwhile, and so on."""
         growths = last = 0
         for _ in range(GENERATIONS):
-            before = self._deliverer.attempts
+            before = self.deliverer.attempts
             scheduler.begin_round()
             self._serve(scheduler)
-            size = self._deliverer.attempts - before
+            size = self.deliverer.attempts - before
             growths, last = growths + (size > last), size
             if not size or (size > LARGE and growths > GROWTHS) or self._stopping.is_set():
                 return
@@ -157,9 +151,9 @@ class Relay:
                 has_more = True
             self._report()
             if has_more:
-                if not self._database.dialect.has_server:
+                if not self.database.dialect.has_server:
                     gevent.sleep(0)  # SQLite's statements never give the hub a turn.
-            elif self._once and scheduler.is_finished:
+            elif self.once and scheduler.is_finished:
                 return
             elif self._stopping.is_set():
                 self._wake.wait(scheduler.seconds_to_wait())
@@ -174,11 +168,11 @@ class Relay:
     def _report(self) -> None:
         self._pause = FIRST_PAUSE
         self._outage.ended()
-        self._deliverer.failures.summarise()
+        self.deliverer.failures.summarise()
         error, self._lease_thread.error = self._lease_thread.error, None
         if error is not None:
             message = "The relay could not renew its leases while it was held up: %s"
-            self._deliverer.log.say(logging.WARNING, message, brief(error))
+            self.deliverer.log.say(logging.WARNING, message, brief(error))
 
     def _goes_on(self) -> bool:
         self._look_at_stop()
@@ -191,7 +185,7 @@ class Relay:
         if self._stopping.is_set():
             if time.monotonic() >= self._grace_ends:
                 self._wake.set()
-        elif self._should_stop():
+        elif self.should_stop():
             self._begin_to_stop()
 
     def _begin_to_stop(self) -> None:
@@ -199,8 +193,8 @@ class Relay:
         self._stopping.set()
         self._wake.set()
         # An effect on a thread cannot be cut short, so it keeps its lease until the process ends.
-        if self._deliverer.can_interrupt:
-            self._grace_ends = now + self._options.grace
+        if self.deliverer.can_interrupt:
+            self._grace_ends = now + self.options.grace
         self._watchdog.cut_off = now + LAST_WAIT
         if self._scheduler is not None:
             self._scheduler.start_no_more()
@@ -215,14 +209,14 @@ class Relay:
             scheduler.record()
         except Exception as error:
             message = "The relay's claims will lapse with their leases: %s"
-            self._deliverer.log.say(logging.WARNING, message, brief(error))
+            self.deliverer.log.say(logging.WARNING, message, brief(error))
         else:
             if scheduler.claims_held:
                 message = (
                     "The relay ends with %d scope(s) unrecorded, because a row is locked or an "
                     "effect will not stop. Their effects may run again."
                 )
-                self._deliverer.log.say(logging.WARNING, message, scheduler.claims_held)
+                self.deliverer.log.say(logging.WARNING, message, scheduler.claims_held)
         with suppress(sa.exc.SQLAlchemyError):  # Its row expires by itself.
             self._heartbeat.end(self._connection)
-        self._deliverer.failures.summarise(everything=True)
+        self.deliverer.failures.summarise(everything=True)

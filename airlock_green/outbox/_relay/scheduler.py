@@ -9,6 +9,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterable
 from contextvars import Context
+from dataclasses import dataclass
 from functools import partial
 
 import gevent
@@ -39,40 +40,39 @@ _COMMIT_TIME = 1.0
 _MOST_SETS_OF_TASKS = 100
 
 
+@dataclass(eq=False, kw_only=True)
 class Scheduler:
     """Moves each claim through the states that `claim.py` describes."""
 
-    def __init__(
-        self,
-        *,
-        queries: ClaimQueries,
-        paused: PausedTasks,
-        connection: RelayConnection,
-        deliverer: Deliverer,
-        options: RelayOptions,
-        watchdog: Watchdog,
-        wake: Event,
-    ) -> None:
-        self._queries = queries
-        self._paused = paused
-        self._connection = connection
-        self._deliverer = deliverer
-        self._options = options
-        self._wake = wake
+    queries: ClaimQueries
+    paused: PausedTasks
+    connection: RelayConnection
+    deliverer: Deliverer
+    options: RelayOptions
+    watchdog: Watchdog
+    wake: Event
+
+    def __post_init__(self) -> None:
         self._held: set[Claim] = set()
         #: Those that have something to record.
         self._unwritten: set[Claim] = set()
         #: Those with a row that another transaction had locked at the last write, and since when.
         self._locked: dict[Claim, float] = {}
-        self._limits = ConcurrencyLimits(options.concurrency, wake.set)
+        self._limits = ConcurrencyLimits(self.options.concurrency, self.wake.set)
         self._budget = PayloadBudget()
-        self._rechecks = Rechecks(queries, options.lease, wake)
-        work = partial(deliverer.work, self._limits, self._rechecks, self._progressed)
+        self._rechecks = Rechecks(self.queries, self.options.lease, self.wake)
+        work = partial(self.deliverer.work, self._limits, self._rechecks, self._progressed)
         self._workers = ClaimWorkers(work, self._ended)
-        self.leases = Leases(queries, options.lease, self._held, self._limits.running, watchdog)
+        self.leases = Leases(
+            queries=self.queries,
+            lease=self.options.lease,
+            held=self._held,
+            running=self._limits.running,
+            watchdog=self.watchdog,
+        )
         #: For `once`, by the database's clock: when the relay, and its current round, began.
         self._started = self._round_started = _NEVER
-        self._search_start = SearchStart(queries, connection)
+        self._search_start = SearchStart(self.queries, self.connection)
         #: Whether there is a reason to claim before the next poll, and when that poll is.
         self._expects_rows = False
         self._poll_at = -math.inf
@@ -89,7 +89,7 @@ class Scheduler:
     @property
     def is_finished(self) -> bool:
         """Whether nothing is left, except results that locks have kept out for a whole lease."""
-        long_ago = time.monotonic() - self._options.lease
+        long_ago = time.monotonic() - self.options.lease
         return all(
             claim.is_over and self._locked.get(claim, math.inf) < long_ago for claim in self._held
         )
@@ -106,14 +106,14 @@ class Scheduler:
 
     def has_room_for(self, task: str) -> bool:
         """Whether a new effect of this task would start at once. Any thread may ask."""
-        is_working = self._connection.is_open and not self._deliverer.stopping
-        has_room = len(self._held) < self._options.concurrency
+        is_working = self.connection.is_open and not self.deliverer.stopping
+        has_room = len(self._held) < self.options.concurrency
         return is_working and has_room and not self._limits.is_at_bound(task)
 
     def expect_rows(self) -> None:
         """Rows may have become due, so claim without waiting for the next poll."""
         self._expects_rows = True
-        self._wake.set()
+        self.wake.set()
 
     def seconds_to_wait(self) -> float:
         """For how long there is nothing to do, unless the relay is woken."""
@@ -124,12 +124,12 @@ class Scheduler:
 
     def begin_round(self) -> None:
         """From here on, claim only what is stored by now."""
-        self._round_started = self._connection.run(self._ask_time)
+        self._round_started = self.connection.run(self._ask_time)
         self._started = min(self._started, self._round_started)
 
     def _ask_time(self, link: Link) -> float:
         with link.reading() as connection:
-            return float(connection.execute(self._queries.now).scalar_one())
+            return float(connection.execute(self.queries.now).scalar_one())
 
     def exchange(self) -> bool:
         """Claim and record once. Returns whether there may be more to claim at once.
@@ -139,15 +139,15 @@ class Scheduler:
         """
         is_busy = len(self._held) > 1 or not all(claim.is_over for claim in self._held)
         was_waiting = self._found_nothing or not self._held
-        if self._paused.needs_look(is_busy, was_waiting) and not self._deliverer.stopping:
-            self._connection.run(self._look_at_pauses)
-            self._deliverer.paused = self._paused.names
+        if self.paused.needs_look(is_busy, was_waiting) and not self.deliverer.stopping:
+            self.connection.run(self._look_at_pauses)
+            self.deliverer.paused = self.paused.names
         claims, has_more = self._take()
         try:
             has_more |= self.record()
         finally:
             self._workers.start(claims)
-        self._rechecks.answer(self._connection)
+        self._rechecks.answer(self.connection)
         if self._budget.waiting:
             has_more |= self._load()
         return has_more
@@ -163,7 +163,7 @@ class Scheduler:
         self.leases.on_its_way = wanted.token
         try:
             chains, has_more = self._claim(wanted)
-            made, lease_until = time.monotonic(), sent + self._options.lease
+            made, lease_until = time.monotonic(), sent + self.options.lease
             claims = [Claim(rows, wanted.token, made, lease_until) for rows in chains]
             self._held.update(claims)
         finally:
@@ -175,29 +175,29 @@ class Scheduler:
 
     def _claim(self, wanted: Wanted) -> tuple[list[list[Row]], bool]:
         """Also returns whether other rows may have become due."""
-        chains, undecided = self._connection.run(self._search, wanted)
+        chains, undecided = self.connection.run(self._search, wanted)
         if not undecided:
             return chains, False
-        if not self._paused.has_table:  # It may have gone during that search.
+        if not self.paused.has_table:  # It may have gone during that search.
             wanted = wanted._replace(has_pauses=False)
         # A step of its own, since a step that meets a lock is repeated.
-        admitted, has_more = self._connection.run(self._queries.ask_for_turns, undecided, wanted)
+        admitted, has_more = self.connection.run(self.queries.ask_for_turns, undecided, wanted)
         return chains + admitted, has_more
 
     def _search(self, link: Link, wanted: Wanted) -> Taken:
         try:
-            return self._queries.take(link, wanted)
+            return self.queries.take(link, wanted)
         except sa.exc.DBAPIError as error:
-            if not self._paused.give_up_table(error):
+            if not self.paused.give_up_table(error):
                 raise
-        return self._queries.take(link, wanted._replace(has_pauses=False))
+        return self.queries.take(link, wanted._replace(has_pauses=False))
 
     def _look_at_pauses(self, link: Link) -> None:
         try:
             with link.reading() as connection:
-                self._paused.look(connection)
+                self.paused.look(connection)
         except sa.exc.DBAPIError as error:
-            if not self._paused.give_up_table(error):
+            if not self.paused.give_up_table(error):
                 raise
 
     def _wanted(self) -> Wanted | None:
@@ -207,24 +207,24 @@ class Scheduler:
         expects_rows = self._expects_rows or not room or bool(self._crowded - crowded)
         if not expects_rows and time.monotonic() < self._poll_at:
             return None
-        self._poll_at = time.monotonic() + min(self._options.poll_interval, heartbeats.INTERVAL)
+        self._poll_at = time.monotonic() + min(self.options.poll_interval, heartbeats.INTERVAL)
         self._expects_rows, self._crowded = not room, crowded
-        if not room or self._deliverer.stopping:
+        if not room or self.deliverer.stopping:
             return None
-        names_like = self._deliverer.effects.tasks.names_like
-        passed_over = self._paused.names.union(*map(names_like, crowded))
+        names_like = self.deliverer.effects.tasks.names_like
+        passed_over = self.paused.names.union(*map(names_like, crowded))
         due_since: float | None = EARLIEST
         if passed_over or not expects_rows:
-            due_since = self._search_start.find(passed_over, self._paused.names)
+            due_since = self._search_start.find(passed_over, self.paused.names)
         if due_since is None:
             self._found_nothing = True
             return None
-        if self._connection.is_direct:  # The server finds one half while the other runs here.
-            room = min(room, max(self._options.concurrency // 2, _SMALLEST_HALF))
+        if self.connection.is_direct:  # The server finds one half while the other runs here.
+            room = min(room, max(self.options.concurrency // 2, _SMALLEST_HALF))
         return Wanted(
             room=room,
             passed_over=list(passed_over),
-            has_pauses=self._paused.has_table,
+            has_pauses=self.paused.has_table,
             due_since=due_since,
             round_started=self._round_started,
             relay_started=self._started,
@@ -239,7 +239,7 @@ class Scheduler:
             return False
         ids = [id for claim in claims for id in claim.unloaded()]
         tokens = list({claim.token for claim in claims})
-        payloads = self._connection.run(self._queries.load, ids, tokens)
+        payloads = self.connection.run(self.queries.load, ids, tokens)
         for claim in claims:
             if claim.is_over:  # The relay was told to stop meanwhile.
                 continue
@@ -253,14 +253,14 @@ class Scheduler:
 
     def record(self) -> bool:
         """Renew and write what is due. Returns whether that may let the relay claim more."""
-        self._report_lost(self.leases.renew_in_loop(self._connection))
+        self._report_lost(self.leases.renew_in_loop(self.connection))
         has_more = self._write()
         self.leases.note_progress()
         return has_more
 
     def _report_lost(self, lost: list[Claim]) -> None:
         if lost:
-            self._deliverer.log.say(
+            self.deliverer.log.say(
                 logging.WARNING,
                 "The relay lost its lease on %d scope(s), with effects of %s. It starts no more of "
                 "them, and another relay may repeat those that it has started.",
@@ -279,7 +279,7 @@ class Scheduler:
         # The effects go on while this waits for the database, so all is read before the write.
         reports = [claim.progress() for claim in claims]
         try:
-            locked = self._connection.run(self._queries.write, reports, bool(self._locked))
+            locked = self.connection.run(self.queries.write, reports, bool(self._locked))
         except BaseException:
             self._unwritten |= claims
             raise
@@ -307,16 +307,16 @@ class Scheduler:
 
     def _progressed(self, claim: Claim) -> None:
         self._unwritten.add(claim)
-        self._wake.set()
+        self.wake.set()
 
     def _ended(self, claim: Claim) -> None:
         claim.end()
         self._unwritten.add(claim)
-        self._wake.set()
+        self.wake.set()
 
     def start_no_more(self) -> None:
         """End the claims that wait, and the others after their running effect. It does not wait."""
-        self._deliverer.stopping = True
+        self.deliverer.stopping = True
         self._limits.release_waiting()
         while self._budget.waiting:
             self._ended(self._budget.waiting.pop())
@@ -324,7 +324,7 @@ class Scheduler:
     def interrupt(self) -> None:
         """Cut the running effects short, within a second."""
         self.start_no_more()
-        self._deliverer.is_interrupting = True
+        self.deliverer.is_interrupting = True
         self._workers.kill()
 
 

@@ -48,7 +48,7 @@ class RelayStarter:
     def run(self, options: Mapping[str, Any], once: bool, should_stop: Callable[[], bool]) -> int:
         """Run a relay here, and return how many effects it delivered."""
         chosen, store = RelayOptions(**options), self.apps.store()
-        _apps_kept_alive = self.apps.using(store)
+        _apps_kept_alive = self.apps.using(store)  # The relay itself holds them weakly.
         return self._run(store, chosen, should_stop, once=once)
 
     def embed(
@@ -127,24 +127,18 @@ class RelayStarter:
         return deliverer.delivered
 
 
+@dataclass(eq=False)
 class EmbeddedRelay:
     """Keeps a relay running until its worker is told to stop, its process exits or its apps go."""
 
-    def __init__(
-        self,
-        relay: Callable[[Callable[[], bool]], object],
-        grace: float,
-        log: RelayLog,
-        forget: Callable[[], object],
-    ) -> None:
-        """`relay` runs until the function that it is given returns true.
+    #: It runs until the function that it is given returns true.
+    relay: Callable[[Callable[[], bool]], object]
+    grace: float
+    log: RelayLog
+    #: Is called when the last app has been freed, so that the next one starts a new relay.
+    forget: Callable[[], object]
 
-        `forget` is called when the last app has been freed, so that the next starts a new relay.
-        """
-        self._forget = forget
-        self._relay = relay
-        self._grace = grace
-        self._log = log
+    def __post_init__(self) -> None:
         self._worker = gunicorn.current_worker()
         self._is_exiting = False
         self._users: WeakSet[object] = WeakSet()
@@ -174,7 +168,7 @@ class EmbeddedRelay:
     def _should_stop(self) -> bool:
         if not (self._users or self._is_unused):
             self._is_unused = True
-            self._forget()
+            self.forget()
         is_told = self._is_exiting or (self._worker is not None and not self._worker.alive)
         return is_told or self._is_unused
 
@@ -183,7 +177,7 @@ class EmbeddedRelay:
         last_error = None
         while not self._should_stop():
             try:
-                self._relay(self._should_stop)
+                self.relay(self._should_stop)
             except Exception as error:
                 if repr(error) != last_error:  # A table may be missing for a long time.
                     last_error = repr(error)
@@ -193,7 +187,7 @@ class EmbeddedRelay:
     def _report(self, error: Exception) -> None:
         message = "The relay failed, and starts again every %g s: %s"
         details = None if isinstance(error, UsageError) else error
-        self._log.say(logging.ERROR, message, LONGEST_PAUSE, error, error=details)
+        self.log.say(logging.ERROR, message, LONGEST_PAUSE, error, error=details)
 
     def _pause(self) -> None:
         until = time.monotonic() + LONGEST_PAUSE
@@ -202,6 +196,6 @@ class EmbeddedRelay:
 
     def _finish(self, sleep: Callable[[float], None]) -> None:
         self._is_exiting = True
-        give_up = time.monotonic() + self._grace + LONGEST_PAUSE
+        give_up = time.monotonic() + self.grace + LONGEST_PAUSE
         while self._is_running() and time.monotonic() < give_up:
             sleep(0.005)

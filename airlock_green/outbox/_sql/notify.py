@@ -32,6 +32,9 @@ class LocalRelay(NamedTuple):
     #: Whether it could start an effect of this task at once. Any thread may ask.
     has_room: Callable[[str], bool]
 
+    def takes(self, heads: Sequence[str], database: Database) -> bool:
+        return len(heads) == 1 and self.has_room(heads[0]) and self.database.has_table_of(database)
+
 
 #: The relays of this process, by the watcher that wakes each from any thread.
 _relays = PerProcess(dict[Any, LocalRelay])
@@ -58,17 +61,12 @@ class Waker:
         `heads` has the task of the first row of each chain that a commit has stored. A single chain
         is work for one relay, so no other is notified if that of this process has room for it.
         """
-        local = []
+        is_taken = False
         for watcher, relay in list(_relays.get().items()):
             if relay.database.identity == self._database.identity:
                 watcher.send()
-                local.append(relay)
-        if not self._notifies:
-            return
-        if len(heads) == 1 and any(
-            relay.has_room(heads[0]) and relay.database.has_table_of(self._database)
-            for relay in local
-        ):
+                is_taken |= self._notifies and relay.takes(heads, self._database)
+        if is_taken or not self._notifies:
             return
         self.is_owed = True
         if not self._sender.get().acquire(False):
