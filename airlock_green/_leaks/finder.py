@@ -2,47 +2,23 @@
 
 from __future__ import annotations
 
-import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from .._core import Host
 from . import children, clients, flask_requests
 from .findings import Leak, LeakListener, Send, listeners
 from .mocks import patching
-from .patches import Patch, Patches
+from .patches import Patches
 from .watch import Guard, state_here
 
 #: How long the end of a watch waits for the threads and greenlets that watched code started.
 _GRACE_SECONDS = 1.0
 
 
-class _Installation:
-    """Patches that are in place while anybody needs them."""
-
-    def __init__(self, patches: Iterable[Patch]) -> None:
-        self._patches = list(patches)
-        self._lock = threading.RLock()
-        self._users = 0
-        self._installed: Patches | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._installed is None:
-                self._installed = Patches(self._patches)
-
-    def __exit__(self, *exc_info: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users and self._installed is not None:
-                self._installed.remove()
-                self._installed = None
-
-
-_for_calls = _Installation([*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES])
-_for_mocks = _Installation([*patching.PATCHES, *flask_requests.MOCK_PATCHES])
+_for_calls = Patches([*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES])
+_for_mocks = Patches([*patching.PATCHES, *flask_requests.MOCK_PATCHES])
 
 
 class PatientListener(LeakListener):

@@ -8,6 +8,7 @@ a module is wrapped once the app has imported it.
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import wraps
@@ -48,41 +49,53 @@ def wrapping(path: str, wrap: Callable[[Function], Function]) -> Patch:
 
 
 class Patches(MetaPathFinder):
-    """Applies patches to the modules that are loaded, and to the others as they are imported."""
+    """Patches that are in place for as long as anybody is inside a block of this object.
+
+    They apply to the modules that are loaded, and to the others as they are imported.
+    """
 
     def __init__(self, patches: Iterable[Patch]) -> None:
+        self._lock = threading.RLock()
+        self._users = 0
         self._undo = ExitStack()
-        self._waiting: dict[str, list[Patch]] = {}
+        self._by_module: dict[str, list[Patch]] = {}
         for patch in patches:
-            self._waiting.setdefault(patch.module, []).append(patch)
-        sys.meta_path.insert(0, self)
-        for name in list(self._waiting):
-            module = sys.modules.get(name)
-            if issubclass(type(module), ModuleType):  # A test may have put a mock there.
-                self.loaded(name, sys.modules[name])
+            self._by_module.setdefault(patch.module, []).append(patch)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                sys.meta_path.insert(0, self)
+                for name in list(self._by_module):
+                    # A test may have put a mock there.
+                    if issubclass(type(sys.modules.get(name)), ModuleType):
+                        self.loaded(name, sys.modules[name])
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                with suppress(ValueError):  # A test has put back the list that it found.
+                    sys.meta_path.remove(self)
+                self._undo.close()
 
     def loaded(self, name: str, module: ModuleType) -> None:
-        for patch in self._waiting.get(name, ()):
+        for patch in self._by_module.get(name, ()) if self._users else ():
             patch.apply(module, self._undo)
-
-    def remove(self) -> None:
-        self._waiting = {}
-        with suppress(ValueError):  # A test has put back the list that it found.
-            sys.meta_path.remove(self)
-        self._undo.close()
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name not in self._waiting or self not in sys.meta_path:
+        if name not in self._by_module or self not in sys.meta_path:
             return None
         # Some finders ask the whole list again, which must not lead back here.
-        patches = self._waiting.pop(name)
+        patches = self._by_module.pop(name)
         try:
             finders = [each for each in sys.meta_path if hasattr(each, "find_spec")]
             spec = next(filter(None, (f.find_spec(name, path, target) for f in finders)), None)
         finally:
-            self._waiting[name] = patches
+            self._by_module[name] = patches
         if spec is not None and spec.loader is not None:
             spec.loader = _Loader(spec, self)
         return spec
