@@ -5,14 +5,21 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Iterable
+import weakref
 from contextlib import ExitStack
+from itertools import islice
 from types import ModuleType
 from typing import Any
 
+from .findings import listeners
 from .patches import Function, Patch, wrapping
 from .stack import is_apps, read_stack
 from .watch import InState, LeakOrigin, State, may_be_watched, set_state, state_here, watched
+
+#: How long the end of a watch waits for the threads and greenlets that watched code started.
+_GRACE_SECONDS = 1.0
+#: Those threads, greenlets and futures, oldest first, for as long as anybody listens.
+started: list[weakref.ref[object]] = []
 
 
 def _state_of_child(origin: LeakOrigin) -> State:
@@ -28,9 +35,9 @@ def _carrying(origin: LeakOrigin, function: Function) -> Function:
     return carried
 
 
-def _announce(origin: LeakOrigin, child: object) -> None:
-    for listener in origin.listeners:
-        listener.child_started(child)
+def _remember(child: object) -> None:
+    if listeners:
+        started.append(weakref.ref(child))
 
 
 def _thread_start(original: Function) -> Function:
@@ -52,7 +59,7 @@ def _thread_start(original: Function) -> Function:
                     vars(thread).pop("run", None)  # It would keep the thread in a cycle.
 
             thread.run = run
-            _announce(origin, thread)
+            _remember(thread)
         with InState(State(quiet=True)):  # Under gevent, the thread is a greenlet too.
             return original(thread)  # type: ignore[no-any-return]
 
@@ -67,7 +74,7 @@ def _submit(original: Function) -> Function:
         origin, _ = found
         with InState(State(quiet=True)):  # A worker that starts now goes on to others' work.
             future = original(pool, _carrying(origin, args[0]), *args[1:], **kwargs)
-        _announce(origin, future)
+        _remember(future)
         return future
 
     return submit
@@ -78,7 +85,7 @@ def _greenlet_starts(child: Any) -> None:
     if found is not None:
         origin, _ = found
         set_state(child, _state_of_child(origin))
-        _announce(origin, child)
+        _remember(child)
     elif state_here().in_task or (may_be_watched() and read_stack().in_task):
         set_state(child, State(quiet=True, in_task=True))  # A job has the task's scope.
 
@@ -96,14 +103,14 @@ PATCHES = [
 ]
 
 
-def wait_for(children: Iterable[object], seconds: float) -> None:
-    """Give those that still run `seconds`, between them, to end."""
-    deadline = time.monotonic() + seconds
-    for child in children:
+def wait(skip: int = 0) -> None:
+    """Give the children that still run a moment to end, apart from the first `skip` of them."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for child in islice(started, skip, None):  # The list grows if a child starts another.
         left = deadline - time.monotonic()
         if left <= 0:
             return
-        _join(child, left)
+        _join(child(), left)
 
 
 def _join(child: object, seconds: float) -> None:

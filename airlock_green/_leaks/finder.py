@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 
 from .._core import Host
 from . import children, clients, flask_requests
@@ -13,25 +13,8 @@ from .mocks import patching
 from .patches import Patches
 from .watch import Guard, state_here
 
-#: How long the end of a watch waits for the threads and greenlets that watched code started.
-_GRACE_SECONDS = 1.0
-
-
 _for_calls = Patches([*clients.PATCHES, *children.PATCHES, *flask_requests.PATCHES])
 _for_mocks = Patches([*patching.PATCHES, *flask_requests.MOCK_PATCHES])
-
-
-class PatientListener(LeakListener):
-    """A listener that can wait for what threads and greenlets still have to send."""
-
-    def __init__(self) -> None:
-        self._children: list[weakref.ref[object]] = []
-
-    def child_started(self, child: object) -> None:
-        self._children.append(weakref.ref(child))
-
-    def wait_for_children(self) -> None:
-        children.wait_for((child() for child in self._children), _GRACE_SECONDS)
 
 
 @contextmanager
@@ -47,13 +30,14 @@ def listening(listener: LeakListener) -> Iterator[None]:
         finally:
             listeners.remove(listener)
             state_here().call = None
+            if not listeners:
+                children.started.clear()
 
 
-class _LeakList(PatientListener):
-    def __init__(self, counts_mocks: bool) -> None:
-        super().__init__()
-        self.counts_mocks = counts_mocks
-        self.leaks: list[Leak] = []
+@dataclass(eq=False)
+class _LeakList(LeakListener):
+    counts_mocks: bool
+    leaks: list[Leak] = field(default_factory=list)
 
     def found(self, send: Send) -> None:
         self.leaks.append(send.leak)
@@ -95,8 +79,9 @@ def find_leaks(*, mocks: bool = False) -> Iterator[list[Leak]]:
     """
     listener = _LeakList(counts_mocks=mocks)
     with listening(listener):
+        earlier = len(children.started)
         yield listener.leaks
-        listener.wait_for_children()
+        children.wait(skip=earlier)
 
 
 def guard(host: Host, refuses: bool) -> Guard:

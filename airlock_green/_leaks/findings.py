@@ -80,9 +80,6 @@ class LeakListener:
     def found_riskier(self, send: Send) -> None:
         """The request has written or committed after a send, which `found` was told of."""
 
-    def child_started(self, child: object) -> None:
-        """Watched code has started this thread, greenlet or future."""
-
     def request_started(self) -> None:
         """A Flask request has begun."""
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..._process import OwnerProcess
-from ..finder import PatientListener
+from .. import children
 from ..findings import LeakListener, Send
 from ..mocks.patching import unwatched_doubles
 from ..stack import SourcePlace, read_stack
@@ -44,7 +44,7 @@ class Findings:
             self.sightings[sighting] = self.sightings.get(sighting, 0) + calls
 
 
-class Recorder(PatientListener):
+class Recorder(LeakListener):
     """The listener of a whole test run.
 
     A live server is a fork that is killed at the end, so it writes each finding to a file at once.
@@ -53,7 +53,6 @@ class Recorder(PatientListener):
     counts_mocks = True
 
     def __init__(self) -> None:
-        super().__init__()
         self._findings = Findings()
         self._lock = threading.RLock()
         self._owner = OwnerProcess()
@@ -86,7 +85,7 @@ class Recorder(PatientListener):
 
     def finish(self) -> Findings:
         """Wait for stragglers, and return what this process, its forks and its workers found."""
-        self.wait_for_children()
+        children.wait()
         self._from_forks.seek(0)
         with suppress(EOFError, pickle.UnpicklingError):  # A fork may be killed as it writes.
             while True:
@@ -113,6 +112,3 @@ class _TestListener(LeakListener):
 
     def found_riskier(self, send: Send) -> None:
         self._recorder.record(Findings(sightings={Sighting(send, self._test): 0}))
-
-    def child_started(self, child: object) -> None:
-        self._recorder.child_started(child)
