@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .allowing import would_wait
 from .findings import Kind
+from .mocks.internals import is_mock
 from .patches import Function, Patch, wrapping
 from .stack import flask_context
 from .targets import absolute, http_target, mail_server, program
@@ -102,7 +103,7 @@ def _watch(
 )
 def _smtplib(self: Any, *args: Any, **kwargs: Any) -> str:
     host, port = getattr(self, "_host", ""), None
-    if not hasattr(self.sock, "assert_called"):  # A mock would record the question.
+    if not is_mock(self.sock):  # A mock would record the question.
         with suppress(AttributeError, OSError, ValueError):
             address, port = self.sock.getpeername()[:2]
             host = host or address

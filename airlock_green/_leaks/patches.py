@@ -17,6 +17,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
+from .mocks.internals import is_mock
+
 Function: TypeAlias = Callable[..., Any]
 
 
@@ -34,7 +36,7 @@ def wrapping(path: str, wrap: Callable[[Function], Function]) -> Patch:
     def apply(module: ModuleType, undo: ExitStack) -> None:
         owner = getattr(module, owner_name, None) if owner_name else module
         original = getattr(owner, "__dict__", {}).get(name)
-        if original is None or hasattr(original, "assert_called"):  # A mock stays as it is.
+        if original is None or is_mock(original):  # A mock stays as it is.
             return
         wrapper = wraps(original)(wrap(original))
         setattr(owner, name, wrapper)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._flask_sqlalchemy import extension_of, sessions_in_use
 from .findings import Moment, Risk
+from .mocks.internals import is_mock
 from .stack import flask_context
 
 if TYPE_CHECKING:
@@ -73,13 +74,9 @@ class WatchedRequest:
 def _sessions_of(app: Flask | None) -> list[Session] | None:
     """The sessions that the app's database extension has here. None if they cannot be asked."""
     db = None if app is None else extension_of(app)
-    if db is None or _is_a_mock(db) or _is_a_mock(vars(db).get("session")):
+    if db is None or is_mock(db) or is_mock(vars(db).get("session")):
         return None  # A mock would record the questions.
     return sessions_in_use(db, sys.modules["flask.globals"].g)
-
-
-def _is_a_mock(value: object) -> bool:
-    return hasattr(type(value), "assert_called")
 
 
 def _pending_changes(session: Session) -> Iterator[tuple[tuple[object, ...], Any]]:

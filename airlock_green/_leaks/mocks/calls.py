@@ -15,7 +15,7 @@ from ..allowing import would_wait
 from ..findings import Kind
 from ..stack import flask_context
 from ..targets import WRITING_METHODS, http_target, mail_server, program
-from .internals import mock_in
+from .internals import is_mock
 
 
 class Arguments(NamedTuple):
@@ -28,7 +28,7 @@ class Arguments(NamedTuple):
     def get(self, position: int, name: str) -> Any:
         """None if it was not given, or is itself a mock."""
         value = self.args[position] if position < len(self.args) else self.kwargs.get(name)
-        return value if mock_in(value) is None else None
+        return None if is_mock(value) else value
 
     def text(self, position: int, name: str) -> str:
         value = self.get(position, name)
@@ -224,7 +224,7 @@ _add("flask_rq2:JobFunctions", "queue schedule", _publish("rq", _name_in("wrappe
 
 def _process(call: Arguments) -> str:
     command = call.get(0, "args") or call.get(0, "command") or call.get(0, "cmd")
-    if type(command) in (list, tuple) and mock_in(command[0]) is not None:
+    if type(command) in (list, tuple) and is_mock(command[0]):
         command = None
     return program(command or "", shell=call.kwargs.get("shell") is True)
 

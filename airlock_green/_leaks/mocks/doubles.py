@@ -20,7 +20,8 @@ from . import internals
 from .calls import Arguments
 from .originals import Original
 
-#: By `internals.key_of`: all that a mock was put in the place of, by label.
+#: All that a mock was put in the place of, by label. The key is the class that each mock has to
+#: itself, since to hash the mock would be a call that it records.
 _replaced: WeakKeyDictionary[type, dict[str, Original]] = WeakKeyDictionary()
 #: Likewise, what a mock stands for because another double has returned it.
 _returned: WeakKeyDictionary[type, Original] = WeakKeyDictionary()
@@ -33,7 +34,7 @@ def adopt(double: Any, original: Original) -> Any:
     """Watch `double` as `original`, and return what must be in its place for that."""
     mock = internals.mock_in(double)
     if mock is not None:
-        _replaced.setdefault(internals.key_of(mock), {})[original.label] = original
+        _replaced.setdefault(type(mock), {})[original.label] = original
         return double
     if type(double) is WatchedCallable:
         double = double.airlock_double
@@ -91,11 +92,10 @@ def original_behind(double: Any) -> Original | None:
     if mock is None:
         return None
     for parent, steps in internals.ancestry(mock):
-        key = internals.key_of(parent)
-        if key in _replaced:
-            return _agreed([_follow(each, steps) for each in _replaced[key].values()])
-        if key in _returned:
-            return _follow(_returned[key], steps)
+        if type(parent) in _replaced:
+            return _agreed([_follow(each, steps) for each in _replaced[type(parent)].values()])
+        if type(parent) in _returned:
+            return _follow(_returned[type(parent)], steps)
     return None
 
 
@@ -241,5 +241,5 @@ def _adopt_result(result: Any, original: Original) -> None:
     if mock is None:
         for name in original.sending_names():
             _adopt_member(result, name, original)
-    elif original.value is not None or internals.key_of(mock) not in _returned:
-        _returned[internals.key_of(mock)] = original
+    elif original.value is not None or type(mock) not in _returned:
+        _returned[type(mock)] = original

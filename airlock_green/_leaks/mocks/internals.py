@@ -81,9 +81,8 @@ def mock_in(value: Any) -> Any:
     return value if hasattr(type(value), "_mock_add_spec") else None
 
 
-def key_of(mock: Any) -> type:
-    """Each mock has a class to itself. To hash the mock would be a call that it records."""
-    return type(mock)
+def is_mock(value: Any) -> bool:
+    return mock_in(value) is not None
 
 
 def ancestry(mock: Any) -> Iterator[tuple[Any, list[str]]]:

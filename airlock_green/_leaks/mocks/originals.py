@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..._effect_functions import body_of
 from .calls import CALLS, ClientCall
-from .internals import mock_in
+from .internals import is_mock
 
 #: The packages of which no call sends, unless `CALLS` lists it.
 _UNDERSTOOD = frozenset(
@@ -40,7 +40,7 @@ class Original(NamedTuple):
     @classmethod
     def of(cls, label: str, value: Any) -> Original:
         """The original that is `value` itself."""
-        if value is None or mock_in(value) is not None:
+        if value is None or is_mock(value):
             return cls(label)
         if type(value) is MethodType:
             return cls.of(label, value.__self__).attribute(value.__name__, value.__func__)
@@ -81,7 +81,7 @@ class Original(NamedTuple):
             value = inspect.getattr_static(owner, name, None)
         if type(value) in (staticmethod, classmethod):
             value = value.__func__
-        if value is None or type(value) is property or mock_in(value) is not None:
+        if value is None or type(value) is property or is_mock(value):
             return Original(self.label, is_understood=self.is_understood)
         return Original.of(self.label, value)
 

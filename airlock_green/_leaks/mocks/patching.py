@@ -14,7 +14,7 @@ from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
 from . import internals
 from .doubles import WatchedCallable, adopt, ignoring_errors, original_behind, watching_mocks
-from .internals import Patcher, Substitution
+from .internals import Patcher, Substitution, is_mock
 from .originals import Original, unproxied
 
 
@@ -98,17 +98,13 @@ def _notice(substitution: Substitution) -> None:
         _unwatched.append(_Unwatched(substitution, double, original.label))
 
 
-def _is_mock(value: Any) -> bool:
-    return internals.mock_in(value) is not None
-
-
 def _is_hand_written(double: Any) -> bool:
     """Mocks tell of their own calls. pytest and its plugins patch for ends of their own."""
     has_module = type(double) is FunctionType or issubclass(type(double), type)
     module = (double if has_module else type(double)).__module__
     filename = getattr(sys.modules.get(module), "__file__", None) or ""
     is_a_librarys = is_installed(filename) and module not in sys.stdlib_module_names
-    return not (_is_mock(double) or is_a_librarys or type(double) is property)
+    return not (is_mock(double) or is_a_librarys or type(double) is property)
 
 
 def _is_a_function(value: Any) -> bool:
@@ -123,7 +119,7 @@ def _original(substitution: Substitution) -> Original | None:
     """None if the substitution is of another double, about which nothing is known."""
     owner, name, old, is_item = substitution
     earlier = original_behind(old)
-    if earlier is not None or _is_mock(old):
+    if earlier is not None or is_mock(old):
         return earlier
     if is_item:
         return Original.of(str(name), old)
