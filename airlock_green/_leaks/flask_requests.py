@@ -7,11 +7,10 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -149,16 +148,24 @@ def _note(request: WatchedRequest, risk: Risk) -> None:
             request.raise_risk(risk)
 
 
-def _listening(owner_name: str, **handlers: Function) -> Callable[[ModuleType, ExitStack], None]:
-    def apply(module: ModuleType, undo: ExitStack) -> None:
-        from sqlalchemy import event
+def _listen(target: type, name: str, handler: Function, undo: ExitStack) -> None:
+    from sqlalchemy import event
 
-        owner = attrgetter(owner_name)(module)
-        for name, handler in handlers.items():
-            event.listen(owner, name, handler)
-            undo.callback(event.remove, owner, name, handler)
+    event.listen(target, name, handler)
+    undo.callback(event.remove, target, name, handler)
 
-    return apply
+
+def _follow_statements(sqlalchemy: ModuleType, undo: ExitStack) -> None:
+    """These are the dialect's events. One listener to a connection's would slow every statement."""
+    for name in ("do_execute", "do_executemany", "do_execute_no_params"):
+        _listen(sqlalchemy.engine.base.Engine, name, _before_statement, undo)
+
+
+def _follow_sessions(orm: ModuleType, undo: ExitStack) -> None:
+    _listen(orm.session.Session, "after_begin", _session_began, undo)
+    _listen(orm.session.Session, "after_commit", _session_committed, undo)
+    _listen(orm.session.Session, "after_transaction_create", _transaction_created, undo)
+    _listen(orm.session.Session, "after_transaction_end", _transaction_ended, undo)
 
 
 def _noticing_commits(module: ModuleType, undo: ExitStack) -> None:
@@ -192,24 +199,6 @@ PATCHES = [
     wrapping("flask.app:Flask.__call__", _watching_the_call),
     wrapping("flask.app:Flask.full_dispatch_request", _watching_the_dispatch),
     wrapping("flask.app:Flask.dispatch_request", _as_usage_error),
-    Patch(
-        "sqlalchemy",
-        _listening(
-            "engine.base.Engine",
-            # The dialect's events. One listener to a connection's would slow every statement.
-            do_execute=_before_statement,
-            do_executemany=_before_statement,
-            do_execute_no_params=_before_statement,
-        ),
-    ),
-    Patch(
-        "sqlalchemy.orm",
-        _listening(
-            "session.Session",
-            after_begin=_session_began,
-            after_commit=_session_committed,
-            after_transaction_create=_transaction_created,
-            after_transaction_end=_transaction_ended,
-        ),
-    ),
+    Patch("sqlalchemy", _follow_statements),
+    Patch("sqlalchemy.orm", _follow_sessions),
 ]
