@@ -144,7 +144,7 @@ def _transaction_ended(session: Session, transaction: SessionTransaction) -> Non
 def _note(request: WatchedRequest, risk: Risk) -> None:
     if request.moments:
         stack = read_stack()
-        if not (stack.in_effect or stack.is_housekeeping):  # These are not the request's work.
+        if not (stack.start == "effect" or stack.is_housekeeping):  # Not the request's work.
             request.raise_risk(risk)
 
 

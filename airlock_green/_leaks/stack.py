@@ -29,8 +29,8 @@ _HOUSEKEEPING = ("platform", "uuid", "ctypes", "importlib")
 #: A request may start a relay, whose greenlets then do nothing on that request's behalf.
 _RELAY = "airlock_green.outbox."
 
-_Start: TypeAlias = Literal["request", "middleware", "effect", "test"]
-#: These two tables name frames by their module and their function.
+_Start: TypeAlias = Literal["request", "middleware", "effect", "test", "task"]
+#: What a frame starts, by its module and its function. All but a task end the reading of the stack.
 _STARTS: dict[tuple[str, str], _Start] = {
     ("flask.app", "full_dispatch_request"): "request",
     ("flask.app", "wsgi_app"): "request",
@@ -40,13 +40,11 @@ _STARTS: dict[tuple[str, str], _Start] = {
     # A decorated call that is made at once, as in a test, counts as an effect too.
     ("flask_ext._sends", "*"): "effect",
     ("_pytest.runner", "*"): "test",
-}
-_TASK_STARTS = {
-    ("celery.app.trace", "trace_task_ret"),
-    ("celery.app.trace", "fast_trace_task"),
-    ("dramatiq.worker", "process_message"),
-    ("huey.api", "_execute"),
-    ("rq.job", "perform"),
+    ("celery.app.trace", "trace_task_ret"): "task",
+    ("celery.app.trace", "fast_trace_task"): "task",
+    ("dramatiq.worker", "process_message"): "task",
+    ("huey.api", "_execute"): "task",
+    ("rq.job", "perform"): "task",
 }
 
 
@@ -82,25 +80,22 @@ class Stack:
     #: The Flask extension for mail that the call goes through, if any.
     mail_extension: str = ""
     is_housekeeping: bool = False
-    in_effect: bool = False
     #: In a task that a queue's worker runs, unless it is a request that runs this worker.
     in_task: bool = False
-    #: In WSGI middleware, before or after Flask's own work on the request.
-    in_middleware: bool = False
+    #: Where the reading ended. Middleware runs before or after Flask's own work on the request.
+    start: _Start | None = None
 
     @property
     def is_apps_work(self) -> bool:
         """Whether the call is one that the app makes directly, and so may be a leak."""
-        return not (self.is_housekeeping or self.in_effect or self.in_task)
+        return not (self.is_housekeeping or self.start == "effect" or self.in_task)
 
 
 class _Role(NamedTuple):
     """What a function's frames mean to `read_stack`. It is worked out once for each function."""
 
     package: str
-    #: What the function starts, if the reading of the stack ends there.
     starts: _Start | None
-    starts_a_task: bool
     is_app: bool
     is_third_party: bool
     is_housekeeping: bool
@@ -115,12 +110,12 @@ def read_stack() -> Stack:
     frame = cast(FrameType, inspect.currentframe()).f_back
     while frame is not None:
         role = _role_of(frame, app_package)
-        if role.starts is not None:
-            stack.in_effect = role.starts == "effect"
-            stack.in_middleware = role.starts == "middleware"
+        if role.starts == "task":
+            stack.in_task = True
+        elif role.starts is not None:
+            stack.start = role.starts
             stack.in_task &= role.starts != "request"
             break
-        stack.in_task |= role.starts_a_task
         # What any log handler sends is an error report, even if the app has written that handler.
         stack.is_housekeeping |= role.package == "logging"
 
@@ -159,7 +154,6 @@ def _role(module: str, function: str, filename: str, app_package: str | None) ->
     return _Role(
         package=package,
         starts=_STARTS.get((module, function)) or _STARTS.get((module, "*")),
-        starts_a_task=(module, function) in _TASK_STARTS,
         is_app=_is_app(package, filename, app_package),
         is_third_party=not is_known,
         is_housekeeping=package in _HOUSEKEEPING or module.startswith(_RELAY),

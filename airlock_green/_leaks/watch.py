@@ -137,7 +137,7 @@ def watched() -> tuple[LeakOrigin, Stack] | None:
     if not (listeners or guard or state.origin):
         return None
     stack = read_stack()
-    if not stack.is_apps_work or (stack.in_middleware and not in_scope):
+    if not stack.is_apps_work or (stack.start == "middleware" and not in_scope):
         return None
     origin = _origin_here(state, stack, guard, in_scope)
     if state.in_mocked_task:  # Those who count mocks hear of the mock's call instead.
