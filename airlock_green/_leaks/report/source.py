@@ -15,17 +15,12 @@ class SourceFile:
     def __init__(self, filename: str) -> None:
         self._lines = linecache.getlines(filename)
         #: By line number, the classes and functions around the line, outermost first.
-        self._around: dict[int, tuple[_Function | ast.ClassDef, ...]] = {}
+        self._around: dict[int, list[_Function | ast.ClassDef]] = {}
         with suppress(SyntaxError, ValueError):
-            self._index(ast.parse("".join(self._lines)), ())
-
-    def _index(self, node: ast.AST, around: tuple[_Function | ast.ClassDef, ...]) -> None:
-        if isinstance(node, _Function | ast.ClassDef):
-            around = (*around, node)
-            self._around.update(dict.fromkeys(_line_numbers(node), around))
-        for child in ast.iter_child_nodes(node):
-            if not isinstance(child, ast.expr):
-                self._index(child, around)
+            for node in ast.walk(ast.parse("".join(self._lines))):  # It goes from the outside in.
+                if isinstance(node, _Function | ast.ClassDef):
+                    for lineno in _line_numbers(node):
+                        self._around.setdefault(lineno, []).append(node)
 
     def function_at(self, lineno: int) -> str:
         return ".".join(each.name for each in self._around.get(lineno, ())) or "<module>"
