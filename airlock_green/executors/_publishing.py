@@ -19,9 +19,7 @@ PUBLISHERS = 10
 WAIT_SECONDS = 30.0
 
 _IS_OUTAGE = "_airlock_green_broker_unreachable"
-
-#: Says whether an error that came from publishing means that the broker cannot be reached.
-OutageTest = Callable[[BaseException], bool]
+_SOCKET_ERRORS = (ConnectionError, TimeoutError, socket.gaierror)
 
 
 def hold(intent: Intent, runner: Runner) -> None:
@@ -50,22 +48,15 @@ def snapshot(value: Any, read_back: Callable[[], Any]) -> Any:
         return read_back()
 
 
-def is_connection_error(error: BaseException) -> bool:
-    """The `OutageTest` for sockets and for Redis, which every queue can have as its broker."""
-    if isinstance(error, ConnectionError | TimeoutError | socket.gaierror):
-        return True
-    redis = sys.modules.get("redis.exceptions")
-    return redis is not None and isinstance(error, redis.ConnectionError | redis.TimeoutError)
-
-
 class PublishLimiter:
     """Bounds how many greenlets talk to a broker at once, and so its connections.
 
     redis-py's default pool opens a connection for each concurrent caller, or refuses the caller.
+    `outage_errors` are as for `noting_outages`.
     """
 
-    def __init__(self, is_unreachable: OutageTest = is_connection_error) -> None:
-        self._is_unreachable = is_unreachable
+    def __init__(self, *outage_errors: type[Exception]) -> None:
+        self._outage_errors = outage_errors
         # Cooperative even if made before patching: it makes the lock that it waits on at the wait.
         self._turns = threading.Semaphore(PUBLISHERS)
 
@@ -78,7 +69,7 @@ class PublishLimiter:
         if runs_here:
             yield
             return
-        with noting_outages(self._is_unreachable):
+        with noting_outages(*self._outage_errors):
             if not self._turns.acquire(timeout=WAIT_SECONDS):
                 raise TimeoutError(
                     f"No turn to publish came in {WAIT_SECONDS:g} s. Is the broker up?"
@@ -90,15 +81,18 @@ class PublishLimiter:
 
 
 @contextmanager
-def noting_outages(is_unreachable: OutageTest = is_connection_error) -> Iterator[None]:
+def noting_outages(*outage_errors: type[Exception]) -> Iterator[None]:
     """Around code that only publishes: mark its error if the broker could not be reached.
 
     The type of an error does not tell. An effect that uses Redis by itself raises the same ones.
+    `outage_errors` are the queue's own errors for that, beside those of sockets and of Redis.
     """
     try:
         yield
     except Exception as error:
-        if is_unreachable(error):
+        redis = sys.modules.get("redis.exceptions")
+        of_redis = () if redis is None else (redis.ConnectionError, redis.TimeoutError)
+        if isinstance(error, (*_SOCKET_ERRORS, *of_redis, *outage_errors)):
             vars(error)[_IS_OUTAGE] = True
         raise
 

@@ -29,7 +29,7 @@ from .._core import (
 )
 from .._validation import needs_extra
 from ._options import check_not_before, queue_options, take_wait, warn
-from ._publishing import PublishLimiter, hold, is_connection_error, snapshot, unpack
+from ._publishing import PublishLimiter, hold, snapshot, unpack
 from ._queues import BrokerAdvice, Runner, StoredTask, TaskQueue, find_one, known_tasks
 
 with needs_extra("celery"):
@@ -48,11 +48,7 @@ _VERSION = tuple(version_info[:2])
 # Publishing
 
 
-def _is_unreachable(error: BaseException) -> bool:
-    return isinstance(error, OperationalError) or is_connection_error(error)
-
-
-_limiter = PublishLimiter(_is_unreachable)
+_limiter = PublishLimiter(OperationalError)
 
 
 def _check(intent: Intent) -> None:

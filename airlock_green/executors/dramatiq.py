@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 from .._core import Executor, Intent, Surroundings, check_intent, checked_by, run_inline
 from .._validation import needs_extra
 from ._options import queue_options, take_wait
-from ._publishing import PublishLimiter, hold, is_connection_error, redis_address, snapshot, unpack
+from ._publishing import PublishLimiter, hold, redis_address, snapshot, unpack
 from ._queues import (
     BrokerAdvice,
     Runner,
@@ -32,11 +32,7 @@ with needs_extra("dramatiq"):
 __all__ = ["dramatiq_executor", "hold_sends"]
 
 
-def _is_unreachable(error: BaseException) -> bool:
-    return isinstance(error, ConnectionFailed | ConnectionClosed) or is_connection_error(error)
-
-
-_limiter = PublishLimiter(_is_unreachable)
+_limiter = PublishLimiter(ConnectionFailed, ConnectionClosed)
 
 
 def _check(intent: Intent) -> None:
