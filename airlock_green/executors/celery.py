@@ -212,7 +212,7 @@ class AirlockTask(Task):  # type: ignore[misc]
                 options["shadow"] = shadow
             serializer = options.get("serializer") or self.serializer
             args, kwargs = _dump_models(self, args, kwargs, serializer)
-        result = self.AsyncResult(_hold(_held_call(self, args, kwargs, options, serializer)))
+        result = self.AsyncResult(_hold(self, args, kwargs, options, serializer))
         result.ignored = options.get("ignore_result", self.ignore_result)
         return result
 
@@ -244,12 +244,6 @@ def _has_override_below(task: AirlockTask, method: str) -> bool:
     return any(
         method in vars(cls) for cls in order[order.index(AirlockTask) + 1 : order.index(Task)]
     )
-
-
-def _hold(intent: Intent) -> Any:
-    """Returns the task's id."""
-    hold(intent, _RUNNER)
-    return intent.dispatch_options["task_id"]
 
 
 class AirlockCelery(Celery):  # type: ignore[misc]
@@ -300,7 +294,7 @@ class AirlockCelery(Celery):  # type: ignore[misc]
                 return super().send_task(name, args, kwargs, **options)
         make_result = options.pop("result_cls", None) or self.AsyncResult
         serializer = options.get("serializer") or self._serializer_of(name, args, kwargs, options)
-        result = make_result(_hold(_held_call(task, args, kwargs, options, serializer)))
+        result = make_result(_hold(task, args, kwargs, options, serializer))
         result.ignored = options.get("ignore_result", False)
         return result
 
@@ -334,10 +328,10 @@ def _named_options(
     return {name: value for name, value in given if value != declared.parameters[name].default}
 
 
-def _held_call(
+def _hold(
     task: Any, args: Any, kwargs: Any, options: dict[str, Any], serializer: str | None
-) -> Intent:
-    """The call as it is now, with its final id. Without a `serializer` nothing is checked."""
+) -> Any:
+    """Hold the call as it is now, and return its id. Without a `serializer` nothing is checked."""
     options = copied(options, _copy_signature)
     options["task_id"] = options.get("task_id") or uuid()
     _keep_the_broker(task.app, options)
@@ -346,7 +340,8 @@ def _held_call(
         args, kwargs = copied(call)
     else:
         args, kwargs = _checked(task, call, options, serializer)
-    return Intent(task, args, kwargs, dispatch_options=options)
+    hold(Intent(task, args, kwargs, dispatch_options=options), _RUNNER)
+    return options["task_id"]
 
 
 def _checked(task: Any, call: tuple[Any, Any], options: dict[str, Any], serializer: str) -> Any:
