@@ -56,14 +56,14 @@ def would_wait(sender: object) -> bool:
 
     The library's senders carry marks, since importing their classes would import their queues.
     """
-    is_ours = _has_mark(sender, "_airlock_holds_mail") or _has_mark(sender, "_airlock_holds_sends")
-    return is_ours and Surroundings().holds_back
+    marks = ("_airlock_holds_mail", "_airlock_holds_sends")
+    return Surroundings().holds_back and any(_has_mark(sender, mark) for mark in marks)
 
 
 def is_mail_everywhere(app: Flask | None, package: str) -> bool:
     """Whether the app has ``AirlockMail(everywhere=True)`` for this package, if it is for mail."""
     state = None if app is None else app.extensions.get(package.removeprefix("flask_"))
-    return _has_mark(state, "_airlock_everywhere")
+    return state is not None and _has_mark(state, "_airlock_everywhere")
 
 
 def _has_mark(sender: object, name: str) -> bool:
