@@ -224,26 +224,32 @@ def binds_of(session: Session) -> list[Any]:
     return [bind for name in names for bind in vars(session).get(name, {}).values()]
 
 
+def replace_method(session: Session, name: str, method: Callable[..., Any]) -> Callable[[], None]:
+    """For this one session. Returns the way to undo that."""
+    replaced_before, vars(session)[name] = vars(session).get(name), method
+
+    def restore() -> None:
+        del vars(session)[name]
+        if replaced_before is not None:
+            vars(session)[name] = replaced_before
+
+    return restore
+
+
 def notice_idle_rollback(session: Session, notice: Callable[[], None]) -> Callable[[], None]:
     """Call `notice` at each ``rollback()`` with nothing begun. Returns the way to stop that.
 
     Such a rollback fires no event. Beginning early would make it fire one, but would also break
     ``with session.begin():``.
     """
-    patched_before, rollback = vars(session).get("rollback"), session.rollback
+    rollback = session.rollback
 
     def noticing_rollback() -> None:
         if not session.in_transaction():
             notice()
         rollback()
 
-    def stop() -> None:
-        del vars(session)["rollback"]
-        if patched_before is not None:
-            vars(session)["rollback"] = patched_before
-
-    vars(session)["rollback"] = noticing_rollback
-    return stop
+    return replace_method(session, "rollback", noticing_rollback)
 
 
 def notice_forgetting(session: Session, notice: Callable[[], None]) -> None:

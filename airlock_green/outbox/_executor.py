@@ -48,6 +48,10 @@ _SECONDS_FOR_SECOND_TRY = 2
 class NotStored(Exception):
     """The database has surely kept none of the rows. The cause says why."""
 
+    @property
+    def cause(self) -> BaseException:
+        return self.__cause__ or self
+
 
 class OutboxExecutor(TransactionalExecutor):
     """An intent's row goes into the commit of its writes, or else into a transaction of its own."""
@@ -63,7 +67,7 @@ class OutboxExecutor(TransactionalExecutor):
         try:
             self._store_alone([intent], _OwnTransaction())
         except NotStored as failure:
-            raise failure.__cause__ or failure from None
+            raise failure.cause from None
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         self._row_builder.check(intent, nested)
@@ -97,14 +101,13 @@ class OutboxExecutor(TransactionalExecutor):
     ) -> None:
         transaction = _OwnTransaction()
         try:
-            interrupted = [each for each in intents if id(each) in self._interrupted]
-            if interrupted:
-                intents = [each for each in intents if id(each) not in self._interrupted]
-                self._try_once_more(interrupted, report)
+            if self._interrupted:
+                self._try_once_more([i for i in intents if id(i) in self._interrupted], report)
+                intents = [each for each in intents if metadata_of(each).is_due]
             if intents:
                 self._store_alone(intents, transaction)
         except NotStored as failure:
-            error = failure.__cause__ or failure
+            error = failure.cause
         except BaseException as failure:
             self._account_for(failure, intents, transaction, report)
             raise
@@ -134,13 +137,14 @@ class OutboxExecutor(TransactionalExecutor):
         for intent in intents:
             if may_try_again and metadata_of(intent).is_owed:
                 owed.append(intent)
-            else:
+            elif metadata_of(intent).is_due:
                 report.failed(intent, failure)
-        if owed:
-            self._try_once_more(owed, report)
+        self._try_once_more(owed, report)
 
     def _try_once_more(self, intents: list[Intent], report: OutcomeReporter) -> None:
         """Store owed intents after a Timeout or a kill. It raises only a further one of those."""
+        if not intents:
+            return
         transaction = _OwnTransaction()
         deadline = gevent.Timeout(_SECONDS_FOR_SECOND_TRY)
         try:
@@ -148,7 +152,7 @@ class OutboxExecutor(TransactionalExecutor):
                 self._store_alone(intents, transaction)
         except BaseException as failure:
             if transaction.written is None:
-                error = (failure.__cause__ if isinstance(failure, NotStored) else None) or failure
+                error = failure.cause if isinstance(failure, NotStored) else failure
                 for intent in intents:
                     report.log(intent, logging.ERROR, _IS_LOST, intent.name, error=error)
                     report.failed(intent, error, log=False)
@@ -302,7 +306,7 @@ def _connection_in(session: Session, engine: Engine, table: sa.Table) -> Connect
     same database would be a second transaction.
     """
     tracker = tracker_of(session)
-    writers = [each for each in tracker.connections if tracker.holds_writes_on(each)]
+    writers = list(filter(tracker.holds_writes_on, tracker.connections))
     connection: Connection | None = _closest(writers, engine)
     if connection is None:
         writable = [each for each in tracker.connections if not _is_for_reading(each, engine)]

@@ -5,7 +5,6 @@ Other packages import the names below from here, and nothing from the files of t
 
 from .binding import (
     AppCommitBinding,
-    CommitBinding,
     LibraryCommitBinding,
     app_bindings_of,
     bindings_of,
@@ -17,7 +16,6 @@ from .session_source import SessionOfExtension, SessionSource
 __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     # To follow an app's sessions.
     "AppCommitBinding",
-    "CommitBinding",
     "LibraryCommitBinding",
     "SessionOfExtension",
     "SessionSource",

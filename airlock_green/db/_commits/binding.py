@@ -226,13 +226,14 @@ class CommitBinding(Watcher):
         # This comes before the teardown, whose close() forgets unflushed changes without an event.
         if self.followed.may_miss_writes():
             self.in_charge()
-        self._has_left_writes |= self.followed.hold_known_writes()
+        self._has_left_writes = self._leaves_writes()
         self.end_request()
 
     def end_request(self) -> None:
         """The work of a request, a unit or a job is done, and its session is yet to be closed."""
-        for tracker in self.followed.trackers:
-            self.waiting.release_unchanged(tracker)
+        if self.waiting.tied:
+            for tracker in self.followed.trackers:
+                self.waiting.release_unchanged(tracker)
 
     def _end(self, scope: Scope, succeeded: bool) -> None:
         trackers = self.followed.trackers
@@ -248,10 +249,9 @@ class CommitBinding(Watcher):
             return
         for tracker in self.followed.trackers:
             self._before_leaving(tracker)
-            if succeeded:
-                waiting.release_unchanged(tracker)
-        must_warn = succeeded and (callable(job) or isinstance(job, Intent))
-        must_warn = must_warn and (self._has_left_writes or self.followed.hold_known_writes())
+        if succeeded:
+            self.end_request()
+        must_warn = succeeded and self._leaves_writes()
         self.scope = self._job = self._rows = None
         self.followed.leave()
         if waiting:
@@ -265,6 +265,11 @@ class CommitBinding(Watcher):
 
     def _before_leaving(self, tracker: WriteTracker) -> None:
         tracker.catch_up()
+
+    def _leaves_writes(self) -> bool:
+        """Whether this is a job or an effect that has left writes uncommitted."""
+        is_job = callable(self._job) or isinstance(self._job, Intent)
+        return is_job and (self._has_left_writes or self.followed.hold_known_writes())
 
     # Which sessions it follows.
 
@@ -395,7 +400,7 @@ class CommitBinding(Watcher):
             bypass_jobs(self.scope)  # Before the commit, so that its outbox rows are in it.
 
     def _cares_about_commit(self) -> bool:
-        return self.waiting.depend_on_writes()
+        return bool(self.waiting.tied or self.waiting.early)
 
     def committed(self, tracker: WriteTracker, work: Work, by_itself: bool) -> None:
         """`by_itself` says that a statement has committed, and not the session."""
@@ -424,7 +429,7 @@ class CommitBinding(Watcher):
     def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
         if self._rows is not None and self._rows.work is work:
             self._rows = None
-        if self.waiting or work.wrote:
+        if work.wrote or work in self.waiting.tied or self.waiting.early:
             self._decide_by_undoing(tracker, work, undoing)
 
     def _decide_by_undoing(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
@@ -486,7 +491,7 @@ class AppCommitBinding(CommitBinding):
 
     def _cares_about_commit(self) -> bool:
         # The first commit of writes also decides on the effects that are enqueued after it.
-        return not self.committed_at or self.waiting.depend_on_writes()
+        return not self.committed_at or super()._cares_about_commit()
 
     def _confirm(self, entries: list[Entry]) -> None:
         for entry in entries:

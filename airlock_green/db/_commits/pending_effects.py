@@ -21,7 +21,7 @@ class Entry:
     scope: Scope
     #: When it was enqueued, as a number of `sequence`.
     number: int
-    #: Whether it is owed or dropped. One that came before any write waits for several sessions.
+    #: Whether it waits no longer. One that came before any write waits for several sessions.
     is_decided: bool = False
     #: False if the writes before it are only those that a ``before_request`` function left.
     is_owed_by_commit: bool = True
@@ -107,7 +107,7 @@ class WaitingEffects:
 
     def __init__(self) -> None:
         #: Those that wait for a piece of work to be committed.
-        self._tied: dict[Work, list[Entry]] = {}
+        self.tied: dict[Work, list[Entry]] = {}
         #: Those that came before any write.
         self.early = EarlyEffects()
         #: Those whose writes are gone, and which the scope's end drops with a reason of its own.
@@ -121,44 +121,37 @@ class WaitingEffects:
         self._inherited: dict[WriteTracker, object] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._tied or self.stranded or self.committed or self.unstored or self.early)
+        return bool(self.tied or self.stranded or self.committed or self.unstored or self.early)
 
     # Those that wait for a piece of work.
 
     def tie(self, entries: list[Entry], work: Work) -> None:
-        self._tied.setdefault(work, []).extend(entries)
+        self.tied.setdefault(work, []).extend(entries)
 
     def take(self, work: Work) -> list[Entry]:
-        return self._tied.pop(work, [])
+        return self.tied.pop(work, [])
 
     def take_all(self, tracker: WriteTracker) -> list[Entry]:
         return [entry for work in tracker.open_work() for entry in self.take(work)]
 
     def release_unchanged(self, tracker: WriteTracker) -> None:
         """Stop waiting for a commit that would change no row, as after a ``merge()``."""
-        if not self._tied:
-            return
-        lists = [self._tied[work] for work in tracker.open_work() if work in self._tied]
-        free = {
-            entry
-            for entry in chain(*lists)
-            if entry.may_follow_no_change and entry.number > tracker.forgot_at
-        }
+        tied = chain(*(self.tied.get(work, ()) for work in tracker.open_work()))
+        free = [
+            each for each in tied if each.may_follow_no_change and each.number > tracker.forgot_at
+        ]
         if free and tracker.changes_no_row():
-            for entries in lists:
-                entries[:] = [each for each in entries if each not in free]
-
-    def depend_on_writes(self) -> bool:
-        return bool(self._tied or self.early)
+            for entry in free:
+                entry.is_decided = True  # So it is left to its scope.
 
     def uncommitted(self) -> list[Entry]:
-        return undecided([*chain(self.stranded, *self._tied.values())])
+        return undecided([*chain(self.stranded, *self.tied.values())])
 
     def forget_spent_places(self) -> None:
         """Jobs that enqueued nothing must take no lasting memory in a scope that runs for days."""
         self._jobs_until_sweep -= 1
         if self._jobs_until_sweep <= 0:
-            lists = [*self._tied.values(), self.stranded, self.committed, *self.early.lists()]
+            lists = [*self.tied.values(), self.stranded, self.committed, *self.early.lists()]
             for entries in lists:
                 entries[:] = [each for each in entries if not each.is_spent]
             self._jobs_until_sweep = max(_SWEEP_AFTER, sum(map(len, lists)))
@@ -180,7 +173,7 @@ class WaitingEffects:
         for tracker in trackers:
             if inherited.get(tracker) == tracker.fingerprint():  # The view has added no write.
                 for work in tracker.open_work():
-                    for entry in self._tied.get(work, ()):
+                    for entry in self.tied.get(work, ()):
                         entry.is_owed_by_commit = entry.number < began_at
             elif self.early and tracker.holds_writes():
                 work_of_view.update(tracker.work_with_writes())
@@ -192,7 +185,7 @@ class WaitingEffects:
         """Where the app commits: those that are owed once `work` is committed, and have no row."""
         entries = list(self.unstored)
         if work.wrote:
-            waiting = undecided(self._tied.get(work, []) + self.early.decided_by(work))
+            waiting = undecided(self.tied.get(work, []) + self.early.decided_by(work))
             entries += [each for each in waiting if each.is_owed_by_commit]
         entries.sort(key=_number_of)
         return intents_in([each.item for each in entries if each.is_bound_for(own)])
@@ -202,6 +195,6 @@ class WaitingEffects:
         if scope._parent_ is not None:
             return []
         own = tracker.open_work()
-        others = [entries for work, entries in self._tied.items() if work not in own]
+        others = [entries for work, entries in self.tied.items() if work not in own]
         left_out = set(map(id, intents_in([each.item for each in chain(self.stranded, *others)])))
         return [each for each in scope.intents if id(each) not in left_out]

@@ -30,16 +30,16 @@ class SessionOfExtension:
         self._original = vars(db).get("session")
 
     def __call__(self) -> Any:
-        return self._db.session if self._original is None else self.scoped()()
+        return self._db.session if self._original is None else self.source()()
 
-    def scoped(self) -> Any:
-        """The scoped session, or None for Flask-SQLAlchemy-Lite.
+    def source(self) -> Any:
+        """The scoped session, or this function for Flask-SQLAlchemy-Lite.
 
         Tests often assign another one to ``db.session``, so it is looked up each time. A mock is
         passed over, even one that claims the class.
         """
         current = vars(self._db).get("session")
-        return current if issubclass(type(current), scoped_session) else self._original
+        return current if issubclass(type(current), scoped_session) else self._original or self
 
 
 class SessionSource:
@@ -49,7 +49,9 @@ class SessionSource:
         is_usable = isinstance(source, Session) or callable(source)
         if isinstance(source, sessionmaker) or not is_usable:
             raise TypeError(f"Expected a SQLAlchemy Session or scoped_session, not {source!r}")
-        self._given = source
+        self._source: Callable[[], Any] = (
+            source.source if isinstance(source, SessionOfExtension) else lambda: source
+        )
         #: The app that they belong to.
         self.host = host
         #: Whether finding the session means calling the app's code, which may do anything.
@@ -59,11 +61,6 @@ class SessionSource:
         self._has_warned = False
         if host is not None:
             self._warn_if_async(source)
-
-    @property
-    def _source(self) -> Any:
-        given = self._given
-        return (given.scoped() or given) if isinstance(given, SessionOfExtension) else given
 
     def _warn_if_async(self, found: object) -> None:
         modules = (each.__module__ for each in type(found).__mro__)
@@ -87,7 +84,7 @@ class SessionSource:
             self._callers.remove(caller)
 
     def get(self) -> Session:
-        source = self._source
+        source = self._source()
         found = source if isinstance(source, _SESSION_TYPES) else self._call(source)
         session = found() if isinstance(found, scoped_session) else found
         if not isinstance(session, Session):
@@ -97,7 +94,7 @@ class SessionSource:
     def peek(self) -> Session | None:
         """The session that is in use here, if there is one."""
         try:
-            source = self._source
+            source = self._source()
             found = source if isinstance(source, _SESSION_TYPES) else self._call(source)
             if isinstance(found, scoped_session):
                 return found.registry() if found.registry.has() else None
@@ -111,30 +108,30 @@ class SessionSource:
     def sample(self) -> Session | None:
         """The session here, or one like it. That one is in no registry, so it needs no teardown."""
         session = self.peek()
-        if session is None and isinstance(self._source, scoped_session):
-            session = self._source.session_factory()
+        if session is None and isinstance(self._source(), scoped_session):
+            session = self._source().session_factory()
         return session
 
     def is_replaced(self, session: Session) -> bool:
-        return isinstance(self._source, scoped_session) and self.peek() not in (None, session)
+        return isinstance(self._source(), scoped_session) and self.peek() not in (None, session)
 
     def apart(self, context: Callable[[], AbstractContextManager[Any]]) -> ExitStack:
         """Enter `context`, with a session of its own even if sessions go by thread or greenlet."""
-        outer = self.peek() if isinstance(self._source, scoped_session) else None
+        outer = self.peek() if isinstance(self._source(), scoped_session) else None
         with ExitStack() as stack:
-            if isinstance(self._source, scoped_session):
+            if isinstance(self._source(), scoped_session):
                 stack.callback(self._put_back, outer)
             stack.enter_context(context())
             if outer is not None and self.peek() is outer:
-                self._source.registry.clear()
+                self._source().registry.clear()
             return stack.pop_all()
 
     def _put_back(self, outer: Session | None) -> None:
         if self.peek() is not outer:
             with suppress(RuntimeError):
-                self._source.remove()  # No teardown function has.
+                self._source().remove()  # No teardown function has.
             if outer is not None:
-                self._source.registry.set(outer)
+                self._source().registry.set(outer)
 
 
 class FollowedSessions:

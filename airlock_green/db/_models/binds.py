@@ -11,7 +11,7 @@ from sqlalchemy import event
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import Mapper, ORMExecuteState, Session
 
-from .._compat import as_if_flushing
+from .._compat import as_if_flushing, replace_method
 
 Bind = Engine | Connection
 
@@ -79,17 +79,15 @@ def always_on(bind: Bind, session: Session, mapper: Mapper[Any], shard: Any) -> 
 
     A bind cannot be passed as an argument, since a session's own ``get_bind`` may ignore that.
     """
-    patched_before, usual, pinned = vars(session).get("get_bind"), session.get_bind, mapper
+    usual, pinned = session.get_bind, mapper
 
     def get_bind(mapper: Any = None, *args: Any, **kwargs: Any) -> Bind:
         if mapper is None or sa.inspect(mapper) is pinned:
             return bind
         return bind_for_writes(session, sa.inspect(mapper), shard, usual) or usual(mapper)
 
-    vars(session)["get_bind"] = get_bind
+    restore = replace_method(session, "get_bind", get_bind)
     try:
         yield
     finally:
-        del vars(session)["get_bind"]
-        if patched_before is not None:
-            vars(session)["get_bind"] = patched_before
+        restore()

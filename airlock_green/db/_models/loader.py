@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import sqlalchemy as sa
@@ -79,31 +80,22 @@ def bind_at(
     return bind if bind is not None and (is_read_there or is_origin(bind.engine)) else None
 
 
+@dataclass(slots=True, eq=False)
 class ModelLoader:
-    """Loads the models of one effect. Use it as a context manager around that effect.
+    """Loads the models of one effect. Use it as a context manager around that effect."""
 
-    Args:
-        get_session: Returns the effect's session. None if the effect has none.
-        binds: The engines of the effect's app.
-        host: That app, for its log.
-        spare_engine: One more engine that rows may be loaded from. Rows of unknown origin are
-            loaded from it when the effect has no session.
-    """
-
-    def __init__(
-        self,
-        get_session: Callable[[], Session] | None,
-        binds: Binds,
-        host: Host | None,
-        spare_engine: Engine | None = None,
-    ) -> None:
-        self._get_session = get_session
-        self._binds = binds
-        self._host = host
-        self._spare_engine = spare_engine
-        #: For the databases on which the effect's session does not keep a model.
-        self._other_sessions: dict[Engine, Session] = {}
-        self._loaded: dict[tuple[object, ...], Any] = {}
+    #: Returns the effect's session. None if the effect has none.
+    _get_session: Callable[[], Session] | None
+    #: The engines of the effect's app.
+    _binds: Binds
+    #: That app, for its log.
+    _host: Host | None
+    #: One more engine that rows may be loaded from. Rows of unknown origin are loaded from it when
+    #: the effect has no session.
+    _spare_engine: Engine | None = None
+    #: For the databases on which the effect's session does not keep a model.
+    _other_sessions: dict[Engine, Session] = field(default_factory=dict)
+    _loaded: dict[tuple[object, ...], Any] = field(default_factory=dict)
 
     def __enter__(self) -> ModelLoader:
         return self

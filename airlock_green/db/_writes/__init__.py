@@ -6,7 +6,7 @@ Other packages import the names below from here, and nothing from the files of t
 from .._compat import binds_of, connected, driver_of, unpooled
 from .._drivers import begin_before_savepoint, how_it_blocks, is_in_memory, warn_if_blocking
 from .connection_tracker import holds_sqlite_lock
-from .driver_state import is_aborted, is_in_transaction
+from .driver_state import is_aborted
 from .session_tracker import Work, WriteTracker, tracker_of
 
 __all__ = [  # noqa: RUF022 - The names are grouped by their use.
@@ -23,7 +23,6 @@ __all__ = [  # noqa: RUF022 - The names are grouped by their use.
     "how_it_blocks",
     "is_aborted",
     "is_in_memory",
-    "is_in_transaction",
     "unpooled",
     "warn_if_blocking",
 ]

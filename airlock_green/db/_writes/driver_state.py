@@ -130,13 +130,17 @@ def has_written(connection: Connection, calls: frozenset[str] | None, had_rollba
     try:
         if dialect.name in MYSQL or is_aborted(connection):
             return calls is None or _can_any_write(connection, calls)
-        if dialect.name == "postgresql" and (dialect.server_version_info or ()) >= (10,):
-            if is_in_transaction(connection) is False:  # As in autocommit mode.
-                return calls is not None and _can_any_write(connection, calls)
-            return _has_postgresql_written(connection, had_rollback)
+        if not _can_name_transaction(dialect):
+            return True
+        if is_in_transaction(connection) is False:  # As in autocommit mode.
+            return calls is not None and _can_any_write(connection, calls)
+        return _has_postgresql_written(connection, had_rollback)
     except Exception:
         return True  # If the connection is broken, the app's next statement will say so.
-    return True
+
+
+def _can_name_transaction(dialect: Dialect) -> bool:
+    return dialect.name == "postgresql" and (dialect.server_version_info or ()) >= (10,)
 
 
 def _can_any_write(connection: Connection, calls: frozenset[str]) -> bool:

@@ -373,7 +373,8 @@ class WriteTracker:
 
     def ended(self) -> None:
         """The one event that a commit, a rollback, a failed commit and a close() all fire."""
-        self._leave_connections()
+        if self.connections:
+            self._leave_connections()
         if self._is_committed or self.is_muted:
             self._is_committed = False
             return

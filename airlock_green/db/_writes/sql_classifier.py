@@ -134,10 +134,7 @@ def _classify_one(text: str, dialect: str) -> Statement:
 
 def _classify_query(word: str, text: str, dialect: str) -> Statement:
     if dialect != "sqlite" and dialect not in MYSQL:
-        may_hold_change = word == "with" and _ANY_CHANGE.search(text)
-        if may_hold_change or word == "explain" or _INTO.search(text):
-            return Statement("maybe")
-        return _classify_calls(text)
+        return Statement("maybe") if _may_hold_change(word, text) else _classify_calls(text)
     # In these two, a WITH can only come before a change, whose first word is reserved.
     if word == "with" and _CHANGE_AFTER_WITH.search(text):
         return _unknown(dialect)
@@ -146,6 +143,11 @@ def _classify_query(word: str, text: str, dialect: str) -> Statement:
     if word == "set" and "autocommit" in text:
         return Statement("no", may_end=True)
     return _classify_calls(text)
+
+
+def _may_hold_change(word: str, text: str) -> bool:
+    is_change_in_with = word == "with" and _ANY_CHANGE.search(text)
+    return bool(is_change_in_with or word == "explain" or _INTO.search(text))
 
 
 def _classify_calls(text: str) -> Statement:

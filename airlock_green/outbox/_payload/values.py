@@ -84,7 +84,7 @@ class Packer:
         kind = type(value)
         if value is None or kind is bool or (kind is str and value.isascii()):
             return value
-        if kind in _SCALARS or kind in (str, int, float):
+        if kind in _SCALAR_TYPES:
             return _pack_scalar(value, kind)
         if depth >= MAX_DEPTH:
             raise Refused(f"contains itself, or is nested more than {MAX_DEPTH} deep")
@@ -157,8 +157,7 @@ def _pack_scalar(value: Any, kind: type) -> Any:
 
 def is_built_in(kind: type) -> bool:
     """Whether a Packer stores values of this type by itself, exactly."""
-    plain = (type(None), bool, str, int, float, list, tuple, dict, set, frozenset)
-    return kind in plain or kind in _SCALARS
+    return kind in _SCALAR_TYPES or kind in (type(None), bool, list, tuple, dict, set, frozenset)
 
 
 def _content_now(value: Any) -> Any:
@@ -231,6 +230,7 @@ _SCALARS: dict[type, tuple[str, Callable[[Any], object]]] = {
     time: ("time", _pack_clock),
     timedelta: ("timedelta", lambda value: [value.days, value.seconds, value.microseconds]),
 }
+_SCALAR_TYPES = {str, int, float, *_SCALARS}
 
 TAGS: dict[str, Callable[[Any], object]] = {
     "int": lambda text: int(text, 16),

@@ -53,7 +53,7 @@ def test_a_row_is_from_where_it_was_last_read(make_shop, options, how):
 
         unread = read_in("a")
         if how == "unread":
-            read_in("b").close()
+            read_in("b")
             assert schema_of(unread.one()) == "a"
             return
         order = unread.one()
