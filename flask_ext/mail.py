@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import smtplib
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
-from flask import Flask, current_app, has_app_context
+from flask import Flask, current_app
 
 from airlock_green import allow_direct
 from airlock_green._validation import needs_extra
@@ -20,9 +20,9 @@ with needs_extra("mail"):
     from flask_mail import Attachment, Connection, Mail, Message, email_dispatched
 
 from ._mail import pool, smtp
-from ._mail.base import BaseAirlockMail, check_going_at_once, hold, must_wait
+from ._mail.base import BaseAirlockMail, check_going_at_once, context_if_none, hold, must_wait
 from ._mail.rendering import RecordingSMTP, RenderedMail
-from ._mail.task import MailLibrary, context_of, log_error
+from ._mail.task import MailLibrary, log_error
 
 __all__ = ["AirlockMail"]
 
@@ -99,7 +99,7 @@ class AirlockMail(BaseAirlockMail, Mail):
 
 def _connect(plain_connect: Callable[[], Connection], app: Flask | None) -> Connection:
     app = app or unproxied(current_app)
-    with context_of(app):
+    with context_if_none(app):
         connection = plain_connect()
     if type(connection) is not Connection:  # A test has put a mock in its place.
         return connection
@@ -127,7 +127,7 @@ class _WaitingConnection(Connection):
             check_going_at_once(self._app)
             at_once()
             return
-        with nullcontext() if has_app_context() else self._app.app_context():
+        with context_if_none(self._app):
             for mail in _render(self.mail, message, envelope_from):
                 hold(_library, self._app, mail, at_once)
 

@@ -6,13 +6,12 @@ import copy
 import email
 import smtplib
 from collections.abc import Iterable
-from contextlib import nullcontext
 from email.message import Message
 from email.mime.base import MIMEBase
 from functools import cache, partial
 from typing import Any
 
-from flask import Flask, current_app, has_app_context
+from flask import Flask, current_app
 
 from airlock_green import UsageError, allow_direct
 from airlock_green._validation import needs_extra
@@ -25,9 +24,9 @@ with needs_extra("mailman"):
 
 from ._compat import real_app
 from ._mail import pool, smtp
-from ._mail.base import BaseAirlockMail, check_going_at_once, hold, must_wait
+from ._mail.base import BaseAirlockMail, check_going_at_once, context_if_none, hold, must_wait
 from ._mail.rendering import RecordingSMTP, RenderedMail
-from ._mail.task import MailLibrary, context_of
+from ._mail.task import MailLibrary
 
 __all__ = ["AirlockMail"]
 
@@ -98,7 +97,7 @@ class AirlockMail(BaseAirlockMail, Mail):  # type: ignore[misc]
 
     def get_connection(self, *args: Any, **kwargs: Any) -> Any:
         """Return a connection of the back end. It takes the same arguments as in ``Mail``."""
-        with context_of(self._app_here() or real_app(current_app)):
+        with context_if_none(self._app_here() or real_app(current_app)):
             return super().get_connection(*args, **kwargs)
 
     def import_backend(self, backend_name: Any) -> Any:
@@ -128,9 +127,7 @@ class _WaitingBackend(_Backend):  # type: ignore[misc]
 
     def __init__(self, mailman: Any = None, fail_silently: bool = False, **options: Any) -> None:
         self._airlock_state = mailman or current_app.extensions["mailman"]
-        self._airlock_app: Flask = getattr(self._airlock_state, "_airlock_app", None) or real_app(
-            current_app
-        )
+        self._airlock_app = real_app(getattr(self._airlock_state, "_airlock_app", current_app))
         self._airlock_options = options
         super().__init__(mailman=mailman, fail_silently=fail_silently, **options)
 
@@ -143,7 +140,7 @@ class _WaitingBackend(_Backend):  # type: ignore[misc]
             check_going_at_once(app)
             return super().send_messages(email_messages)
         self._refuse_own_settings()
-        with nullcontext() if has_app_context() else app.app_context():
+        with context_if_none(app):
             mails = [(each, mail) for each in email_messages or () for mail in _render(self, each)]
             counts = [
                 hold(_library, app, mail, partial(self._send_at_once, message, mail))

@@ -6,13 +6,13 @@ import logging
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 from weakref import WeakSet, WeakValueDictionary
 
-from flask import Flask, has_request_context, request
+from flask import Flask, has_app_context, has_request_context, request
 
 from airlock_green import Intent, UsageError
 from airlock_green._core import Block, Surroundings, Watcher, enqueue_intent, metadata_of
@@ -124,6 +124,11 @@ class _Options(Watcher):
 def _options_here() -> _Options:
     found = [each for each in Surroundings().watchers if isinstance(each, _Options)]
     return found[-1] if found else _Options()
+
+
+def context_if_none(app: Flask) -> AbstractContextManager[object]:
+    """The mail libraries need an app context, and a thread may have pushed none."""
+    return nullcontext() if has_app_context() else app.app_context()
 
 
 def must_wait(app: Flask, settings: Any) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -96,7 +96,7 @@ class MailTask:
             attempt = None
         try:
             sending_app = self._library.app_named(app)
-            with context_of(sending_app):
+            with nullcontext() if current_app() is sending_app else sending_app.app_context():
                 settings = sending_app.extensions[self._library.extension]
                 refusals = self._library.send(settings, mail, attempt)
         except Exception as error:
@@ -159,10 +159,6 @@ def _describe(call: Call, is_encrypted: bool) -> str:
     recipients = None if is_encrypted else call.kwargs.get("recipients")
     to = f" to {', '.join(map(str, recipients))}" if isinstance(recipients, list) else ""
     return f"a mail{view}{to}" if view or to else ""
-
-
-def context_of(app: Flask) -> AbstractContextManager[object]:
-    return nullcontext() if current_app() is app else app.app_context()
 
 
 def log_error(app: Flask, message: str, *args: object, error: Exception | None = None) -> None:
