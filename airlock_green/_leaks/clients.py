@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .allowing import would_wait
 from .findings import Kind
-from .mocks.internals import is_mock
+from .mock_internals import is_mock
 from .patches import Function, Patch, wrapping
 from .stack import flask_context
 from .targets import absolute, http_target, mail_server, program

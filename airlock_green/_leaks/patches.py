@@ -17,7 +17,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
-from .mocks.internals import is_mock
+from .mock_internals import is_mock
 
 Function: TypeAlias = Callable[..., Any]
 

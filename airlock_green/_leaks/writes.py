@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._flask_sqlalchemy import extension_of, sessions_in_use
 from .findings import Moment, Risk
-from .mocks.internals import is_mock
+from .mock_internals import is_mock
 from .stack import flask_context
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from ..allowing import would_wait
 from ..findings import Kind
+from ..mock_internals import is_mock
 from ..stack import flask_context
 from ..targets import WRITING_METHODS, http_target, mail_server, program
-from .internals import is_mock
 
 
 class Arguments(NamedTuple):

@@ -12,11 +12,11 @@ from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from .. import mock_internals
 from ..findings import listeners
 from ..patches import Function
 from ..stack import is_installed, read_stack
 from ..watch import InState, may_be_watched, report, state_here, watched
-from . import internals
 from .calls import Arguments
 from .originals import Original
 
@@ -32,7 +32,7 @@ ignoring_errors = suppress(Exception)
 
 def adopt(double: Any, original: Original) -> Any:
     """Watch `double` as `original`, and return what must be in its place for that."""
-    mock = internals.mock_in(double)
+    mock = mock_internals.mock_in(double)
     if mock is not None:
         _replaced.setdefault(type(mock), {})[original.label] = original
         return double
@@ -88,10 +88,10 @@ def original_behind(double: Any) -> Original | None:
     """What a double that is being watched stands for. None for any other value."""
     if type(double) is WatchedCallable:
         return double.airlock_original
-    mock = internals.mock_in(double)
+    mock = mock_internals.mock_in(double)
     if mock is None:
         return None
-    for parent, steps in internals.ancestry(mock):
+    for parent, steps in mock_internals.ancestry(mock):
         if type(parent) in _replaced:
             return _agreed([_follow(each, steps) for each in _replaced[type(parent)].values()])
         if type(parent) in _returned:
@@ -101,15 +101,17 @@ def original_behind(double: Any) -> Original | None:
 
 def _original_by_spec(mock: Any) -> Original:
     """For a mock that no patch has put in place, such as one that was given to an app factory."""
-    *_, (root, steps) = internals.ancestry(mock)
-    spec = internals.spec_of(root)
+    *_, (root, steps) = mock_internals.ancestry(mock)
+    spec = mock_internals.spec_of(root)
     is_telling = spec is not None and spec.__module__ != "builtins"
-    return _follow(Original.of(internals.name_of(root), spec if is_telling else None), steps)
+    return _follow(Original.of(mock_internals.name_of(root), spec if is_telling else None), steps)
 
 
 def _follow(original: Original, steps: list[str]) -> Original:
     for step in steps:
-        original = original.result() if step == internals.RETURN_VALUE else original.attribute(step)
+        original = (
+            original.result() if step == mock_internals.RETURN_VALUE else original.attribute(step)
+        )
     return original
 
 
@@ -237,7 +239,7 @@ def _target(original: Original, args: tuple[Any, ...], kwargs: dict[str, Any]) -
 
 def _adopt_result(result: Any, original: Original) -> None:
     """Watch what a double has returned, such as the connection from a mocked ``SMTP``."""
-    mock = internals.mock_in(result)
+    mock = mock_internals.mock_in(result)
     if mock is None:
         for name in original.sending_names():
             _adopt_member(result, name, original)

@@ -9,8 +9,8 @@ from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from ..._effect_functions import body_of
+from ..mock_internals import is_mock
 from .calls import CALLS, ClientCall
-from .internals import is_mock
 
 #: The packages of which no call sends, unless `CALLS` lists it.
 _UNDERSTOOD = frozenset(

@@ -10,11 +10,11 @@ from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+from .. import mock_internals
+from ..mock_internals import Patcher, Substitution, is_mock
 from ..patches import Function, Patch, wrapping
 from ..stack import is_installed
-from . import internals
 from .doubles import WatchedCallable, adopt, ignoring_errors, original_behind, watching_mocks
-from .internals import Patcher, Substitution, is_mock
 from .originals import Original, unproxied
 
 
@@ -160,9 +160,9 @@ def _notice_those_in_place(patcher: Patcher, module: ModuleType, undo: ExitStack
             _notice_those_of(patcher, each)
 
 
-PATCHES = [wrapping(path, watching_mocks) for path in internals.CALL_METHODS]
+PATCHES = [wrapping(path, watching_mocks) for path in mock_internals.CALL_METHODS]
 PATCHES.append(wrapping("flask.app:Flask.__call__", _seeing_callers))
-for _patcher in internals.PATCHERS:
+for _patcher in mock_internals.PATCHERS:
     _path = f"{_patcher.module}:{_patcher.class_name}.{_patcher.method}"
     PATCHES.append(wrapping(_path, partial(_noticing, _patcher)))
     PATCHES.append(Patch(_patcher.module, partial(_notice_those_in_place, _patcher)))
