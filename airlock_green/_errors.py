@@ -1,7 +1,5 @@
 """The library's exceptions."""
 
-from contextlib import suppress
-
 #: The exceptions that end the process. Nothing more is started once one has been raised.
 FATAL = (KeyboardInterrupt, SystemExit)
 
@@ -62,9 +60,3 @@ class BufferLimitError(AirlockError):
     ``enqueue`` raises it, and so does the end of a nested scope whose effects do not fit. Raise
     the limit, or divide the work among several scopes.
     """
-
-
-def add_note(error: BaseException, note: str) -> None:
-    """Add a line to the error's traceback, if the error takes one."""
-    with suppress(Exception):  # An exception that is a frozen dataclass takes none.
-        error.add_note(note)

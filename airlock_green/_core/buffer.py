@@ -16,7 +16,7 @@ Pruning shortens lists, so everybody else reads a copy.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import dropwhile, takewhile
 from operator import is_not
@@ -163,21 +163,6 @@ def mark_committed(entries: Buffer) -> None:
     for intent in intents_in(entries, status=OWED):
         metadata = metadata_of(intent)
         metadata.status = metadata.status or OWED
-
-
-def undone_with(entries: Iterable[Intent | Slot], status: IntentStatus) -> list[Intent]:
-    """The waiting intents that a rollback of `entries` drops. Running jobs learn `status`.
-
-    What a job has made owed by a commit of its own is not among them.
-    """
-    intents = []
-    for entry in entries:
-        if isinstance(entry, Slot):
-            from_job = intents_in([entry], status=status)
-            intents += [each for each in from_job if not metadata_of(each).is_owed]
-        else:
-            intents.append(entry)
-    return [each for each in intents if metadata_of(each).is_waiting]
 
 
 def _prune(buffer: Buffer) -> int:

@@ -190,18 +190,15 @@ def scoped(policy: Any = None, **options: Any) -> Any:
         receipt for order 7
     """
     if callable(policy) and not hasattr(policy, "allows"):
-        return _in_scope(policy, None, options)
+        return scoped(**options)(policy)
     if policy is not None:
         check_policy(policy)
-    return lambda function: _in_scope(function, policy, options)
-
-
-def _in_scope(function: F, policy: Policy | None, options: dict[str, Any]) -> F:
     refusal = (
         "@scoped cannot wrap the generator function {}: the scope would end before its body "
         "starts. Open a scope around the loop that consumes it."
     )
-    return each_call_in(functools.partial(scope, policy, **options), function, refusal)
+    new_scope = functools.partial(scope, policy, **options)
+    return lambda function: each_call_in(new_scope, function, refusal)
 
 
 def each_call_in(

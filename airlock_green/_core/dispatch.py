@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeAlias
 
 import greenlet
 
-from .._errors import FATAL, add_note
+from .._errors import FATAL
 from ..signals import intent_dispatched
 from .executor import (
     BatchExecutor,
@@ -191,7 +192,8 @@ class _Flush(OutcomeReporter):
             self.log_failure(intent, error)
         try:
             if self.halt is not None:
-                add_note(self.halt, f"airlock-green: {untried} effect(s) left undispatched")
+                with suppress(Exception):  # An exception that is a frozen dataclass takes no note.
+                    self.halt.add_note(f"airlock-green: {untried} effect(s) left undispatched")
                 raise self.halt
         finally:
             if not isinstance(self.halt, FATAL):

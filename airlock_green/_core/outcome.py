@@ -13,7 +13,7 @@ from blinker import NamedSignal
 from .._errors import Refusal
 from .._reporting import log, logger, send_signal
 from ..signals import intent_dispatched, intent_dropped, intent_failed
-from .buffer import END, Buffer, Slot, intents_in, undone_with
+from .buffer import END, Buffer, Slot, intents_in
 from .intent import DISPATCHED, DropCause, Intent, IntentStatus, metadata_of
 
 if TYPE_CHECKING:
@@ -103,9 +103,19 @@ def report_dropped(
 def drop_undone(
     scope: Scope, entries: Iterable[Intent | Slot], cause: DropCause, level: int
 ) -> None:
-    """Drop intents, and with a slot what its job has not made owed, wherever they are now."""
+    """Drop intents, and with a slot what its job has not made owed, wherever they are now.
+
+    Jobs that are still running learn of it from their slots.
+    """
     status = IntentStatus("undone", cause)
-    report_dropped(scope, undone_with(entries, status), status, level)
+    intents = []
+    for entry in entries:
+        if isinstance(entry, Slot):
+            from_job = intents_in([entry], status=status)
+            intents += [each for each in from_job if not metadata_of(each).is_owed]
+        else:
+            intents.append(entry)
+    report_dropped(scope, [each for each in intents if metadata_of(each).is_waiting], status, level)
 
 
 # Verdicts.
