@@ -224,6 +224,8 @@ def hand_up(scope: Scope, entries: Buffer, count: int) -> tuple[Buffer, Scope]:
                 entries, let_through = _ask_hook(scope, entries, ancestor)
                 count = len(entries)
             if ancestor._capture_(entries, count, slot) if entries else ancestor._is_open_:
+                if not let_through:
+                    return let_through, ancestor
                 entries, let_through = let_through, []
                 count, slot = len(entries), None
                 continue
