@@ -72,7 +72,7 @@ class EffectBody:
             "Nobody sees the %s that %s has returned, because the call was made later. It counts "
             "as a success, so the function must raise when it fails.",
             type(result).__name__,
-            short_name(self),
+            self.task_name or short_name(self),
         )
 
     def __eq__(self, other: object) -> bool:

@@ -207,10 +207,7 @@ def test_in_an_effect_a_call_is_enqueued_and_shares_its_fate(shop):
 
 
 def test_a_result_that_nobody_sees_is_warned_of_once(shop, caplog):
-    @shop.airlock.effect(name="send_text")
-    def send_text():
-        return False, "the secret"
-
+    send_text = shop.airlock.effect(name="send_text")(lambda: (False, "the secret"))
     shop.post(lambda: send_text() or send_text() or shop.ping(1))
     shop.deliver()
     [warning] = logged(caplog, logging.WARNING)
