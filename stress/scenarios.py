@@ -28,18 +28,18 @@ class Scenario:
 
 def _outbox(database: str, mode: str) -> Scenario:
     def seconds(options: Options) -> float:
-        return 6 + options.orders / 120 + (0 if mode == "calm" else options.kills * 0.6)
+        return 6 + options.orders / 100 + (0 if mode == "calm" else options.kills * 0.6)
 
     return Scenario("crash", (database, mode), seconds)
 
 
 SCENARIOS = {
     **{
-        f"isolation-{patching}": Scenario("isolation", (), lambda o: 1 + o.greenlets / 1000)
+        f"isolation-{patching}": Scenario("isolation", (), lambda o: 1 + o.greenlets / 450)
         for patching in ("unpatched", "patched")
     },
     **{
-        f"keepalive{suffix}": Scenario("keepalive", flags, lambda o: 2 + o.connections / 200)
+        f"keepalive{suffix}": Scenario("keepalive", flags, lambda o: 2 + o.connections / 100)
         for suffix, flags in _PRELOADING.items()
     },
     **{
