@@ -1,4 +1,4 @@
-"""Turning an intent into a row, or refusing it."""
+"""Turning an intent into a row, or refusing it. A cancellation is a row too."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a session has written, and what has become of it. Knows nothing of effects."""
+"""What a session has written, and what has become of it. It makes no decision on an effect."""
 
 from __future__ import annotations
 
