@@ -11,6 +11,7 @@ SECTIONS = (
     "sends",
     "growth",
     "relay",
+    "relay_load",
     "keys",
     "workflows",
     "leaks",
