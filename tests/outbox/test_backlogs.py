@@ -36,7 +36,9 @@ def growth(engine, outbox, sql):
     return growth
 
 
-@pytest.mark.parametrize("tasks", [["mail"], ["mail", "sms"]])
+@pytest.mark.parametrize(
+    "tasks", [["mail"], pytest.param(["mail", "sms"], marks=pytest.mark.thorough)]
+)
 def test_a_task_at_its_concurrency(outbox, growth, tasks):
     for name in tasks:
         outbox.task(lambda n: gevent.sleep(0.001), name=name, concurrency=2)
@@ -51,7 +53,7 @@ def test_a_task_at_its_concurrency(outbox, growth, tasks):
     assert growth(prepare, drain) < 2
 
 
-@pytest.mark.parametrize("due", ["all", "the first"])
+@pytest.mark.parametrize("due", ["all", pytest.param("the first", marks=pytest.mark.thorough)])
 def test_many_rows_of_one_order_key(outbox, note, ran, growth, monkeypatch, due):
     monkeypatch.setattr(key_order, "_LONGEST_RUN", 10)
     columns = {"chain": keys.order_chain("k"), "position": WAITING}

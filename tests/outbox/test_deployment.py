@@ -96,7 +96,7 @@ def test_a_bad_relay_key_fails_at_init_app(executor, value, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", ["own", pytest.param("flask", marks=pytest.mark.thorough)])
 @pytest.mark.newest  # It needs `flask --app` and psycopg 3.
 def test_the_relay_rides_out_a_database_restart_and_stops_on_sigterm(command, ledger):
     with Postgres(durable=False) as postgres:
@@ -130,7 +130,7 @@ def test_flasks_relay_command_is_patched_before_the_app_loads(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["--preload"]])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--preload"], marks=pytest.mark.thorough)])
 def test_a_worker_relays_with_no_request_and_after_a_kill(database_url, ledger, flags):
     env = prepare(database_url, ledger)
     outbox = stored(database_url, 1)

@@ -146,7 +146,8 @@ def test_a_key_that_is_newer_than_the_snapshot_is_just_a_duplicate(
     engine, outbox, store, note, sql, tables, ends
 ):
     with Session(engine) as session, transaction(session, executor=outbox):
-        session.execute(sa.text("SET innodb_snapshot_isolation = ON"))  # The default from 11.6.
+        if engine.dialect.is_mariadb:
+            session.execute(sa.text("SET innodb_snapshot_isolation = ON"))  # The default from 11.6.
         session.execute(sa.text("SELECT count(*) FROM other"))
         session.execute(sa.text("INSERT INTO orders VALUES (1)"))
         gevent.spawn(store, (note, "first"), once="k").get()

@@ -330,6 +330,7 @@ from airlock_green import enqueue, scope
 from airlock_green.outbox import Outbox
 
 outbox, started, parent, forked = Outbox(sys.argv[1]), [], os.getpid(), threading.Event()
+is_stored = threading.Event()
 
 def say(word):
     os.write(1, f"{word if os.getpid() == parent else 'child'} ".encode())
@@ -344,6 +345,8 @@ def half_done():
         say("cleaned")
 
 def fork():
+    if sys.argv[2] == "in an effect":
+        is_stored.wait()  # A child would resume the app's greenlet amid its COMMIT.
     if sys.argv[2] == "exits":
         if not (pid := os.fork()):
             time.sleep(0.6)
@@ -366,6 +369,7 @@ outbox.start_relay(poll_interval=0.02)
 while not started:
     time.sleep(0.005)
 deliver((fork,)) if sys.argv[2] == "in an effect" else fork()
+is_stored.set()
 forked.wait()  # This greenlet is the app's, so a child would resume it if it polled.
 for _ in range(2):
     while outbox.status().pending:

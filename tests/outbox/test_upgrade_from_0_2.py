@@ -48,7 +48,14 @@ def output_of(process):
     return rest
 
 
-@pytest.mark.parametrize("relays", [["old"], ["new"], ["old", "new"]], ids="+".join)
+@pytest.mark.parametrize(
+    "relays",
+    [
+        *(pytest.param([each], marks=pytest.mark.thorough) for each in ("old", "new")),
+        ["old", "new"],
+    ],
+    ids="+".join,
+)
 def test_each_release_delivers_what_both_have_written(start, engine, ledger, relays):
     output_of(start("old", "create"))
     running = {name: start(name, "write", *["relay"] * (name in relays)) for name in ("old", "new")}
