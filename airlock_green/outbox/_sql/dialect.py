@@ -67,8 +67,8 @@ class Dialect(ABC):
     def prepare_for_relay(self, connection: Connection, longest_idle: int) -> bool:
         """Set up a relay's new connection, so that it waits only briefly for any lock.
 
-        The server should end a transaction that is idle for `longest_idle` seconds. Returns whether
-        the connection is direct: psycopg has a session of PostgreSQL to itself, with no pooler.
+        The server should end an idle transaction within `longest_idle` seconds. Returns whether the
+        connection is direct: psycopg has a session of PostgreSQL to itself, with no pooler.
         """
         return False
 

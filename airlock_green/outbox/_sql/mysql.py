@@ -38,7 +38,9 @@ class MySQL(Dialect):
     def prepare_for_relay(self, connection: Connection, longest_idle: int) -> bool:
         settings = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1"
         if getattr(connection.dialect, "is_mariadb", False):
-            settings += f", idle_transaction_timeout = {longest_idle}"
+            # A search also locks the index entry after its last, which is that of a claimed row.
+            # If this relay hangs there, that row's relay must get to it before its lease ends.
+            settings += f", idle_transaction_timeout = {max(longest_idle // 2, 2)}"
         connection.exec_driver_sql(settings)
         return False
 
