@@ -7,6 +7,7 @@ import inspect
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from types import FunctionType
 from typing import Any
 
 from ._core import Surroundings, metadata_of, refuse_unstarted
@@ -88,6 +89,6 @@ class EffectBody:
 
 def body_of(function: object) -> EffectBody | None:
     """The body of a function under ``@airlock.effect``, or None for anything else."""
-    body = vars(function).get(_BODY) if inspect.isfunction(function) else None
+    body = vars(function).get(_BODY) if type(function) is FunctionType else None
     # `functools.wraps` copies the attribute to the decorators further out.
     return body if body is not None and body.decorated is function else None

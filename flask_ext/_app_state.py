@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any
 from wsgiref.types import WSGIEnvironment
 
 from flask import Flask, has_app_context, has_request_context
@@ -16,22 +17,20 @@ from airlock_green._core import (
     AppScopeFactory,
     FallbackScope,
     JobContext,
-    NotStarted,
     ScopeWork,
     Surroundings,
     Watcher,
-    call_within,
     metadata_of,
-    refuse_unstarted,
 )
 from airlock_green._effect_functions import body_of
+from airlock_green._effect_run import EffectRun
 from airlock_green._flask_sqlalchemy import engines_of, extension_of, mappers_of, session_of
-from airlock_green._reporting import log, logger
+from airlock_green._reporting import logger
 
 from ._carried_values import Carrier, Carriers, restore_on_g, with_trace
 from ._compat import current_app, current_request, without_request
 from ._config import Settings
-from ._model_arguments import ArgumentReader, PassedModels
+from ._model_arguments import ArgumentReader, passed_models
 
 if TYPE_CHECKING:
     from sqlalchemy.engine import Engine
@@ -106,14 +105,24 @@ class AppHost:
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
-        _EffectRun(self, executor, intent).run(context, Exception)
+        borrowed = metadata_of(intent).borrowed
+        models = passed_models(intent, self._model_loader) if borrowed else None
+        self.start(EffectRun(executor, intent, context, models))
 
-    def deliver(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
-        """Do as `run` does, for a relay, which would repeat the effect after any error at all."""
-        try:
-            _EffectRun(self, executor, intent).run(context, BaseException)
-        except NotStarted as error:
-            raise error.__cause__ or error from None
+    def start(self, run: EffectRun) -> None:
+        """Give the effect an app context of its own, no request, and the values that it carries."""
+        if has_request_context():  # A unit's effects run while its request goes on.
+            without_request().run(self.start, run)
+            return
+        if run.job_context == self.app.app_context:  # The effect gets an app context anyway.
+            run.job_context = None
+        metadata = metadata_of(run.intent)
+        carried, hints = metadata.carried or {}, metadata.hints or {}
+        if run.models is not None:
+            carried = {name: carried[name] for name in carried if name not in run.models.carried}
+        capture = ContextCapture(self, None, carried, hints)
+        fallback = self.scope_factory.open_fallback((capture,), run.intent, run.intent)
+        run.run(fallback, self.own_context, partial(self.carriers.restore, carried, hints))
 
     def restore_carried(self, name: str, value: Any) -> None:
         restore_on_g(name, value)
@@ -160,7 +169,7 @@ class AppHost:
     def mappers(self) -> list[Mapper[Any]]:
         return mappers_of(extension_of(self.app))
 
-    def model_loader(self) -> ModelLoader:
+    def _model_loader(self) -> ModelLoader:
         from airlock_green.db._models import ModelLoader
 
         return ModelLoader(self.session if self.has_session else None, self.binds(), self)
@@ -198,7 +207,7 @@ class ContextCapture(Watcher):
         metadata.host = self.host
         metadata.carried, metadata.hints = self._save()
         body = body_of(intent._task_)
-        if body is not None:  # It was given to `enqueue`, and calling it would enqueue it again.
+        if body is not None:  # It was given to `enqueue`, and a call would only enqueue it again.
             body.check_arguments(intent.args, intent.kwargs)
             intent._set_call_(intent.args, intent.kwargs, body)
         is_plain = is_plain_call(intent._task_, intent._args_, intent._kwargs_ or {})
@@ -231,71 +240,3 @@ class ContextCapture(Watcher):
         if (carriers.names or carriers.by_name) and has_app_context():
             values = carriers.save()
         return values, with_trace(hints)
-
-
-class _EffectRun:
-    """Enters the effect's contexts, restores what it carries, loads its models, and calls it."""
-
-    __slots__ = ("_carried", "_executor", "_hints", "_host", "_intent", "_models", "_stage")
-
-    def __init__(self, host: AppHost, executor: Executor, intent: Intent) -> None:
-        metadata = metadata_of(intent)
-        self._host = host
-        self._executor = executor
-        self._intent = intent
-        self._hints = metadata.hints
-        self._carried = metadata.carried
-        self._models: PassedModels | None = None
-        if metadata.borrowed:
-            self._models = PassedModels(intent)
-            self._carried = self._models.carried_without_models()
-        self._stage: Literal["entering", "started", "returned"] = "entering"
-
-    def run(self, context: JobContext | None, logged: type[BaseException]) -> None:
-        """Run the effect inside `context`.
-
-        An effect that has returned has succeeded. If its teardown then raises an error of the class
-        `logged`, that error is only logged.
-        """
-        if has_request_context():  # A unit's effects run while its request goes on.
-            without_request().run(self.run, context, logged)
-            return
-        host, intent = self._host, self._intent
-        if context == host.app.app_context:  # The effect gets an app context anyway.
-            context = None
-        capture = ContextCapture(host, None, self._carried, self._hints)
-        fallback = host.scope_factory.open_fallback((capture,), intent, intent)
-        interrupt = None
-        # The fallback scope is outside the context, whose teardown may still commit or enqueue.
-        with fallback:
-            try:
-                with host.own_context():
-                    call_within(context, self._restore_and_call, fallback)
-            except BaseException as error:
-                if self._stage == "entering":
-                    raise NotStarted from error
-                if self._stage == "started":
-                    raise
-                if isinstance(error, logged) and not isinstance(error, KeyboardInterrupt):
-                    message = "Effect %s has run, and its job context or teardown failed afterwards"
-                    log(host, logging.ERROR, message, intent.name, error=error)
-                else:
-                    interrupt = error  # What the effect has enqueued is due, so that goes first.
-        if interrupt is not None:
-            raise interrupt
-
-    def _restore_and_call(self, fallback: FallbackScope) -> None:
-        self._stage = "started"
-        with self._host.carriers.restore(self._carried or {}, self._hints or {}):
-            if self._models is None:
-                self._call(self._intent)
-            else:
-                with self._host.model_loader() as loader:
-                    self._call(self._models.load(loader))
-            fallback.after_job()
-
-    def _call(self, intent: Intent) -> None:
-        result = self._executor(intent)
-        if result is not None:
-            refuse_unstarted(self._executor, result)
-        self._stage = "returned"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from werkzeug.local import LocalProxy
@@ -10,6 +10,7 @@ from werkzeug.local import LocalProxy
 from airlock_green import Intent
 from airlock_green._arguments import replaced
 from airlock_green._core import metadata_of
+from airlock_green._effect_run import ModelArguments
 
 from ._carried_values import OF_G, restore_on_g
 from ._compat import unproxied
@@ -77,33 +78,19 @@ class ArgumentReader:
             self._passed[id(value)] = passed
 
 
-class PassedModels:
-    """The models that were noted for one intent, as its effect is about to run."""
+def passed_models(intent: Intent, open_loader: Callable[[], ModelLoader]) -> ModelArguments:
+    """The models that were noted at the ``enqueue`` line, for an effect of this process."""
+    metadata = metadata_of(intent)
+    passed = {id(each.instance): each for each in metadata.borrowed}
 
-    def __init__(self, intent: Intent) -> None:
-        metadata = metadata_of(intent)
-        self._intent = intent
-        self._passed = {id(each.instance): each for each in metadata.borrowed}
-        self._carried = metadata.carried or {}
+    def swap(value: Any, swap_model: Callable[[PassedModel], Any]) -> Any:
+        return replaced(value, lambda x: swap_model(passed[id(x)]) if id(x) in passed else x)
 
-    def carried_without_models(self) -> Mapping[str, Any]:
-        """These are restored first, since they may choose the tenant whose rows are loaded."""
-        return {name: each for name, each in self._carried.items() if not self._is_in(each)}
-
-    def load(self, loader: ModelLoader) -> Intent:
-        """Put the effect's own instances on ``g``, and return an intent that has them too."""
-
-        def own(leaf: Any) -> Any:
-            return loader.load_again(self._passed[id(leaf)]) if id(leaf) in self._passed else leaf
-
-        for name, value in self._carried.items():
-            if self._is_in(value):
-                restore_on_g(name, replaced(value, own))
-        intent = self._intent._copy_()
-        task, args, kwargs = replaced((intent.task, intent.args, intent.kwargs), own)
-        intent._set_call_(args, kwargs, task)
-        return intent
-
-    def _is_in(self, value: Any) -> bool:
-        without_them = replaced(value, lambda leaf: None if id(leaf) in self._passed else leaf)
-        return without_them is not value
+    carried = {
+        name: value
+        for name, value in (metadata.carried or {}).items()
+        if swap(value, lambda model: None) is not value
+    }
+    return ModelArguments(
+        open_loader, lambda loader, value: swap(value, loader.load_again), carried, restore_on_g
+    )

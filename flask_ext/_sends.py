@@ -76,7 +76,7 @@ def send_without_scope(app: Flask, intent: Intent, make_at_once: Callable[[], R]
     outbox = outbox_of(app)
     if outbox is None:
         return make_at_once()
-    from airlock_green.outbox._testing import first_attempt
+    from airlock_green.outbox._delivery import first_attempt
 
     host: AppHost = app.extensions[HOST]
     is_real_in_tests = names_an_executor(app.config) and host.scope_factory.executor is outbox

@@ -1,6 +1,8 @@
 """What a running effect can know about its delivery, and what it can ask of the relay."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
 from os import urandom
@@ -120,3 +122,13 @@ def current_delivery() -> Delivery | None:
         Attempt 1
     """
     return running.get()
+
+
+@contextmanager
+def first_attempt() -> Iterator[None]:
+    """Give an effect that runs without a row the `current_delivery` that a relay would."""
+    token = running.set(Delivery(str(new_id()), attempt=1))
+    try:
+        yield
+    finally:
+        running.reset(token)

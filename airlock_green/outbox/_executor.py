@@ -26,12 +26,12 @@ from ..db._writes import (
     warn_if_blocking,
 )
 from ._apps import Apps, Store
+from ._delivery import first_attempt
 from ._row_builder import RowBuilder
 from ._sql.database import identity, is_same
 from ._sql.insert import NewRow, Written
 from ._sql.pauses import paused_tasks
 from ._sql.table import code_of, explained
-from ._testing import first_attempt
 
 _RUNS_HERE = (
     "The outbox could not store %s. The writes before it are committed, so it runs once in this "

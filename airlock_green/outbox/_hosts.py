@@ -10,7 +10,8 @@ from weakref import WeakSet
 from sqlalchemy.engine import Engine
 from sqlalchemy.orm import Mapper, Session
 
-from .._core import Executor, Host, Intent, JobContext
+from .._core import Host
+from .._effect_run import EffectRun
 
 
 class OutboxHost(Host, Protocol):
@@ -45,8 +46,8 @@ class OutboxHost(Host, Protocol):
     def mappers(self) -> list[Mapper[Any]]:
         """Those of its own models, as far as it knows them."""
 
-    def deliver(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
-        """Do as `run` does. Once the executor has returned, log whatever the teardown raises."""
+    def start(self, run: EffectRun) -> None:
+        """Run an effect with all that this app's effects find."""
 
     def restore_carried(self, name: str, value: Any) -> None:
         """Give the running effect a carried value that had to be loaded in its session first."""

@@ -122,9 +122,7 @@ class Outbox(OutboxExecutor, Operations):
 
     def _unstored_(self) -> UnstoredOutbox:
         """The executor that takes this outbox's place while an app is being tested."""
-        return UnstoredOutbox(
-            self._row_builder, self._encryption, lambda: self._effect_runner(self._apps.store())
-        )
+        return UnstoredOutbox(self._row_builder, lambda: self._effect_runner(self._apps.store()))
 
     def _for_unscoped_call_(self, only_checks: bool) -> UnscopedCall:
         """The executor of one call that is made outside any scope."""

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from .._core import CheckingExecutor, Intent
-from ._delivery import Delivery, GiveUp, new_id, running
+from ._delivery import GiveUp, first_attempt
 from ._payload import formats
-from ._payload.encryption import Encryption
 from ._relay.effect_runner import EffectRunner
 from ._row_builder import RowBuilder
 
 
+@dataclass(eq=False)
 class UnstoredOutbox(CheckingExecutor):
     """An executor that runs each effect here, as the outbox's relay would, and stores nothing.
 
@@ -21,15 +21,8 @@ class UnstoredOutbox(CheckingExecutor):
     would refuse, and the effect gets its arguments as it would in production.
     """
 
-    def __init__(
-        self,
-        row_builder: RowBuilder,
-        encryption: Encryption,
-        make_runner: Callable[[], EffectRunner],
-    ) -> None:
-        self._row_builder = row_builder
-        self._encryption = encryption
-        self._make_runner = make_runner
+    _row_builder: RowBuilder
+    _make_runner: Callable[[], EffectRunner]
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         self._row_builder.check(intent, nested)
@@ -44,13 +37,3 @@ class UnstoredOutbox(CheckingExecutor):
         call = formats.decode(row.task, row.payload, row.version)
         with first_attempt():
             self._make_runner().call_here(call)
-
-
-@contextmanager
-def first_attempt() -> Iterator[None]:
-    """Give an effect that runs without a row the `current_delivery` that a relay would."""
-    token = running.set(Delivery(str(new_id()), attempt=1))
-    try:
-        yield
-    finally:
-        running.reset(token)

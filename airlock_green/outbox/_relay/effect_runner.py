@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,14 +14,12 @@ import gevent
 from ..._core import (
     AppScopeFactory,
     Executor,
-    Host,
     Intent,
     JobContext,
-    call_within,
     metadata_of,
     refuse_unstarted,
 )
-from ..._reporting import log
+from ..._effect_run import EffectRun, ModelArguments
 from ...db._models import ModelLoader
 from ...executors._publishing import is_broker_unreachable, noting_outages
 from ...executors._queues import queue_of
@@ -88,29 +86,26 @@ class EffectRunner:
     def run(self, call: Call, context: JobContext | None) -> None:
         """Run the call in a context of its app, inside `context`. Raises what the effect raises."""
         host = self.host_of(call)
-        intent, options = self._intent_of(call, host)
-        execute = partial(self._execute, call, host, options.executor, options.timeout)
+        run, timeout = self._prepare(call, host)
+        run.job_context = context
+        if timeout is not None:
+            run.time_limit = partial(_time_limit, timeout)
         start_effect(call.task)
         if host is not None:
-            host.deliver(execute, intent, context)
+            host.start(run)
         elif call.extras.carried:
             names = ", ".join(map(repr, call.extras.carried))
             raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
         else:
-            with self._scope_factory.open_fallback((), intent):
-                if context is None:
-                    execute(intent)
-                else:
-                    _execute_within(context, execute, intent)
+            run.run(self._scope_factory.open_fallback((), run.intent, run.intent))
 
     def call_here(self, call: Call) -> None:
         """Run the call with no timeout, for a caller that is in the effect's context already."""
-        host = self.host_of(call)
-        intent, options = self._intent_of(call, host)
-        self._execute(call, host, options.executor, None, intent)
+        run, _ = self._prepare(call, self.host_of(call))
+        run.call()
 
-    def _intent_of(self, call: Call, host: Host | None) -> tuple[Intent, TaskOptions]:
-        """An intent whose arguments may still hold References."""
+    def _prepare(self, call: Call, host: OutboxHost | None) -> tuple[EffectRun, float | None]:
+        """The run of a call, and its task's timeout."""
         fn, task_options = self._find_task(call)
         options = call.options and resolve(call.options, self._make)
         executor = task_options.executor or self._executor
@@ -124,7 +119,9 @@ class EffectRunner:
             for name, value in call.extras.carried.items()
             if not holds_a_model(value)
         }
-        return intent, task_options
+        arguments = self._models_of(call, host) if call.may_hold_references else None
+        run = EffectRun(partial(_call, executor), intent, models=arguments, is_retried=True)
+        return run, task_options.timeout
 
     def _find_task(self, call: Call) -> tuple[Any, TaskOptions]:
         if call.extras.queue:
@@ -136,41 +133,20 @@ class EffectRunner:
             raise NotDeliverableYet(f"No task is registered as {call.task!r} in this relay")
         return task.fn, task.options
 
-    def _execute(
-        self,
-        call: Call,
-        host: OutboxHost | None,
-        executor: Executor | None,
-        timeout: float | None,
-        intent: Intent,
-    ) -> None:
-        """Inside the effect's context: load what needs its session, and call the executor."""
-        executor = executor or self._executor
-        if not call.may_hold_references:
-            _within(timeout, _call, executor, intent)
-            return
-        with self._loader_for(host) as loader:
-            _within(timeout, self._load_and_call, call, host, loader, executor, intent)
+    def _models_of(self, call: Call, host: OutboxHost | None) -> ModelArguments:
+        """Codecs are loaded with the models, since their values may hold some."""
 
-    def _load_and_call(
-        self,
-        call: Call,
-        host: OutboxHost | None,
-        loader: ModelLoader,
-        executor: Executor,
-        intent: Intent,
-    ) -> None:
-        def make(reference: Reference) -> object:
+        def make(loader: ModelLoader, reference: Reference) -> object:
             if reference.tag == "model":
                 return models.load(loader, host, self._engine, reference)
             return self._make(reference)
 
-        for name, value in call.extras.carried.items():
-            if host is not None and holds_a_model(value):
-                host.restore_carried(name, resolve(value, make))
-        intent = intent._copy_()
-        intent._set_call_(*resolve((intent.args, intent.kwargs), make))
-        _call(executor, intent)
+        return ModelArguments(
+            open_loader=partial(self._loader_for, host),
+            load=lambda loader, value: resolve(value, partial(make, loader)),
+            carried={n: each for n, each in call.extras.carried.items() if holds_a_model(each)},
+            restore_carried=None if host is None else host.restore_carried,
+        )
 
     def _loader_for(self, host: OutboxHost | None) -> ModelLoader:
         if host is None:
@@ -204,31 +180,12 @@ def _call(executor: Executor, intent: Intent) -> None:
         refuse_unstarted(executor, result)
 
 
-def _execute_within(context: JobContext, execute: Executor, intent: Intent) -> None:
-    has_returned = False
-
-    def execute_and_note() -> None:
-        nonlocal has_returned
-        execute(intent)
-        has_returned = True
-
-    try:
-        call_within(context, execute_and_note)
-    except BaseException as error:
-        if not has_returned or isinstance(error, KeyboardInterrupt):
-            raise
-        message = "Effect %s has run, and its job context failed afterwards"
-        log(None, logging.ERROR, message, intent.name, error=error)
-
-
-def _within(seconds: float | None, function: Callable[..., None], *args: object) -> None:
-    if seconds is None:
-        function(*args)
-        return
+@contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
     # Not a TimeoutError at once, which the effect's own `except OSError` would take for a socket's.
     with gevent.Timeout(seconds) as timeout:
         try:
-            function(*args)
+            yield
         except gevent.Timeout as error:
             if error is not timeout:
                 raise
