@@ -47,11 +47,10 @@ class UnscopedCall(BatchExecutor):
     lacks_a_relay: bool = False
 
     def __call__(self, intent: Intent) -> None:
-        row = self.row_builder.row(intent)
-        if self.only_checks:
-            self.is_left_to_caller = not row.is_delayed
+        if self.only_checks:  # Encrypting would fail in a test that mocks `os.urandom`.
+            self.is_left_to_caller = not self.row_builder.plain_row(intent).is_delayed
         else:
-            self._store_or_leave_to_caller(row)
+            self._store_or_leave_to_caller(self.row_builder.row(intent))
 
     def _check_(self, intent: Intent, nested: bool) -> None:
         self.row_builder.check(intent, nested)

@@ -33,7 +33,7 @@ Time = float | timedelta | datetime
 #: The attributes of a mail library's settings that say where mail goes.
 _SERVER_AND_LOGIN = ("backend", "server", "port", "username", "password")
 #: The packages that stand between the app's line and the code here.
-_LIBRARIES = ("flask_ext", "flask_mail", "flask_mailman")
+_LIBRARIES = ("airlock_green", "flask_ext", "flask_mail", "flask_mailman")
 
 #: The mails that were sent when an error had been raised already, by the id of their intent.
 _sent_after_an_error: WeakValueDictionary[int, Intent] = WeakValueDictionary()

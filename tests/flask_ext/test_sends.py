@@ -12,6 +12,7 @@ import flask
 import gevent
 import pytest
 import sqlalchemy as sa
+from cryptography.fernet import Fernet
 from flask_sqlalchemy import SQLAlchemy
 
 from airlock_green import (
@@ -256,7 +257,7 @@ def test_under_testing_a_call_is_stored_if_the_config_names_the_outbox(open_shop
 
 @pytest.mark.parametrize("name", ["os.urandom", "uuid.uuid4", "random.random", "time.time"])
 def test_a_test_that_mocks_chance_or_the_time_still_gets_its_calls(open_shop, name):
-    shop = open_shop(TESTING=True)
+    shop = open_shop(TESTING=True, AIRLOCK_OUTBOX_KEYS=[Fernet.generate_key()])
     with mock.patch(name, return_value=5):
         shop.post(lambda: shop.ping(1))
         shop.ping(2)

@@ -11,6 +11,7 @@ from flask_mailman.backends import smtp
 
 from airlock_green import DropAll, UsageError, allow_direct, enqueue
 from airlock_green._process import PerProcess
+from airlock_green.testing import find_leaks
 from flask_ext._mail import base
 from tests.flask_ext.mail.shop import ADA, BOB, SENDER, only_flask_mail, only_mailman
 
@@ -149,7 +150,8 @@ def test_only_the_first_unprotected_mail_is_a_warning(new_shop, server, caplog, 
         shop.send(shop.message("direct"))
     assert warnings_in(caplog, "everywhere=True") == []
 
-    mail_from_a_thread(shop)
+    with find_leaks():  # Its wrappers stand between the app's line and the mail class.
+        mail_from_a_thread(shop)
     mail_from_a_thread(shop)
     (warning,) = warnings_in(caplog, "everywhere=True")
     code = shop.send.__code__
