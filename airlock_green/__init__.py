@@ -22,7 +22,7 @@ from ._errors import (
     ScopeStateError,
     UsageError,
 )
-from ._leaks.allowing import allow_direct
+from ._leaks.exemptions import allow_direct
 
 if TYPE_CHECKING:
     from ._greenlets import Pool, TaskGroup, spawn

@@ -30,7 +30,7 @@ from ._core import (
     run_inline,
 )
 from ._errors import NoScopeError
-from ._leaks.allowing import ScopeOfTest, allow_direct
+from ._leaks.exemptions import ScopeOfTest, allow_direct
 from ._leaks.finder import find_leaks
 from ._leaks.findings import Leak
 from ._leaks.stack import read_stack

@@ -16,7 +16,7 @@ from airlock_green import Intent, allow_direct, get_current_scope
 from airlock_green._arguments import copied
 from airlock_green._core import Surroundings, enqueue_intent, make_scope, without_parent
 from airlock_green._effect_functions import EffectBody
-from airlock_green._leaks.allowing import is_direct_allowed
+from airlock_green._leaks.exemptions import is_direct_allowed
 from airlock_green._naming import short_name
 from airlock_green._reporting import log
 

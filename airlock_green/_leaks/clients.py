@@ -16,7 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
-from .allowing import would_wait
+from .exemptions import would_wait
 from .findings import Kind
 from .mock_internals import is_mock
 from .patches import Function, Patch, wrapping

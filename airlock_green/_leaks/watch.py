@@ -14,7 +14,7 @@ from greenlet import getcurrent, greenlet
 from .._core import Host, Scope, Surroundings, Watcher, get_current_scope, lineage
 from .._errors import UsageError
 from .._reporting import log
-from .allowing import ALLOWED, ScopeOfTest, is_mail_everywhere
+from .exemptions import ALLOWED, ScopeOfTest, is_mail_everywhere
 from .findings import Kind, Leak, LeakListener, Moment, Risk, Send, listeners
 from .stack import Line, SourcePlace, Stack, flask_context, read_stack
 from .writes import WatchedRequest

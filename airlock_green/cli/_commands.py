@@ -13,7 +13,7 @@ import click
 
 from .. import AirlockError
 from .._core import JobContext
-from . import _printing
+from . import _output
 from ._doctor import json_option
 from ._patching import is_patched
 
@@ -136,9 +136,9 @@ def _status_command(opened: _Opener) -> click.Command:
         """Show the counts, the relays and the dead letters."""
         with opened() as outbox:
             if as_json:
-                click.echo(json.dumps(_printing.status_as_json(outbox, limit)))
+                click.echo(json.dumps(_output.status_as_json(outbox, limit)))
             else:
-                click.echo("\n".join(_printing.status_as_lines(outbox, limit)))
+                click.echo("\n".join(_output.status_as_lines(outbox, limit)))
 
     return status
 
@@ -154,9 +154,9 @@ def _waiting_commands(opened: _Opener) -> list[click.Command]:
         with opened() as outbox:
             effects, paused = outbox.waiting(limit + 1, **choice), outbox.paused()
         if as_json:
-            click.echo(json.dumps([_printing.waiting_as_json(each) for each in effects[:limit]]))
+            click.echo(json.dumps([_output.waiting_as_json(each) for each in effects[:limit]]))
             return
-        blocks = [_printing.waiting_as_text(each, paused) for each in effects[:limit]]
+        blocks = [_output.waiting_as_text(each, paused) for each in effects[:limit]]
         if len(effects) > limit:
             blocks.append("There are more; see --limit.")
         click.echo("\n\n".join(blocks) or "No such effect is waiting.")

@@ -145,7 +145,10 @@ if __name__ == "__main__":
     Waker.wake = lambda self, heads=(): None  # Another greenlet makes that round trip.
     listener = StreamServer((url.host, 0), proxy)
     listener.start()
-    proxied = url.set(port=listener.server_port).render_as_string(False)
+    proxied = url.set(port=listener.server_port)
+    if url.get_backend_name() != "postgresql":  # MySQL would use TLS, and hide its round trips.
+        proxied = proxied.update_query_dict({"ssl_disabled": "true"})
+    proxied = proxied.render_as_string(False)
     outcomes = []
     for story, commit in STORIES.items():
         shop = Shop(proxied, outbox=True, commit=commit)

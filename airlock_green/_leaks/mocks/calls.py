@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..allowing import would_wait
+from ..exemptions import would_wait
 from ..findings import Kind
 from ..mock_internals import is_mock
 from ..stack import flask_context
