@@ -44,7 +44,8 @@ def test_a_key_holds_while_pending_and_for_the_window_after_delivery(
     assert ends.dropped == [(2, "duplicate"), (3, "duplicate")]
 
 
-def test_a_relay_clears_the_keys_that_have_expired(engine, sql, ran):
+def test_a_relay_clears_the_keys_that_have_expired(engine, sql, ran, monkeypatch):
+    monkeypatch.setattr("airlock_green.outbox._relay.maintenance.CLEAR_WHILE_IDLE", 0.1)
     outbox = Outbox(engine, once_window=0.05)
     outbox.create_table()
     note = outbox.task(lambda value: ran.append(value), name="note")
