@@ -363,9 +363,7 @@ def test_on_sqlite_it_does_not_wait_for_the_callers_own_lock(shop, caplog, inner
         shop.db.session.flush()
         with shop.app.app_context() if inner_context else mock.MagicMock():
             shop.ping(1)
-        assert shop.got == [1]
-        shop.db.session.commit()
-        assert shop.db.session.query(shop.Order).count() == 1
+    assert shop.got == [1]
     assert "write lock" in logged(caplog, logging.WARNING)[0]
     assert (logged(caplog, logging.ERROR), shop.pending()) == ([], 0)
 

@@ -198,7 +198,7 @@ def test_a_commit_wakes_a_relay_in_another_process(
         (first,) = relay.wait_until(lambda: sql(f"SELECT pid {LISTENERS}"), "the listener")
         python(SCRIPT, url, patched=patched)  # It exits right after its last commit.
         delivered(3)
-        sql(f"SELECT pg_terminate_backend(pid) {LISTENERS}")
+        sql(f"SELECT pg_terminate_backend({first[0]})")
         relay.wait_until(lambda: set(sql(f"SELECT pid {LISTENERS}")) - {first}, "a new listener")
         store((note, 3))
         delivered(4)

@@ -146,16 +146,17 @@ class Relay:
         while self._goes_on():
             self._wake.clear()
             has_more = scheduler.exchange()
+            if not self.database.dialect.has_server:
+                gevent.sleep(0)  # SQLite's statements never give the hub, or the effects, a turn.
             if not self._stopping.is_set() and self._do_chores(scheduler):
                 scheduler.expect_rows()
                 has_more = True
             self._report()
             if has_more:
-                if not self.database.dialect.has_server:
-                    gevent.sleep(0)  # SQLite's statements never give the hub a turn.
-            elif self.once and scheduler.is_finished:
+                continue
+            if self.once and scheduler.is_finished:
                 return
-            elif self._stopping.is_set():
+            if self._stopping.is_set():
                 self._wake.wait(scheduler.seconds_to_wait())
             elif self._listener.wait(scheduler.seconds_to_wait()):
                 scheduler.expect_rows()
