@@ -80,8 +80,6 @@ def compare(
             tally.count("duplicated", f"{name(owner, effect)} ran a second time.")
         else:
             allowed_duplicates += 1
-    for owner in sorted(unfinished):
-        tally.count("unfinished", f"The work of {owner_is} {owner} stopped making progress.")
     for owner, effects in expected.items():
         for effect in effects:
             if effect not in first_runs[owner] and owner not in unfinished:
@@ -89,6 +87,8 @@ def compare(
         for earlier, later in pairwise(first_runs[owner]):
             if effects.index(earlier) > effects.index(later):
                 tally.count("misordered", f"{name(owner, earlier)} ran before effect {later}.")
+    for owner in sorted(unfinished):
+        tally.count("unfinished", f"The work of {owner_is} {owner} stopped making progress.")
     if not duplicates_are_faults:
         tally.notes["duplicates"] = allowed_duplicates
     return tally
