@@ -21,7 +21,7 @@ from ._relay.effect_runner import EffectRunner
 from ._relay.start import RelayStarter
 from ._row_builder import Cancellation, RowBuilder
 from ._sql.table import declare_optional_tables
-from ._tasks import TaskOptions, Tasks, check_forwarding
+from ._tasks import BUILT_IN_OPTIONS, TaskOptions, Tasks, check_forwarding
 from ._testing import UnstoredOutbox
 from ._unscoped import UnscopedCall
 
@@ -199,6 +199,8 @@ class Outbox(OutboxExecutor, Operations):
             ... def sync_customer(customer_id):
             ...     print("Syncing", customer_id)
         """
+        for unknown in options.keys() & BUILT_IN_OPTIONS:
+            raise TypeError(f"outbox.task has no option {unknown}")
         chosen = TaskOptions(**options)
         if fn is None:
             return partial(self.task, name=name, **options)

@@ -59,6 +59,8 @@ def check_forwarding(executor: Executor | None) -> None:
 
 
 NO_OPTIONS = TaskOptions()
+#: These are not public, so ``outbox.task`` refuses them.
+BUILT_IN_OPTIONS = ("concurrency_for", "describe")
 
 
 @dataclass(slots=True)

@@ -260,3 +260,9 @@ def test_what_an_effect_leaves_on_its_greenlet_reaches_no_other_scope(outbox, st
     store((leave,)), store((look,))
     outbox.relay(once=True, concurrency=1)
     assert ran == [False]
+
+
+@pytest.mark.parametrize("option", ["concurrency_for", "describe"])
+def test_the_options_of_the_librarys_own_tasks_are_not_public(option):
+    with pytest.raises(TypeError, match=f"no option {option}"):
+        Outbox("sqlite://").task(print, **{option: print})
