@@ -16,11 +16,7 @@ _POSTGRESQL_READS = """
 SELECT seq_tup_read + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relid = t.relid)
 FROM pg_stat_user_tables t WHERE relname = 'airlock_outbox'
 """
-# The second counts the entries of an index that MariaDB reads and finds not to match.
-_MYSQL_READS = """
-SHOW GLOBAL STATUS
-WHERE Variable_name LIKE 'Handler_read%' OR Variable_name = 'Handler_icp_attempts'
-"""
+_MYSQL_READS = "SHOW GLOBAL STATUS LIKE 'Handler_read%'"
 _OTHER_SESSIONS = """
 SELECT count(*) FROM pg_stat_activity
 WHERE datname = current_database() AND pid <> pg_backend_pid() AND usename IS NOT NULL
@@ -65,6 +61,8 @@ class Reads:
         self._steps = 0
         if engine.name == "sqlite":
             sa.event.listen(engine, "connect", self._count_steps_of)
+        elif engine.name == "mysql":
+            sa.event.listen(engine, "connect", self._count_rows_that_do_not_match)
 
     def of(self, work: Callable[[], object]) -> int:
         before = self._so_far()
@@ -76,6 +74,15 @@ class Reads:
             self._steps += 100
 
         driver.set_progress_handler(count, 100)
+
+    def _count_rows_that_do_not_match(self, driver: Any, record: object) -> None:
+        """Otherwise InnoDB skips them uncounted.
+
+        MariaDB's own counter for them is no use. It includes deleted rows until they are purged in
+        the background, so it differs from run to run.
+        """
+        with driver.cursor() as cursor:
+            cursor.execute("SET optimizer_switch = 'index_condition_pushdown=off'")
 
     def _so_far(self) -> int:
         self._engine.dispose()  # A session of PostgreSQL's reports as it ends.
