@@ -13,6 +13,7 @@ from stress.options import Options
 from stress.progress import wait_for_none_left
 from stress.test_stress import run
 from tests.support import patience
+from tests.support.marks import thorough
 from tests.support.patience import Patience
 from tests.support.servers import Process, environment
 
@@ -52,9 +53,9 @@ def run_with(tmp_path):
     ("name", "place", "owner"),
     [
         ("isolation-unpatched", ENQUEUE, "plan"),
-        pytest.param("keepalive", ENQUEUE, "request", marks=pytest.mark.thorough),
-        pytest.param("background-term", RECORD, "order", marks=pytest.mark.thorough),
-        pytest.param("outbox-sqlite-calm", RECORD, "order", marks=pytest.mark.thorough),
+        thorough("keepalive", ENQUEUE, "request"),
+        thorough("background-term", RECORD, "order"),
+        thorough("outbox-sqlite-calm", RECORD, "order"),
     ],
 )
 def test_work_that_hangs_is_unfinished_and_not_lost(run_with, name, place, owner):

@@ -11,12 +11,13 @@ import pytest
 from stress.scenarios import SCENARIOS
 from stress.tally import Tally, compare
 from tests.support.faults import SHARED_STORE
+from tests.support.marks import thorough
 from tests.support.servers import Unavailable, environment
 
 pytestmark = [pytest.mark.newest, pytest.mark.timeout(1200)]  # The suite finds hangs by itself.
 
 SHORT = ["--seed=1", "--greenlets=5000", "--orders=500", "--kills=6"]
-EVERYDAY = {"isolation-patched", "background-term", "outbox-postgresql-own-commits", "workflows"}
+EVERYDAY = {"isolation-patched", "outbox-postgresql-own-commits", "workflows"}
 
 
 def run(name, *arguments, **env):
@@ -44,7 +45,7 @@ def test_scenario_is_clean(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["isolation-patched", "keepalive-preload"])
+@pytest.mark.parametrize("name", ["isolation-patched", thorough("keepalive-preload")])
 def test_the_suite_fails_when_greenlets_share_one_scope_store(name, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SHARED_STORE)
     paths = f"{tmp_path}:{environment()['PYTHONPATH']}"

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import child_env
 from tests.support.faults import SHARED_STORE
+from tests.support.marks import thorough
 
 pytestmark = pytest.mark.slow
 OWN, FLASK = ["airlock_green.cli", "doctor"], ["flask", "airlock", "doctor"]
@@ -29,10 +30,6 @@ if mode := os.environ.get("OUTBOX"):
         outbox.create_table()
 Airlock(app, session=db.session)
 """
-
-
-def thorough(*values):
-    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from tests.support import child_env
+from tests.support.marks import thorough
 
 pytestmark = pytest.mark.slow
 APP = """
@@ -50,7 +51,7 @@ def relay(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("program", [["-O", "site_one/manage.py"], ["-Om", "site_one"]])
+@pytest.mark.parametrize("program", [["-O", "site_one/manage.py"], thorough(["-Om", "site_one"])])
 def test_an_apps_own_script_starts_again_patched_with_the_same_flags(relay, program):
     done = relay(*program)
     assert "sleep is from gevent.hub and -O is 1" in done.stdout and "patch" not in done.stderr

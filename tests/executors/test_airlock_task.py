@@ -10,13 +10,14 @@ from airlock_green import enqueue, scope
 from airlock_green.executors.celery import AirlockTask, celery_executor
 from tests.support import fail, python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.servers import Process
 
 APP = "tests.executors.celery_app"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pool", ["prefork", "gevent"])
+@pytest.mark.parametrize("pool", ["prefork", thorough("gevent")])
 def test_delay_retry_and_canvases_on_a_real_worker(redis, ledger, pool):
     env = {"REDIS_URL": redis.url, "LEDGER": str(ledger)}
     command = [sys.executable, "-m", "celery", "-A", APP, "worker", "-P", pool, "-c", "2"]
@@ -109,7 +110,7 @@ def test_the_executor_sees_through_a_partial(celery, ran):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("call", ["add.delay(n, n)", "celery.send_task('remote')"])
+@pytest.mark.parametrize("call", ["add.delay(n, n)", thorough("celery.send_task('remote')")])
 def test_greenlets_that_publish_do_not_each_connect_to_the_result_backend(redis, call):
     code = f"""
         import contextlib, os, gevent.pool, redis

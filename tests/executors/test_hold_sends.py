@@ -384,6 +384,7 @@ def test_a_message_outlasts_an_outage_and_a_real_worker_runs_it(shop, redis, led
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_relay_of_release_0_3_leaves_the_row_waiting(shop, redis, ledger, tmp_path):
     release = unpack_release("a52df25", tmp_path / "release")
     assert shop.run("print(integration.__file__)", release).startswith(str(release))

@@ -12,6 +12,7 @@ from redis import Redis
 
 from tests.support import python
 from tests.support.ledger import entries
+from tests.support.marks import one_everyday, thorough
 from tests.support.servers import Gunicorn, Process
 
 pytestmark = pytest.mark.slow
@@ -58,7 +59,7 @@ def shop(request, redis, ledger):
         yield Shop()
 
 
-@pytest.mark.parametrize("shop", WORKERS, indirect=True)
+@pytest.mark.parametrize("shop", [*QUEUES, thorough("celery-gevent")], indirect=True)
 def test_the_worker_runs_a_requests_effects_and_never_a_failed_ones(shop):
     shop.get("refused", 409)
     assert shop.broker.keys() == []
@@ -92,14 +93,14 @@ def test_with_the_broker_down_each_effect_is_logged_and_signalled(shop, redis, l
     assert shop.server.log.count("Effect deliver failed") == 2
 
 
-@pytest.mark.parametrize("shop", QUEUES, indirect=True)
+@pytest.mark.parametrize("shop", one_everyday(QUEUES, "celery"), indirect=True)
 def test_a_published_effect_survives_the_death_of_the_web_worker(shop):
     shop.get("kept")
     shop.server.close()
     assert list(shop.work(1)) == ["kept"]
 
 
-@pytest.mark.parametrize("shop", QUEUES, indirect=True)
+@pytest.mark.parametrize("shop", one_everyday(QUEUES, "dramatiq"), indirect=True)
 def test_a_thousand_concurrent_requests_keep_the_connections_bounded(shop, ledger):
     shop.get("warm-up")
     before = shop.broker.info()["total_connections_received"]
@@ -110,7 +111,7 @@ def test_a_thousand_concurrent_requests_keep_the_connections_bounded(shop, ledge
     assert 1 < shop.broker.info()["total_connections_received"] - before <= 30
 
 
-@pytest.mark.parametrize("queue", QUEUES)
+@pytest.mark.parametrize("queue", one_everyday(QUEUES, "rq"))
 def test_a_unit_is_the_boundary_of_a_workers_task(redis, ledger, queue):
     app = "tests.executors.unit_app"
     env = {"QUEUE": queue, "REDIS_URL": redis.url, "RQ_REDIS_URL": redis.url, "LEDGER": str(ledger)}

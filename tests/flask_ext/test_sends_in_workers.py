@@ -11,6 +11,7 @@ from rq import Queue
 
 from tests.support import python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.servers import Process
 
 pytestmark = pytest.mark.slow
@@ -38,8 +39,8 @@ def publish(queue, url, label):
     [
         ("celery", "postgresql"),
         ("celery", "sqlite"),
-        ("rq", "mariadb"),
-        ("dramatiq", "postgresql"),
+        thorough("rq", "mariadb"),
+        thorough("dramatiq", "postgresql"),
     ],
     indirect=["any_database_url"],
 )

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.marks import thorough
+
 pytestmark = pytest.mark.slow
 
 HERE = Path(__file__).parent
@@ -147,7 +149,12 @@ def test_a_new_file_fails_a_new_caller_and_shows_only_that_one(run, pytester):
 
 @pytest.mark.parametrize(
     "flags",
-    [["-k", "arithmetic", "-n", "1"], ["test_other.py"], ["test_shop.py::test_arithmetic"], []],
+    [
+        thorough(["-k", "arithmetic", "-n", "1"]),
+        ["test_other.py"],
+        thorough(["test_shop.py::test_arithmetic"]),
+        [],
+    ],
 )
 def test_a_part_of_the_suite_writes_no_file_and_gives_no_all_clear(flags, run, pytester):
     stop = "" if flags else "; pytest.exit('Enough', 0)"

@@ -9,8 +9,10 @@ from airlock_green.outbox._relay.listener import Listener
 from airlock_green.outbox._sql import heartbeats
 
 
-def only_on(*databases):
+def only_on(*databases, thorough=()):
+    """`thorough` names further databases, which `make test` leaves out."""
     marks = {name: [] if name == "sqlite" else [pytest.mark.slow] for name in databases}
+    marks |= {name: [pytest.mark.slow, pytest.mark.thorough] for name in thorough}
     params = [pytest.param(name, marks=each) for name, each in marks.items()]
     return pytest.mark.parametrize("database_url", params, indirect=True)
 

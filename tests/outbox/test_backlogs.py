@@ -10,6 +10,7 @@ from airlock_green.outbox._sql import key_order, keys
 from airlock_green.outbox._sql.table import WAITING
 from tests.outbox.helpers import only_on, relaying, sleeping_relay, until
 from tests.support.backlogs import Reads, fill
+from tests.support.marks import thorough
 
 pytestmark = pytest.mark.every_database
 
@@ -36,9 +37,7 @@ def growth(engine, outbox, sql):
     return growth
 
 
-@pytest.mark.parametrize(
-    "tasks", [["mail"], pytest.param(["mail", "sms"], marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("tasks", [["mail"], thorough(["mail", "sms"])])
 def test_a_task_at_its_concurrency(outbox, growth, tasks):
     for name in tasks:
         outbox.task(lambda n: gevent.sleep(0.001), name=name, concurrency=2)
@@ -53,7 +52,7 @@ def test_a_task_at_its_concurrency(outbox, growth, tasks):
     assert growth(prepare, drain) < 2
 
 
-@pytest.mark.parametrize("due", ["all", pytest.param("the first", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("due", ["all", thorough("the first")])
 def test_many_rows_of_one_order_key(outbox, note, ran, growth, monkeypatch, due):
     monkeypatch.setattr(key_order, "_LONGEST_RUN", 10)
     columns = {"chain": keys.order_chain("k"), "position": WAITING}

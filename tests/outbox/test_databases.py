@@ -16,6 +16,7 @@ from airlock_green.outbox import Outbox
 from tests.outbox.helpers import only_on, relaying, sleeping_relay, until
 from tests.support import python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.servers import PgBouncer, Process
 
 
@@ -182,7 +183,7 @@ AND state = 'idle' AND state_change < now() - interval '0.5 s'
 
 
 @only_on("postgresql")
-@pytest.mark.parametrize(("driver", "patched"), [("as given", True), ("psycopg2", False)])
+@pytest.mark.parametrize(("driver", "patched"), [("as given", True), thorough("psycopg2", False)])
 def test_a_commit_wakes_a_relay_in_another_process(
     database_url, outbox, store, note, sql, ledger, driver, patched
 ):

@@ -13,8 +13,10 @@ from flask import Flask, g
 from airlock_green import Intent
 from airlock_green.outbox import Outbox
 from flask_ext import Airlock
+from tests.outbox.helpers import only_on
 from tests.support import fail, python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.servers import Gunicorn, Postgres, Process, environment
 
 APP = "stress.apps.orders"
@@ -96,7 +98,7 @@ def test_a_bad_relay_key_fails_at_init_app(executor, value, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", ["own", pytest.param("flask", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("command", ["own", thorough("flask")])
 @pytest.mark.newest  # It needs `flask --app` and psycopg 3.
 def test_the_relay_rides_out_a_database_restart_and_stops_on_sigterm(command, ledger):
     with Postgres(durable=False) as postgres:
@@ -130,7 +132,8 @@ def test_flasks_relay_command_is_patched_before_the_app_loads(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], pytest.param(["--preload"], marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("flags", [[], thorough(["--preload"])])
+@only_on("postgresql", thorough=["sqlite", "mariadb"])
 def test_a_worker_relays_with_no_request_and_after_a_kill(database_url, ledger, flags):
     env = prepare(database_url, ledger)
     outbox = stored(database_url, 1)

@@ -104,6 +104,7 @@ print(outbox.relay(once=True))
 
 
 @pytest.mark.slow
+@only_on("sqlite", thorough=["postgresql", "mariadb"])
 def test_flask_db_migrate_makes_the_table(database_url, tmp_path):
     assert python(MIGRATED, database_url, tmp_path).stdout.split()[-1] == "1"
     (revision,) = tmp_path.glob("migrations/versions/*.py")

@@ -12,7 +12,7 @@ import airlock_green as airlock
 from airlock_green.executors.rq import RQExecutor
 from airlock_green.outbox import Outbox, current_delivery
 from airlock_green.outbox._sql.claims import FOLLOWERS
-from tests.outbox.helpers import relaying, until
+from tests.outbox.helpers import only_on, relaying, until
 from tests.support import fail
 from tests.support.ledger import entries
 from tests.support.servers import Process
@@ -232,6 +232,7 @@ outbox.relay(once=True, lease=float(sys.argv[2]), backoff=0, max_attempts=2)
 
 
 @pytest.mark.slow
+@only_on("postgresql", "mariadb", thorough=["sqlite"])
 def test_an_effect_that_outlasts_its_lease_is_not_taken_by_another_relay(
     outbox, store, database_url, ledger
 ):

@@ -17,6 +17,7 @@ from airlock_green.outbox._sql.postgresql import PostgreSQL
 from tests.outbox.helpers import only_on, relaying, until
 from tests.support import python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.proxy import Proxy
 from tests.support.servers import Process
 
@@ -98,7 +99,7 @@ def command(tmp_path, ledger):
 
 
 @only_on("postgresql")
-@pytest.mark.parametrize("driver", ["as given", "psycopg2"])
+@pytest.mark.parametrize("driver", ["as given", thorough("psycopg2")])
 def test_sigterm_ends_a_relay_whose_database_is_silent(store, note, proxy, command, ledger, driver):
     store((note, 1, 600))
     url = proxy.url if driver == "as given" else proxy.url.replace("psycopg:", "psycopg2:")
@@ -379,7 +380,7 @@ for _ in range(2):
 
 
 @only_on("postgresql", "mariadb")
-@pytest.mark.parametrize("how", ["in a view", "in an effect", "exits"])
+@pytest.mark.parametrize("how", [thorough("in a view"), "in an effect", thorough("exits")])
 def test_a_fork_resumes_no_effect_and_uses_no_connection(database_url, outbox, how):
     done = python(FORKS, database_url, how, patched=True)
     assert done.stdout.split() == ["ran", "cleaned", "next"]

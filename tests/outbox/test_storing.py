@@ -17,6 +17,7 @@ from airlock_green.outbox import Outbox, Status
 from airlock_green.outbox._payload import formats
 from flask_ext import Airlock
 from tests.support import fail, python
+from tests.support.marks import thorough
 
 ORDER = sa.text("INSERT INTO orders VALUES (1)")
 
@@ -236,7 +237,7 @@ def test_a_request_whose_effects_cannot_be_stored_is_a_500(
         pytest.param(
             "psycopg", True, "psycopg was imported before gevent patched", marks=pytest.mark.newest
         ),
-        ("psycopg2", False, "psycopg2 blocks the gevent hub"),
+        thorough("psycopg2", False, "psycopg2 blocks the gevent hub"),
     ],
 )
 @pytest.mark.slow

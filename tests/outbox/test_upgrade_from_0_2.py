@@ -13,6 +13,7 @@ from airlock_green.outbox import Outbox
 from tests.outbox.helpers import only_on
 from tests.support import ROOT, python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.releases import unpack_release
 from tests.support.servers import Process
 
@@ -50,10 +51,7 @@ def output_of(process):
 
 @pytest.mark.parametrize(
     "relays",
-    [
-        *(pytest.param([each], marks=pytest.mark.thorough) for each in ("old", "new")),
-        ["old", "new"],
-    ],
+    [thorough(["old"]), thorough(["new"]), ["old", "new"]],
     ids="+".join,
 )
 def test_each_release_delivers_what_both_have_written(start, engine, ledger, relays):
@@ -84,14 +82,14 @@ def test_an_upgrade_alone_adds_no_table_to_an_apps_metadata(start, engine):
         Outbox(engine).pause("note")
 
 
-@only_on("sqlite", "postgresql")
+@only_on("sqlite", thorough=["postgresql"])
 @pytest.mark.parametrize(
     ("options", "keys"),
     [
         ({"order": "k"}, None),
-        ({"replace": "k"}, None),
-        ({"not_after": 3600}, None),
-        ({}, [Fernet.generate_key()]),
+        thorough({"replace": "k"}, None),
+        thorough({"not_after": 3600}, None),
+        thorough({}, [Fernet.generate_key()]),
     ],
 )
 def test_a_row_of_format_3_outlives_an_old_relay(release, engine, database_url, ran, options, keys):

@@ -203,7 +203,9 @@ def is_in(attempt, passes):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(100), pytest.param(range(100, 600), marks=pytest.mark.slow)], ids=str
+    "seeds",
+    [range(100), pytest.param(range(100, 600), marks=[pytest.mark.slow, pytest.mark.thorough])],
+    ids=str,
 )
 def test_every_finished_task_either_has_its_effects_or_is_compensated_exactly(seeds):
     seen = Counter()

@@ -17,13 +17,20 @@ from flask_mailman.backends.smtp import EmailBackend
 import airlock_green
 from airlock_green.outbox._relay import resources
 from flask_ext._mail import pool, smtp
-from tests.flask_ext.mail.shop import BOB, only_flask_mail
+from tests.flask_ext.mail.shop import BOB, MailmanShop, MailShop, only_flask_mail
 from tests.outbox.helpers import relaying, until
 from tests.support.mail_server import STEPS, MailServer
+from tests.support.marks import thorough
 from tests.support.servers import HOST, Process, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Session.login_data")]
 LOGIN = {"MAIL_USE_TLS": True, "MAIL_USERNAME": "shop", "MAIL_PASSWORD": "s3cr3t"}
+
+
+@pytest.fixture(params=[MailShop, thorough(MailmanShop)], ids=["Flask-Mail", "Flask-Mailman"])
+def shop_class(request):
+    """Both libraries share the code that is tested here."""
+    return request.param
 
 
 @pytest.fixture
@@ -290,7 +297,7 @@ def test_no_connection_crosses_a_fork(new_shop, server, clock):
         assert server.subjects() == ["Receipt", "child", "Receipt"] and server.logins == 2
 
 
-@pytest.fixture(params=["gevent", "threads"])
+@pytest.fixture(params=["gevent", thorough("threads")])
 def start_relay(request, shop_class, shop, server):
     def start_relay(**config):
         url = shop.app.config["SQLALCHEMY_DATABASE_URI"]
@@ -329,6 +336,7 @@ def test_gevents_sockets_stay_in_their_threads(shop, server, start_relay):
 
 
 @only_flask_mail
+@pytest.mark.thorough
 def test_a_relay_may_have_more_than_ten(shop, server, start_relay):
     shop.post_mails(30)
     server.gate.clear()
@@ -340,7 +348,7 @@ def test_a_relay_may_have_more_than_ten(shop, server, start_relay):
 
 
 @only_flask_mail
-@pytest.mark.parametrize("limit", ["max_connections", "max_logins"])
+@pytest.mark.parametrize("limit", ["max_connections", thorough("max_logins")])
 def test_all_mail_goes_over_the_connections_that_the_server_allows(
     shop, server, start_relay, limit
 ):

@@ -95,6 +95,7 @@ def test_a_bad_header_raises_at_the_call(shop):
 
 @only_flask_mail
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_mail_of_25_mb_arrives_and_is_stored_once(shop, server):
     data = random.Random(1).randbytes(25_000_000)
     shop.post_mail(files=[("film.bin", data, "application/octet-stream")])

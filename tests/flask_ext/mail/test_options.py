@@ -157,6 +157,7 @@ def test_pausing_the_mail_pauses_its_bulk_mail_but_not_the_other_way_round(shop,
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_release_0_3_and_this_one_send_each_others_mail(shop, shop_class, server, tmp_path):
     old, url = unpack_release("a52df25", tmp_path / "old"), f"sqlite:///{tmp_path}/shop.db"
     shop.post_mails(1, "New", not_after=3600)

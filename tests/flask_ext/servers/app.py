@@ -124,7 +124,9 @@ def make_room(name, airlock_first):
     if airlock_first:
         airlock.init_app(app)
     mode = os.environ.get("ASYNC_MODE", "threading")
-    socketio = flask_socketio.SocketIO(app, async_mode=mode, async_handlers=airlock_first)
+    # A polling client that disconnects can be left waiting for the next ping.
+    pings = {"ping_interval": 2, "ping_timeout": 60}
+    socketio = flask_socketio.SocketIO(app, async_mode=mode, async_handlers=airlock_first, **pings)
 
     @socketio.on("say")
     @airlock.unit()

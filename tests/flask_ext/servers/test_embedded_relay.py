@@ -13,6 +13,7 @@ from airlock_green.outbox import Outbox
 from flask_ext import Airlock
 from tests.support import python
 from tests.support.ledger import entries
+from tests.support.marks import thorough
 from tests.support.servers import Gunicorn, Process, free_port
 
 APP = "tests.flask_ext.servers.relay_app"
@@ -42,7 +43,7 @@ def rows(outbox):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "flags"), [("sync", []), ("gthread", ["--preload"])])
+@pytest.mark.parametrize(("kind", "flags"), [thorough("sync", []), ("gthread", ["--preload"])])
 def test_a_worker_with_no_hub_relays_on_threads(outbox, env, ledger, kind, flags):
     store(outbox, "held")
     with Gunicorn(f"{APP}:app", *flags, kind=kind, TIMEOUT=0.05, **env) as server:
@@ -58,7 +59,7 @@ def test_a_worker_with_no_hub_relays_on_threads(outbox, env, ledger, kind, flags
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["--reload"]])
+@pytest.mark.parametrize("flags", [[], thorough(["--reload"])])
 def test_flask_run_relays_in_one_process(outbox, env, ledger, flags):
     store(outbox, "note", "backlog")
     command = [sys.executable, "-m", "flask", "run", f"--port={free_port()}", *flags]

@@ -18,7 +18,8 @@ from tests.flask_ext.servers.support import (
 from tests.support.ledger import entries
 from tests.support.servers import fetch
 
-pytestmark = pytest.mark.slow
+# In one process, each server is started only once.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("servers")]
 
 
 @pytest.fixture(params=[*GEVENT, "gunicorn-gthread", "gunicorn-sync", "werkzeug"])

@@ -9,7 +9,8 @@ import websocket
 from tests.flask_ext.servers.support import any_app, path
 from tests.support.servers import HOST
 
-pytestmark = pytest.mark.slow
+# In one process, each server is started only once.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sockets")]
 
 
 @pytest.fixture(params=["gunicorn-gevent", "pywsgi", "gunicorn-gthread", "werkzeug"])

@@ -14,6 +14,7 @@ from sqlalchemy.orm import Session
 
 from airlock_green import enqueue
 from airlock_green.db import transaction
+from tests.outbox.helpers import only_on
 from tests.outbox.keys import model_app
 from tests.outbox.keys.model import Effect, Model
 from tests.outbox.keys.model_app import make_outbox, record
@@ -97,6 +98,7 @@ def wait_until(condition):
 
 
 @pytest.mark.slow
+@only_on("postgresql", "mariadb", thorough=["sqlite"])
 def test_keys_keep_their_rules_under_contention_failures_and_kills(
     database_url, engine, sql, ledger, tmp_path
 ):
