@@ -38,6 +38,8 @@ SEARCH_AGAIN_EVERY = 10.0
 #: A row is due from its INSERT on, and most are committed within this many seconds of that.
 _COMMIT_TIME = 1.0
 _MOST_SETS_OF_TASKS = 100
+#: While rows are expected, so many claims search from one due time before that is moved on.
+_CLAIMS_FROM_ONE_START = 20
 
 
 @dataclass(eq=False, kw_only=True)
@@ -213,9 +215,7 @@ class Scheduler:
             return None
         names_like = self.deliverer.effects.tasks.names_like
         passed_over = self.paused.names.union(*map(names_like, crowded))
-        due_since: float | None = EARLIEST
-        if passed_over or not expects_rows:
-            due_since = self._search_start.find(passed_over, self.paused.names)
+        due_since = self._search_start.find(passed_over, self.paused.names, expects_rows)
         if due_since is None:
             self._found_nothing = True
             return None
@@ -341,17 +341,28 @@ class SearchStart:
         self._searched_until: dict[frozenset[str], float] = {}
         self._go_back_at = time.monotonic() + SEARCH_AGAIN_EVERY
         self._times_gone_back = 0
+        #: The tasks that the last query passed over, and how many more claims may do without one.
+        self._last_passed_over: frozenset[str] = frozenset()
+        self._claims_left = 0
 
-    def find(self, passed_over: frozenset[str], paused: frozenset[str]) -> float | None:
+    def find(
+        self, passed_over: frozenset[str], paused: frozenset[str], expects_rows: bool
+    ) -> float | None:
         """The due time from which to claim, or None if nothing is due but rows of `passed_over`."""
+        if expects_rows and not passed_over:
+            return EARLIEST
+        if expects_rows and passed_over == self._last_passed_over and self._claims_left:
+            self._claims_left -= 1
+            return self._searched_until[passed_over]
         if time.monotonic() >= self._go_back_at:
             self._go_back(paused)
         known = (until for tasks, until in self._searched_until.items() if tasks <= passed_over)
-        since = max(known, default=EARLIEST)
+        since, self._claims_left = max(known, default=EARLIEST), 0
         first, now = self._connection.run(self._queries.first_due, since, list(passed_over))
         if passed_over:
             until = now - _COMMIT_TIME
             self._searched_until[passed_over] = until if first is None else min(first, until)
+            self._last_passed_over, self._claims_left = passed_over, _CLAIMS_FROM_ONE_START
         return first
 
     def _go_back(self, paused: frozenset[str]) -> None:
