@@ -314,7 +314,7 @@ class ClaimQueries:
             result = connection.execute(self._take, {"ids": ids, "token": wanted.token})
             if self.dialect.can_update_and_return:
                 # There may be no transaction, so an operator may have removed one meanwhile.
-                gone = set(ids).difference(result.scalars())
+                gone = set(ids).difference(result.scalars().all())
                 for rows in chains if gone else ():
                     rows[:] = [row for row in rows if row.id not in gone]
         for rows in chains:
@@ -475,7 +475,7 @@ class ClaimQueries:
 
     def _lock_rows(self, connection: Connection, ids: list[int], tokens: list[str]) -> set[int]:
         """Lock what can be locked. Returns the relay's rows that another transaction has locked."""
-        missed = set(ids).difference(connection.execute(self._lock, {"ids": ids}).scalars())
+        missed = set(ids).difference(connection.execute(self._lock, {"ids": ids}).scalars().all())
         if not missed:
             return missed
         values = {"ids": list(missed), "tokens": tokens}

@@ -146,7 +146,7 @@ class PostgreSQL(Dialect):
         return _PostgreSQLOnceKeys(table, values, connect)
 
     def try_locks(self, connection: Connection, names: Collection[str]) -> set[str]:
-        return set(connection.execute(_TRY_LOCKS, {"names": " ".join(names)}).scalars())
+        return set(connection.execute(_TRY_LOCKS, {"names": " ".join(names)}).scalars().all())
 
     def among(self, column: Any, parameter: str) -> sa.ColumnElement[bool]:
         # One array is far cheaper than a parameter for each value.
