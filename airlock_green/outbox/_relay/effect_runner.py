@@ -14,6 +14,7 @@ import gevent
 from ..._core import (
     AppScopeFactory,
     Executor,
+    FallbackScope,
     Intent,
     JobContext,
     metadata_of,
@@ -97,7 +98,7 @@ class EffectRunner:
             names = ", ".join(map(repr, call.extras.carried))
             raise Unknown(f"The row carries {names}, and this relay has no app to restore it")
         else:
-            run.run(self._scope_factory.open_fallback((), run.intent, run.intent))
+            run.run(FallbackScope(self._scope_factory, (), run.intent, run.intent))
 
     def call_here(self, call: Call) -> None:
         """Run the call with no timeout, for a caller that is in the effect's context already."""
