@@ -62,7 +62,8 @@ class EffectRunner:
         hosts = [host for each in self._host_references if (host := each()) is not None]
         if len(hosts) < len(self._host_references):  # A newer app may have taken its place.
             hosts = self._find_hosts()
-            self._host_references = list(map(weakref.ref, hosts))
+            if hosts:  # Otherwise the dead references stay, so that the next call looks again.
+                self._host_references = list(map(weakref.ref, hosts))
         return hosts
 
     def options_of(self, name: str) -> tuple[str, TaskOptions]:
