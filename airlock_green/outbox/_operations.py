@@ -12,6 +12,7 @@ from ._records import DeadLetter, LiveRelay, Status, WaitingEffect, WaitingState
 from ._sql import admin, heartbeats, pauses
 from ._sql import status as reporting
 from ._sql.database import Database
+from ._sql.table import LONGEST_PAUSED_NAME
 from ._tasks import Tasks
 
 
@@ -291,9 +292,10 @@ class Operations:
         _check_name(task)
         if not (task and task.isprintable()):
             raise ValueError(f"A task's name must be printable text, not {task!r}")
-        longest = self._database_.pauses.c.task.type.length  # type: ignore[attr-defined]
-        if len(task) > longest:
-            raise ValueError(f"Only a task whose name has up to {longest} characters can be paused")
+        if len(task) > LONGEST_PAUSED_NAME:
+            raise ValueError(
+                f"Only a task whose name has up to {LONGEST_PAUSED_NAME} characters can be paused"
+            )
         return self._tasks.names_like(task)
 
     def _listing(

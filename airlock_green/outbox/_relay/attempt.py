@@ -6,7 +6,7 @@ import time
 from contextvars import ContextVar
 from random import SystemRandom
 
-from .._delivery import Delivery, ExplainedFailure, NotDeliverableYet
+from .._delivery import Delivery, NotDeliverableYet
 from .._payload.encryption import is_encrypted
 from .._payload.formats import Call
 from .._sql.claims import ASKED_FOR_LATER, FailedAttempt
@@ -34,38 +34,31 @@ current_attempt: ContextVar[Attempt | None] = ContextVar("airlock_green.attempt"
 class Attempt:
     """The try at a claim's next row. Each method for a failure returns what to write to the row."""
 
-    __slots__ = (
-        "_options",
-        "_relay",
-        "_setbacks",
-        "call",
-        "claim",
-        "delivery",
-        "not_after",
-        "resources",
-        "row",
-        "started",
-        "task",
-    )
-
-    def __init__(self, claim: Claim, task: str, options: TaskOptions, relay: RelayOptions) -> None:
+    def __init__(
+        self,
+        claim: Claim,
+        task: str,
+        options: TaskOptions,
+        relay: RelayOptions,
+        resources: RelayResources,
+    ) -> None:
         self.claim = claim
         self.row = row = claim.rows[claim.next]
         self.task = task
         self._options, self._relay = options, relay
+        self.resources = resources
         self._setbacks = Setbacks.read(as_text(row.error)) if row.error else _NO_SETBACKS
         # A try that was cut short uses up no attempt, but the effect must know that it began.
         number = row.attempts + self._setbacks.interrupted
         self.delivery = Delivery(as_text(row.delivery_id), number)
         self.started = time.monotonic()
-        #: By the database's clock. It is known once the payload is read.
-        self.not_after: float | None = None
+        #: None until the payload is read.
         self.call: Call | None = None
 
-    def begin(self, call: Call, resources: RelayResources) -> None:
-        """The payload is read, and its effect is about to run in this Context."""
-        self.call, self.not_after, self.resources = call, call.not_after, resources
-        current_attempt.set(self)
+    @property
+    def not_after(self) -> float | None:
+        """By the database's clock."""
+        return None if self.call is None else self.call.not_after
 
     @property
     def is_encrypted(self) -> bool:
@@ -94,19 +87,15 @@ class Attempt:
 
     def failed(self, why: str) -> FailedAttempt:
         """The effect's own failure, which uses up the attempt."""
-        return self._use_up(why, self.row.attempts, self._max_attempts())
+        return self._use_up(why, self.row.attempts)
 
     def killed_its_relay(self) -> FailedAttempt:
         why = "The relay died, or lost its lease, while it held this effect"
-        limit = max(self._max_attempts(), 2 * SUSPECT_AFTER)
-        return self._use_up(why, self.row.attempts - 1, limit)
+        return self._use_up(why, self.row.attempts - 1, lowest_limit=2 * SUSPECT_AFTER)
 
     def hopeless(self, why: str) -> FailedAttempt:
         """A dead letter at once."""
         return self._dead_letter(why, self.row.attempts)
-
-    def explained(self, error: ExplainedFailure) -> FailedAttempt:
-        return self.hopeless(str(error)) if error.is_final else self.failed(str(error))
 
     def asked_for_later(self, seconds: float) -> FailedAttempt:
         setbacks = Setbacks(interrupted=self._setbacks.interrupted)
@@ -129,8 +118,8 @@ class Attempt:
         delay = self._backoff(setbacks.interrupted)
         return self._retry(why, self.row.attempts - 1, setbacks, delay)
 
-    def _use_up(self, why: str, used: int, limit: int) -> FailedAttempt:
-        if used >= limit:
+    def _use_up(self, why: str, used: int, lowest_limit: int = 1) -> FailedAttempt:
+        if used >= max(self._options.max_attempts or self._relay.max_attempts, lowest_limit):
             return self._dead_letter(why, used)
         setbacks = Setbacks(interrupted=self._setbacks.interrupted)
         return self._retry(why, used, setbacks, self._backoff(used))
@@ -146,9 +135,6 @@ class Attempt:
         if describe and self.call and (what := describe(self.call, self.is_encrypted)):
             why = f"{why[: _LONGEST_ERROR // 2]} ({what})"
         return FailedAttempt(self.row.id, used, _storable(why), None)
-
-    def _max_attempts(self) -> int:
-        return self._options.max_attempts or self._relay.max_attempts
 
     def _backoff(self, failures: int) -> float:
         first, longest = self._options.backoff, self._options.max_backoff

@@ -16,41 +16,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from .._sql.claims import FailedAttempt, Progress, Row
 
 
+@dataclass(eq=False, slots=True)
 class Claim:
     """Others read its attributes. Only `lease_until` is theirs to set."""
 
-    __slots__ = (
-        "_done",
-        "_failed",
-        "_keyed",
-        "is_lost",
-        "is_over",
-        "lease_until",
-        "made",
-        "next",
-        "rows",
-        "token",
-    )
-
-    def __init__(self, rows: list[Row], token: str, made: float, lease_until: float) -> None:
-        self.rows = rows
-        self.token = token
-        #: Both are by `time.monotonic()`. The lease in the database ends no earlier than this one.
-        self.made = made
-        self.lease_until = lease_until
-        #: The index of the first row that has not run.
-        self.next = 0
-        #: Whether no more of its effects will run. Its greenlet may still be logging.
-        self.is_over = False
-        self.is_lost = False
-        #: The rows that have run since the last write, and those that hold a `once` key.
-        self._done: tuple[int, ...] = ()
-        self._keyed: tuple[int, ...] = ()
-        self._failed: FailedAttempt | None = None
+    rows: list[Row]
+    token: str
+    #: Both are by `time.monotonic()`. The lease in the database ends no earlier than this one.
+    made: float
+    lease_until: float
+    #: The index of the first row that has not run.
+    next: int = 0
+    #: Whether no more of its effects will run. Its greenlet may still be logging.
+    is_over: bool = False
+    is_lost: bool = False
+    #: The rows that have run since the last write, and those of them that hold a `once` key.
+    _done: tuple[int, ...] = ()
+    _keyed: tuple[int, ...] = ()
+    _failed: FailedAttempt | None = None
 
     def unloaded(self) -> list[int]:
         """The rows whose payloads are still in the database."""
@@ -85,22 +73,20 @@ class Claim:
 
     def progress(self) -> Progress:
         """What the database has yet to be told."""
-        rows, done = self.rows, self._done
+        rows, done, keyed = self.rows, self._done, self._keyed
         head = rows[0]
-        keyed = self._keyed and [id for id in done if id in self._keyed]
         if not self.is_over:
             return Progress(head.chain, self.token, done, keyed, running=rows[self.next].id)
         untried = rows[self.next :]
         if not (untried or self._failed) and rows[-1].position == head.last:
             return Progress(head.chain, self.token, done, keyed)
-        ids = [row.id for row in untried]
         return Progress(
             head.chain,
             self.token,
             done,
             keyed,
             failed=self._failed,
-            untried=ids,
+            untried=[row.id for row in untried],
             needs_head=True,
             position=head.position,
         )
@@ -108,3 +94,4 @@ class Claim:
     def record(self, progress: Progress) -> None:
         """The database has been told of `progress`, and the claim goes on."""
         self._done = self._done[len(progress.done) :]
+        self._keyed = self._keyed[len(progress.keyed) :]

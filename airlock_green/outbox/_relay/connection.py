@@ -8,6 +8,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import gevent
@@ -21,7 +22,7 @@ from ..._greenlets.threads import Threads, native_lock
 from ..._process import OwnerProcess, call_after_fork
 from ...db._writes import driver_of, how_it_blocks
 from .._sql.database import Database
-from .._sql.table import explained, is_lock_conflict
+from .._sql.table import explained, suppress_lock_conflict
 
 T = TypeVar("T")
 
@@ -67,15 +68,14 @@ class RelayConnection:
         """
         if self.link is None:
             self.link = Link(self._database, self._lease)
-        link = self.link
-        return self.within_deadline(lambda: link.run(step, args))
+        return self.within_deadline(partial(self.link.run, step, args))
 
-    def within_deadline(self, function: Callable[..., T], *args: Any) -> T:
+    def within_deadline(self, function: Callable[[], T]) -> T:
         """As `run`, for a function that waits for the database on a connection of its own."""
         if self._threads is not None:
-            function, args = self._threads.call, (function, *args)
+            function = partial(self._threads.call, function)
         try:
-            return self._watchdog.call(self._deadline, function, *args)
+            return self._watchdog.call(self._deadline, function)
         except BaseException as error:
             self.disconnect()
             is_known = isinstance(error, sa.exc.SQLAlchemyError | UsageError)
@@ -125,28 +125,22 @@ class Link:
                     if not self.is_open:
                         self._open()
                         continue
-                    try:
+                    with suppress_lock_conflict():
                         return step(self, *args)
-                    except sa.exc.DBAPIError as error:
-                        if not is_lock_conflict(error):
-                            raise
                 raise ConnectionAbortedError("The relay has dropped this connection")
         finally:
             if self._is_closed:  # Its thread was given up on, and has come back.
                 self.close()
 
     def _open(self) -> None:
-        self._connection = connection = self._stack.enter_context(
-            self._database.apart(unrecorded=True)
-        )
+        dialect, apart = self._database.dialect, self._database.apart(unrecorded=True)
+        self._connection = connection = self._stack.enter_context(apart)
         self.driver = driver_of(connection)
-        if self._database.dialect.has_server:
+        if dialect.has_server:
             self._stack.callback(connection.invalidate)  # A rollback might wait for ever.
             self._socket = DriverSocket.of(self.driver)
         with connection.begin():
-            self.is_direct = self._database.dialect.prepare_for_relay(
-                connection, self._longest_idle
-            )
+            self.is_direct = dialect.prepare_for_relay(connection, self._longest_idle)
         self.is_open = True
 
     def close(self) -> None:
@@ -222,12 +216,12 @@ class Watchdog:
     def __exit__(self, *_: object) -> None:
         self._timer.close()
 
-    def call(self, seconds: float, wait: Callable[..., T], *args: Any) -> T:
-        """Return ``wait(*args)``, or interrupt it after `seconds` and raise TimeoutError."""
+    def call(self, seconds: float, wait: Callable[[], T]) -> T:
+        """Return ``wait()``, or interrupt it after `seconds` and raise TimeoutError."""
         greenlet, started = gevent.getcurrent(), time.monotonic()
         self._deadlines[greenlet] = self.hub_time + seconds
         try:
-            return wait(*args)
+            return wait()
         except _Overdue:
             raise TimeoutError(f"no answer for {time.monotonic() - started:.1f} s") from None
         finally:

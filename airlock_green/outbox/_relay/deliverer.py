@@ -21,17 +21,13 @@ from .._payload.encryption import Encryption
 from .._sql.claims import FailedAttempt
 from .._sql.keys import ORDER, REPLACE
 from .._sql.table import as_text, without_setbacks
-from .attempt import Attempt
+from .attempt import Attempt, current_attempt
 from .claim import Claim
 from .effect_runner import EffectRunner
 from .limits import ConcurrencyLimits, Rechecks
 from .logs import FailureLog, RelayLog
 from .options import RelayOptions
 from .resources import RelayResources
-
-
-class _Unreadable(Exception):
-    """No relay of this release could deliver the row."""
 
 
 class _Expired(Exception):
@@ -50,11 +46,8 @@ class Deliverer:
     threads: Threads | None
 
     def __post_init__(self) -> None:
-        self._run = (
-            self.effects.run
-            if self.threads is None
-            else partial(self.threads.call, self.effects.run)
-        )
+        run = self.effects.run
+        self._run = run if self.threads is None else partial(self.threads.call, run)
         self.can_interrupt = self.threads is None
         self.log = RelayLog(partial(self.effects.host_of, None))
         self.failures = FailureLog(self.log)
@@ -86,7 +79,7 @@ class Deliverer:
                 may_be_gone = options.concurrency is not None and row.chain.startswith(REPLACE)
                 if may_be_gone and not rechecks.is_still_wanted(row.id):
                     return
-                if not self._start(Attempt(claim, name, options, self.options)):
+                if not self._start(Attempt(claim, name, options, self.options, self.resources)):
                     return
             finally:
                 limits.leave(claim)
@@ -112,8 +105,8 @@ class Deliverer:
             return
         running.set(attempt.delivery)
         try:
-            call = self._read(attempt)
-            attempt.begin(call, self.resources)
+            attempt.call = call = self._read(attempt)
+            current_attempt.set(attempt)
             if call.not_after is not None and attempt.is_too_late():
                 raise _Expired
             self._run(call, self.options.job_context)
@@ -140,14 +133,12 @@ class Deliverer:
             self._fail(attempt, attempt.expired())
         elif isinstance(error, GiveUp):
             self._fail(attempt, attempt.hopeless(_describe(error)), error)
-        elif isinstance(error, _Unreadable):
+        elif isinstance(error, ExplainedFailure) and error.is_final:
             self._fail(attempt, attempt.hopeless(str(error)))
+        elif isinstance(error, ExplainedFailure | Unknown):
+            self._fail(attempt, attempt.failed(str(error)))
         elif isinstance(error, NotDeliverableYet):
             self._fail(attempt, attempt.postponed(error), error.__cause__)
-        elif isinstance(error, ExplainedFailure):
-            self._fail(attempt, attempt.explained(error))
-        elif isinstance(error, Unknown):
-            self._fail(attempt, attempt.failed(str(error)))
         elif self.is_interrupting:
             self._fail(attempt, attempt.cut_short())
         else:
@@ -156,16 +147,16 @@ class Deliverer:
     def _read(self, attempt: Attempt) -> formats.Call:
         row = attempt.row
         if row.version not in formats.FORMATS:
-            raise _Unreadable(
-                f"The row has format {row.version!r}; this release reads formats 1 to "
-                f"{max(formats.FORMATS)}"
-            )
+            newest = max(formats.FORMATS)
+            why = f"The row has format {row.version!r}; this release reads formats 1 to {newest}"
+            raise ExplainedFailure(why, is_final=True)
         try:
             return formats.decode(attempt.task, row.payload or "", row.version, self.encryption)
         except (NotDeliverableYet, Unknown) as error:  # This relay lacks the row's key.
             raise NotDeliverableYet(str(error)) from None
         except Exception as error:
-            raise _Unreadable(f"Corrupt payload: {type(error).__name__}: {error}") from None
+            why = f"Corrupt payload: {type(error).__name__}: {error}"
+            raise ExplainedFailure(why, is_final=True) from None
 
     def _fail(
         self, attempt: Attempt, failed: FailedAttempt, error: BaseException | None = None

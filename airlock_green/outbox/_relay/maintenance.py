@@ -18,7 +18,7 @@ from .._sql.claims import ClaimQueries
 from .._sql.database import Database
 from .._sql.dialect import Dialect, unindexed, unlocked
 from .._sql.keys import has_key
-from .._sql.table import DELIVERED, DUE_INDEX, Seconds, is_lock_conflict
+from .._sql.table import DELIVERED, DUE_INDEX, Seconds, suppress_lock_conflict
 from .connection import Link, RelayConnection
 
 #: Seconds between the looks for expired keys: after one that found some, and one that found none.
@@ -32,16 +32,10 @@ _LOWEST_ID, _HIGHEST_ID = -(2**63), 2**63 - 1
 class Housekeeping:
     """Deletes expired `once` keys and mends chains, a step at a time so that no delivery waits."""
 
-    def __init__(
-        self,
-        dialect: Dialect,
-        table: sa.Table,
-        queries: ClaimQueries,
-        connection: RelayConnection,
-    ) -> None:
+    def __init__(self, queries: ClaimQueries, connection: RelayConnection) -> None:
         self._connection = connection
-        self._keys = ExpiredKeys(dialect, table)
-        self._chains = HeadlessChains(table, queries)
+        self._keys = ExpiredKeys(queries.dialect, queries.table)
+        self._chains = HeadlessChains(queries)
         self._clear_at = self._mend_at = -math.inf
 
     def take_turn(self, is_idle: bool, seconds: float) -> bool:
@@ -87,13 +81,10 @@ class Heartbeat:
             connection.run(self._write, heartbeats.end)
 
     def _write(self, link: Link, write: Callable[[Connection, Database, str], object]) -> object:
-        try:
-            with link.statements() as connection:
-                return write(connection, self._database, self._id)
-        except sa.exc.DBAPIError as error:
-            if not is_lock_conflict(error):
-                raise
-            return None  # No delivery should wait for this list.
+        # No delivery should wait for this list.
+        with suppress_lock_conflict(), link.statements() as connection:
+            return write(connection, self._database, self._id)
+        return None
 
 
 class ExpiredKeys:
@@ -138,8 +129,8 @@ class ExpiredKeys:
 class HeadlessChains:
     """Gives a head to each chain that has lost its own, as to a DELETE by hand."""
 
-    def __init__(self, table: sa.Table, queries: ClaimQueries) -> None:
-        self._queries = queries
+    def __init__(self, queries: ClaimQueries) -> None:
+        self._queries, table = queries, queries.table
         c, other = table.c, table.alias("other")
         # By id, since that reads the table in the order in which it is stored.
         is_ahead = c.id >= sa.bindparam("first", type_=sa.BigInteger)

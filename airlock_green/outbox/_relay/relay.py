@@ -107,8 +107,8 @@ class Relay:
     def _prepare(self) -> None:
         database, options, connection = self.database, self.options, self._connection
         table = connection.within_deadline(lambda: database.table)  # It may look for the schema.
-        queries = ClaimQueries(database, table, options.lease, self.once_window)
-        self._housekeeping = Housekeeping(database.dialect, table, queries, connection)
+        queries = ClaimQueries(database.dialect, table, options.lease, self.once_window)
+        self._housekeeping = Housekeeping(queries, connection)
         self._scheduler = Scheduler(
             queries=queries,
             paused=PausedTasks(database, table),

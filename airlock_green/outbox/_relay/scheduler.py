@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import gevent
-import sqlalchemy as sa
 from gevent.event import Event
 from gevent.hub import Waiter
 
@@ -101,11 +100,6 @@ class Scheduler:
         """Whether no backlog waits for this relay."""
         return self._found_nothing and not self._crowded
 
-    @property
-    def _wants_room(self) -> bool:
-        """Whether the end of a claim may let the relay take another."""
-        return self._expects_rows or bool(self._crowded)
-
     def has_room_for(self, task: str) -> bool:
         """Whether a new effect of this task would start at once. Any thread may ask."""
         is_working = self.connection.is_open and not self.deliverer.stopping
@@ -126,12 +120,8 @@ class Scheduler:
 
     def begin_round(self) -> None:
         """From here on, claim only what is stored by now."""
-        self._round_started = self.connection.run(self._ask_time)
+        self._round_started = self.connection.run(self.queries.ask_time)
         self._started = min(self._started, self._round_started)
-
-    def _ask_time(self, link: Link) -> float:
-        with link.reading() as connection:
-            return float(connection.execute(self.queries.now).scalar_one())
 
     def exchange(self) -> bool:
         """Claim and record once. Returns whether there may be more to claim at once.
@@ -142,7 +132,7 @@ class Scheduler:
         is_busy = len(self._held) > 1 or not all(claim.is_over for claim in self._held)
         was_waiting = self._found_nothing or not self._held
         if self.paused.needs_look(is_busy, was_waiting) and not self.deliverer.stopping:
-            self.connection.run(self._look_at_pauses)
+            self.connection.run(self.paused.look)
             self.deliverer.paused = self.paused.names
         claims, has_more = self._take()
         try:
@@ -187,20 +177,9 @@ class Scheduler:
         return chains + admitted, has_more
 
     def _search(self, link: Link, wanted: Wanted) -> Taken:
-        try:
+        with self.paused.table_may_be_gone():
             return self.queries.take(link, wanted)
-        except sa.exc.DBAPIError as error:
-            if not self.paused.give_up_table(error):
-                raise
         return self.queries.take(link, wanted._replace(has_pauses=False))
-
-    def _look_at_pauses(self, link: Link) -> None:
-        try:
-            with link.reading() as connection:
-                self.paused.look(connection)
-        except sa.exc.DBAPIError as error:
-            if not self.paused.give_up_table(error):
-                raise
 
     def _wanted(self) -> Wanted | None:
         """What to claim now. None if there is no room, no reason to search, or nothing due."""
@@ -284,7 +263,8 @@ class Scheduler:
             self._unwritten |= claims
             raise
         self._note_written(dict(zip(claims, reports, strict=True)), locked)
-        return self._wants_room and len(self._locked) < len(claims)
+        wants_room = self._expects_rows or bool(self._crowded)
+        return wants_room and len(self._locked) < len(claims)
 
     def _note_written(self, reports: dict[Claim, Progress], locked: set[str]) -> None:
         recorded = []

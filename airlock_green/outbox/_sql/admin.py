@@ -14,7 +14,7 @@ from sqlalchemy.engine import Connection
 
 from .._delivery import new_id
 from .database import Database
-from .keys import KeyedRows, batches, has_key, select_effects
+from .keys import KeyedRows, batches, by_chain, change_by_id, has_key, ids_of, select_effects
 from .status import is_in_state, is_of_task, scanning
 from .table import as_text
 
@@ -31,12 +31,11 @@ def retry(database: Database, ids: Collection[str] | None, task: str | None) -> 
     revive_as_head = revive.values(due_at=database.dialect.now)
     with scanning(database) as connection:
         rows = _choose(database, connection, ids, "dead", task)
-        plain = [row for row in rows if not has_key(row.chain)]
-        heads = _first_of_each_chain(plain)
-        followers = [row for row in plain if row is not heads[row.chain]]
-        _apply(database, connection, revive_as_head, list(heads.values()))
-        _apply(database, connection, revive, followers)
-        KeyedRows(database).revive(connection, [row.id for row in rows if has_key(row.chain)])
+        chains = by_chain(row for row in rows if not has_key(row.chain)).values()
+        _apply(database, connection, revive_as_head, [chain[0] for chain in chains])
+        _apply(database, connection, revive, [row for chain in chains for row in chain[1:]])
+        keyed = [row.id for row in rows if has_key(row.chain)]
+        KeyedRows(database.dialect, database.table).revive(connection, keyed)
     return len(rows)
 
 
@@ -127,9 +126,8 @@ def _delete(database: Database, connection: Connection, rows: Sequence[Any], con
     plain = [row for row in rows if not has_key(row.chain)]
     keyed = [row.id for row in rows if has_key(row.chain)]
     delete = database.dialect.delete_by_id(database.table).where(condition)
-    return _apply(database, connection, delete, plain) + KeyedRows(database).remove(
-        connection, keyed
-    )
+    count = _apply(database, connection, delete, plain)
+    return count + KeyedRows(database.dialect, database.table).remove(connection, keyed)
 
 
 def _end_lapsed_claims(database: Database, connection: Connection, chains: set[str]) -> None:
@@ -151,19 +149,11 @@ def _give_heads(database: Database, connection: Connection, chains: set[str]) ->
     make_head = make_head.where(c.due_at.is_(None), c.dead_at.is_(None))
     for some in batches(sorted(chains)):
         rows = connection.execute(live.where(c.chain.in_(some)).order_by(c.chain, c.position)).all()
-        firsts = [row for row in _first_of_each_chain(rows).values() if row.due_at is None]
+        firsts = [chain[0] for chain in by_chain(rows).values() if chain[0].due_at is None]
         _apply(database, connection, make_head, firsts)
-
-
-def _first_of_each_chain(rows: Sequence[Any]) -> dict[str, Any]:
-    firsts: dict[str, Any] = {}
-    for row in rows:
-        firsts.setdefault(row.chain, row)
-    return firsts
 
 
 def _apply(database: Database, connection: Connection, statement: Any, rows: Sequence[Any]) -> int:
     """Run an UPDATE or a DELETE on these rows, and return how many it matched."""
     statement = statement.where(database.dialect.among(database.table.c.id, "ids"))
-    ids = [row.id for row in rows]
-    return sum(connection.execute(statement, {"ids": some}).rowcount for some in batches(ids))
+    return change_by_id(connection, statement, ids_of(rows))

@@ -9,19 +9,28 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from operator import attrgetter
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .database import Database
-from .dialect import unindexed, unlocked
+from .dialect import Dialect, unindexed, unlocked
 from .key_order import Turns, needs_turn
 from .keys import has_key, has_successor
 from .pauses import is_not_paused
-from .table import CHAIN_INDEX, DELIVERED, DUE_INDEX, POSTPONED, Seconds, is_lock_conflict
+from .table import (
+    CHAIN_INDEX,
+    DELIVERED,
+    DUE_INDEX,
+    POSTPONED,
+    Seconds,
+    is_lock_conflict,
+    suppress_lock_conflict,
+)
+
+if TYPE_CHECKING:
+    from .._relay.connection import Link
 
 #: How many rows behind a head one claim takes.
 FOLLOWERS = 50
@@ -33,18 +42,6 @@ SMALL_PAYLOAD = 8 * 1024
 ASKED_FOR_LATER = "The effect asked to run again later"
 #: A due time before all others. MySQL has no infinity.
 EARLIEST = -1e18
-
-
-class Transactions(Protocol):
-    """A relay's connection."""
-
-    def transaction(self) -> AbstractContextManager[Connection]: ...
-
-    def statements(self) -> AbstractContextManager[Connection]:
-        """For work that need not be atomic."""
-
-    def reading(self) -> AbstractContextManager[Connection]:
-        """For queries that lock nothing."""
 
 
 class Row(NamedTuple):
@@ -160,22 +157,24 @@ class Renewal(NamedTuple):
 class ClaimQueries:
     """The statements, built once for a table."""
 
-    def __init__(
-        self, database: Database, table: sa.Table, lease: float, once_window: float
-    ) -> None:
-        self.dialect, self._table = database.dialect, table
-        c, now = table.c, self.dialect.now
-        self.now = sa.select(now)
-        self._these = self.dialect.among(c.id, "ids")
-        self._has_token = self.dialect.among(c.owner, "tokens")
-        self._by_id = self.dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
-        self.turns = Turns(database, table)
+    def __init__(self, dialect: Dialect, table: sa.Table, lease: float, once_window: float) -> None:
+        self.dialect, self.table = dialect, table
+        c = table.c
+        self._now = sa.select(dialect.now)
+        self._these = dialect.among(c.id, "ids")
+        self._has_token = dialect.among(c.owner, "tokens")
+        self._by_id = dialect.by_index(sa.select(c.id), table, "PRIMARY").where(self._these)
+        self.turns = Turns(dialect, table)
         self._prepare_taking(lease)
         self._prepare_writing(lease, once_window)
         self._prepare_renewing(lease)
 
+    def ask_time(self, link: Link) -> float:
+        with link.reading() as connection:
+            return float(connection.execute(self._now).scalar_one())
+
     def _prepare_taking(self, lease: float) -> None:
-        dialect, table = self.dialect, self._table
+        dialect, table = self.dialect, self.table
         c = table.c
         is_head = c.due_at.is_not(None)
         # In this order, since MySQL's assignments see those before them.
@@ -190,13 +189,12 @@ class ClaimQueries:
             self._take = self._take.returning(c.id)
         first_due = dialect.by_index(self._due(c.due_at), table, DUE_INDEX).limit(1)
         self._first_due = sa.select(first_due.scalar_subquery(), dialect.now)
-        self._without_pauses = self._build_search(has_pauses=False)
-        self._with_pauses = self._build_search(has_pauses=True)
+        self._search = {has_pauses: self._build_search(has_pauses) for has_pauses in (False, True)}
         self._payloads = self._by_id.add_columns(dialect.raw(c.payload)).where(self._has_token)
         self._newest = self._by_id.where(~has_successor(table))
 
     def _due(self, column: sa.Column[Any]) -> sa.Select[Any]:
-        c = self._table.c
+        c = self.table.c
         return (
             sa.select(column)
             .where(c.due_at >= _seconds("due_since"), c.due_at <= self.dialect.now)
@@ -205,7 +203,7 @@ class ClaimQueries:
         )
 
     def _build_search(self, has_pauses: bool) -> _Search:
-        dialect, table = self.dialect, self._table
+        dialect, table = self.dialect, self.table
         c, other = table.c, table.alias("other")
         by, started = _seconds("round_started"), _seconds("relay_started")
         has_no_error = c.error.is_(None)
@@ -239,7 +237,7 @@ class ClaimQueries:
 
     def _columns(self, is_stamped: bool) -> list[Any]:
         """The fields of a `Row` up to `last`, read before or after the claim has stamped it."""
-        dialect, c = self.dialect, self._table.c
+        dialect, c = self.dialect, self.table.c
         tries = [c.attempts, c.lapsed] if is_stamped else [c.attempts + 1, c.owner.is_not(None)]
         size = dialect.size_of(c.payload)
         small_payload = sa.case((size <= SMALL_PAYLOAD, c.payload)).label("payload")
@@ -247,11 +245,8 @@ class ClaimQueries:
         times = [dialect.now - c.created_at, dialect.now.label("claimed_at")]
         return [c.id, c.chain, c.position, *tries, c.version, *texts, size, *times]
 
-    def _search_for(self, wanted: Wanted) -> _Search:
-        return self._with_pauses if wanted.has_pauses else self._without_pauses
-
     def first_due(
-        self, link: Transactions, since: float, passed_over: list[str]
+        self, link: Link, since: float, passed_over: list[str]
     ) -> tuple[float | None, float]:
         """A time just before that of the first due row, if there is one, and the time now."""
         with link.reading() as connection:
@@ -259,10 +254,11 @@ class ClaimQueries:
             first, now = connection.execute(self._first_due, values).one()
         return None if first is None else first - 0.001, now  # A server may round what it sends.
 
-    def take(self, link: Transactions, wanted: Wanted) -> Taken:
+    def take(self, link: Link, wanted: Wanted) -> Taken:
         """Claim the first rows of due chains. It waits for no row."""
         with link.statements() as connection:
-            found = connection.execute(self._search_for(wanted).heads, wanted._asdict()).all()
+            search = self._search[wanted.has_pauses]
+            found = connection.execute(search.heads, wanted._asdict()).all()
             heads = sorted(map(Row._make, found), key=_age, reverse=True)  # RETURNING has no order.
             taken = Taken([], [])
             for head in heads:
@@ -275,7 +271,7 @@ class ClaimQueries:
         return taken
 
     def ask_for_turns(
-        self, link: Transactions, undecided: list[Row], wanted: Wanted
+        self, link: Link, undecided: list[Row], wanted: Wanted
     ) -> tuple[list[list[Row]], bool]:
         """Return the chains of those rows that may run, and let go of the others.
 
@@ -293,17 +289,11 @@ class ClaimQueries:
         # One that may not run first may have been claimed again, behind the one that may.
         locked = set(verdicts.not_let_go).difference(row.id for rows in chains for row in rows)
         if locked:
-            self._give_back_locked(link, list(locked), wanted.token)
+            # Wait a moment for the relay that has locked them, now that this one holds no lock.
+            # If that relay is stuck, their leases will lapse.
+            with suppress_lock_conflict(), link.transaction() as connection:
+                self.turns.give_back(connection, list(locked), wanted.token)
         return chains, not verdicts.busy.issuperset(claimed.values())
-
-    def _give_back_locked(self, link: Transactions, ids: list[int], token: str) -> None:
-        """Wait a moment for the relay that has locked them, now that this one holds no lock."""
-        try:
-            with link.transaction() as connection:
-                self.turns.give_back(connection, ids, token)
-        except sa.exc.DBAPIError as error:
-            if not is_lock_conflict(error):  # If that relay is stuck, their leases will lapse.
-                raise
 
     def _complete(
         self, connection: Connection, chains: list[list[Row]], wanted: Wanted, unstamped: list[int]
@@ -334,7 +324,7 @@ class ClaimQueries:
         added = []
         for (after, upto), by_chain in by_window.items():
             window = {"chains": list(by_chain), "after": after, "upto": upto}
-            found = connection.execute(self._search_for(wanted).followers, window).all()
+            found = connection.execute(self._search[wanted.has_pauses].followers, window).all()
             sizes = {chain: rows[0].size for chain, rows in by_chain.items()}
             for row in sorted(map(Row._make, found), key=_position):
                 rows = by_chain[row.chain]
@@ -345,19 +335,19 @@ class ClaimQueries:
                     added.append(row.id)
         return added
 
-    def load(self, link: Transactions, ids: list[int], tokens: list[str]) -> dict[int, str | bytes]:
+    def load(self, link: Link, ids: list[int], tokens: list[str]) -> dict[int, str | bytes]:
         """The payloads of those of the rows that the relay still holds."""
         with link.statements() as connection:
             found = connection.execute(self._payloads, {"ids": ids, "tokens": tokens})
             return {row[0]: row[1] for row in found}
 
-    def still_newest(self, link: Transactions, ids: list[int]) -> set[int]:
+    def still_newest(self, link: Link, ids: list[int]) -> set[int]:
         """Those of the rows of `replace` keys that have been neither replaced nor cancelled."""
         with link.statements() as connection:
             return set(connection.execute(self._newest, {"ids": ids}).scalars())
 
     def _prepare_writing(self, lease: float, once_window: float) -> None:
-        table = self._table
+        table = self.table
         c, now, update = table.c, self.dialect.now, self.dialect.update_by_id(table)
         ours = self._these & self._has_token
         self._lock = unlocked(self._by_id)
@@ -392,7 +382,7 @@ class ClaimQueries:
         waiting = c.due_at.is_(None) & c.dead_at.is_(None)
         self._advance = update.where(self._these, waiting).values(due_at=now)
 
-    def write(self, link: Transactions, reports: list[Progress], expects_locks: bool) -> set[str]:
+    def write(self, link: Link, reports: list[Progress], expects_locks: bool) -> set[str]:
         """Record progress. With `expects_locks`, it does not wait for a row even for a moment.
 
         Returns the chains that it left for later, because another transaction has locked a row.
@@ -411,18 +401,14 @@ class ClaimQueries:
                 raise
         return self.write(link, escaped, expects_locks)
 
-    def _try_delete(self, link: Transactions, reports: list[Progress]) -> bool:
+    def _try_delete(self, link: Link, reports: list[Progress]) -> bool:
         """The usual write takes one statement. Returns False if that met a lock."""
         ids = [id for report in reports for id in report.done]
         tokens = list({report.token for report in reports})
-        try:
-            with link.statements() as connection:
-                connection.execute(self._delete, {"ids": ids, "tokens": tokens})
-        except sa.exc.DBAPIError as error:
-            if not is_lock_conflict(error):
-                raise
-            return False
-        return True
+        with suppress_lock_conflict(), link.statements() as connection:
+            connection.execute(self._delete, {"ids": ids, "tokens": tokens})
+            return True
+        return False
 
     def _write_unlocked(self, connection: Connection, reports: list[Progress]) -> set[str]:
         tokens = list({report.token for report in reports})
@@ -436,26 +422,16 @@ class ClaimQueries:
     def _write_rows(
         self, connection: Connection, reports: list[Progress], tokens: list[str]
     ) -> None:
-        keyed: list[int] = []
-        done: list[int] = []
-        untried: list[int] = []
-        running, failures = [], []
-        for each in reports:
-            keyed += each.keyed
-            done += each.done
-            untried += each.untried
-            if each.running is not None:
-                running.append(each.running)
-            if each.failed is not None:
-                failures.append(_values_of(each.failed, each.token))
         for statement, ids in (
-            (self._keep, keyed),  # This takes the token off, so the DELETE passes these rows over.
-            (self._delete, done),
-            (self._lead, running),
-            (self._give_back, untried),
+            # This takes the token off, so the DELETE passes these rows over.
+            (self._keep, [id for each in reports for id in each.keyed]),
+            (self._delete, [id for each in reports for id in each.done]),
+            (self._lead, [each.running for each in reports if each.running is not None]),
+            (self._give_back, [id for each in reports for id in each.untried]),
         ):
             if ids:
                 connection.execute(statement, {"ids": ids, "tokens": tokens})
+        failures = [_values_of(each.failed, each.token) for each in reports if each.failed]
         if failures:
             connection.execute(self._set_back, failures)
 
@@ -496,7 +472,7 @@ class ClaimQueries:
             connection.execute(self._advance, {"ids": ids})
 
     def _prepare_renewing(self, lease: float) -> None:
-        table = self._table
+        table = self.table
         c, now = table.c, self.dialect.now
         heads = self._by_id.add_columns(c.owner).where(
             self._has_token, unindexed(c.due_at).is_not(None)
@@ -506,11 +482,7 @@ class ClaimQueries:
         self._leased = self.dialect.by_index(leased, table, DUE_INDEX).where(self._has_token)
 
     def renew(
-        self,
-        connection: Connection,
-        ids: list[int],
-        tokens: list[str],
-        not_to_renew: Sequence[int] = (),
+        self, connection: Connection, ids: list[int], tokens: list[str], not_to_renew: list[int]
     ) -> Renewal:
         """Renew the leases of the heads among `ids`, in a transaction. It waits for no row."""
         values = {"ids": ids, "tokens": tokens}

@@ -10,6 +10,7 @@ from sqlalchemy.engine import Connection
 
 from .._records import LiveRelay
 from .database import Database
+from .dialect import unlocked
 from .table import as_datetime
 
 #: Seconds between two heartbeats of a relay.
@@ -39,7 +40,7 @@ def _forget_the_dead(connection: Connection, database: Database) -> None:
     relays = database.relays
     expired = sa.select(relays.c.id).where(relays.c.expires_at < database.dialect.now)
     # Relays often start together, and none should wait for another here.
-    for relay_id in connection.execute(expired.with_for_update(skip_locked=True)).scalars().all():
+    for relay_id in connection.execute(unlocked(expired)).scalars().all():
         connection.execute(sa.delete(relays).where(relays.c.id == relay_id))
 
 

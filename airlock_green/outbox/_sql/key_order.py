@@ -18,7 +18,6 @@ so that the key is looked at again.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile, zip_longest
@@ -27,9 +26,19 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
-from .database import Database
-from .dialect import Dialect, unindexed
-from .keys import ORDER, REPLACE, KeyedRows, batches, note, note_for
+from .dialect import Dialect, unindexed, unlocked
+from .keys import (
+    ORDER,
+    REPLACE,
+    KeyedRows,
+    batches,
+    by_chain,
+    change_by_id,
+    ids_of,
+    note,
+    note_for,
+    read_by_id,
+)
 from .table import CANCELLATION, CHAIN_INDEX, DELIVERED, NOTE, PLACED, WAITING
 
 #: How many rows of one key are numbered at a time. Each position takes a statement.
@@ -107,7 +116,7 @@ class _WaitingRows:
         found = connection.execute(self._of_keys, {"chains": list(chains)}).all()
         if sum(map(len, self._remembered.values())) > _MOST_REMEMBERED:
             self._remembered.clear()
-        lines = _by_chain(found)
+        lines = by_chain(found)
         for chain, rows in lines.items():
             if len(rows) > _LONGEST_RUN:
                 self._remembered[chain] = [(row.id, row.delivery_id) for row in rows]
@@ -119,7 +128,7 @@ class _WaitingRows:
         line = self._remembered[chain]
         while line:
             front = line[:_LONGEST_RUN]
-            found = _read(connection, self._by_id, [id for id, _ in front])
+            found = read_by_id(connection, self._by_id, [id for id, _ in front])
             rows = {(row.id, row.delivery_id): row for row in found}
             line[: len(front)] = left = [each for each in front if each in rows]
             if left:
@@ -131,10 +140,10 @@ class _WaitingRows:
 class Turns:
     """Each method needs a transaction of a relay's, whose end releases the locks on keys."""
 
-    def __init__(self, database: Database, table: sa.Table) -> None:
-        self._dialect = dialect = database.dialect
+    def __init__(self, dialect: Dialect, table: sa.Table) -> None:
+        self._dialect = dialect
         self._table = table
-        self._keys = KeyedRows(database, table)
+        self._keys = KeyedRows(dialect, table)
         self._waiting = _WaitingRows(dialect, table)
         c, now = table.c, dialect.now
         these, of_keys = dialect.among(c.id, "ids"), dialect.among(c.chain, "chains")
@@ -145,11 +154,8 @@ class Turns:
             .where(of_keys, c.position >= 0, is_live)
             .group_by(c.chain)
         )
-        self._lock_row_at = (
-            self._search(c.id)
-            .where(c.chain == sa.bindparam("of"), c.position == sa.bindparam("at"), is_live)
-            .with_for_update(skip_locked=True)
-        )
+        is_at = (c.chain == sa.bindparam("of")) & (c.position == sa.bindparam("at"))
+        self._lock_row_at = unlocked(self._search(c.id).where(is_at, is_live))
         columns = (c.chain, c.id, c.position, c.owner, c.due_at, c.dead_at)
         self._versions = self._search(*columns).where(of_keys).limit(sa.bindparam("most"))
         self._all_placed = (
@@ -159,12 +165,11 @@ class Turns:
         )
 
         by_id = dialect.by_index(sa.select(c.id), table, "PRIMARY").where(these)
-        self._lock = by_id.with_for_update(skip_locked=True)
+        self._lock = unlocked(by_id)
         self._lock_ours = self._lock.where(c.owner == sa.bindparam("token"))
         self._notes = by_id.add_columns(c.delivery_id, c.payload)
-        self._placed = by_id.add_columns(c.delivery_id).where(
-            unindexed(c.position) == PLACED, is_live
-        )
+        is_placed = unindexed(c.position) == PLACED
+        self._placed = by_id.add_columns(c.delivery_id).where(is_placed, is_live)
 
         update = dialect.update_by_id(table).where(these)
         # A relay may have claimed a row that is not numbered yet, but none has tried it.
@@ -190,16 +195,16 @@ class Turns:
         """
         verdicts = self._look_at(connection, set(claimed.values()), token)
         refused = [id for id in claimed if id not in verdicts.may_run]
-        ours = [row.id for row in _read(connection, self._lock_ours, refused, token=token)]
+        ours = ids_of(read_by_id(connection, self._lock_ours, refused, token=token))
         later = {id for id in ours if claimed[id] in verdicts.busy}
         self.give_back(connection, list(later), token)
-        _change(connection, self._set_aside, [id for id in ours if id not in later])
+        change_by_id(connection, self._set_aside, [id for id in ours if id not in later])
         verdicts.not_let_go = list(set(refused).difference(ours))
         return verdicts
 
     def give_back(self, connection: Connection, ids: list[int], token: str) -> None:
         """Make rows due that were claimed and have not run. This waits for rows that are locked."""
-        _change(connection, self._give_back, ids, token=token)
+        change_by_id(connection, self._give_back, ids, token=token)
 
     def pass_on(
         self, connection: Connection, chains: Collection[str], died: Mapping[int, str]
@@ -207,7 +212,7 @@ class Turns:
         """Make the next row of each key due, in the transaction that ends the claims on them."""
         # Among the numbered rows, dead letters would slow each later look at their key.
         dead = [id for id, chain in died.items() if chain.startswith(ORDER)]
-        _change(connection, self._unnumber, dead)
+        change_by_id(connection, self._unnumber, dead)
         busy = self._look_at(connection, set(chains), None).busy
         if busy:
             self._keys.leave_notes(connection, list(map(note, busy)))
@@ -231,7 +236,7 @@ class Turns:
             idle = self._go_on_with_numbered(connection, ordering, verdicts)
             runs = self._next_runs(connection, idle, token, verdicts)
             self._number_runs(connection, runs, token, verdicts)
-        _change(connection, self._start, list(verdicts.may_run), token=token)
+        change_by_id(connection, self._start, list(verdicts.may_run), token=token)
         return verdicts
 
     def _keep_newest(
@@ -240,7 +245,7 @@ class Turns:
         most = _MOST_VERSIONS + 3 * len(chains)  # A running row, the newest and a note may stay.
         found = connection.execute(self._versions, {"chains": chains, "most": most}).all()
         is_all = len(found) < most
-        plans = {chain: _plan_for(rows, token, is_all) for chain, rows in _by_chain(found).items()}
+        plans = {chain: _plan_for(rows, token, is_all) for chain, rows in by_chain(found).items()}
         changed = [id for plan in plans.values() for id in (*plan.obsolete, *plan.due)]
         locked = self._locked_among(connection, changed)
         obsolete, due = [], []
@@ -251,8 +256,8 @@ class Turns:
             obsolete += plan.obsolete
             due += plan.due
             verdicts.may_run.update(dict.fromkeys(plan.may_run, 0))
-        _change(connection, self._delete, obsolete)
-        _change(connection, self._make_due, due)
+        change_by_id(connection, self._delete, obsolete)
+        change_by_id(connection, self._make_due, due)
         if not is_all:
             self._keys.leave_notes(connection, list(map(note, chains)))
 
@@ -269,7 +274,7 @@ class Turns:
                     verdicts.busy.add(chain)
                 else:
                     heads.append(head)
-        _change(connection, self._make_due, heads)
+        change_by_id(connection, self._make_due, heads)
         return set(chains).difference(row.chain for row in found)
 
     def _next_runs(
@@ -308,20 +313,20 @@ class Turns:
                 verdicts.busy.add(chain)
             runs[chain], its_notes = _turns_and_notes(free, placed)
             notes += its_notes
-        _change(connection, self._delete, notes)
+        change_by_id(connection, self._delete, notes)
         return runs
 
     def _locked_among(self, connection: Connection, ids: list[int]) -> set[int]:
         """Lock the rows, and return those that are gone or that another transaction has locked."""
-        return set(ids).difference(row[0] for row in _read(connection, self._lock, ids))
+        return set(ids).difference(ids_of(read_by_id(connection, self._lock, ids)))
 
     def _placed_by(self, connection: Connection, notes: list[int]) -> dict[int, int]:
         """The ids of the PLACED rows, by those of their notes. A row may have been removed."""
         named: dict[tuple[int, str], int] = {}
-        for id, delivery_id, payload in sorted(_read(connection, self._notes, notes)):
+        for id, delivery_id, payload in sorted(read_by_id(connection, self._notes, notes)):
             if payload.removeprefix("-").isdecimal():
                 named.setdefault((int(payload), delivery_id), id)
-        found = map(tuple, _read(connection, self._placed, [id for id, _ in named]))
+        found = map(tuple, read_by_id(connection, self._placed, [id for id, _ in named]))
         return {named[row]: row[0] for row in found if row in named}
 
     def _number_runs(
@@ -337,9 +342,9 @@ class Turns:
                 verdicts.may_run[run[0].id] = len(run) - 1
             else:
                 heads.append(run[0].id)
-        _change(connection, self._number_as_head, heads)
+        change_by_id(connection, self._number_as_head, heads)
         for position, rows in enumerate(zip_longest(*(run[1:] for run in runs)), start=1):
-            _change(connection, self._number, [row.id for row in rows if row], at=position)
+            change_by_id(connection, self._number, [row.id for row in rows if row], at=position)
 
 
 def _turns_and_notes(rows: list[Any], placed: Mapping[int, int]) -> tuple[list[_Turn], list[int]]:
@@ -381,20 +386,3 @@ def _add_newest(plan: _Replacement, newest: Any, token: str | None) -> None:
 
 def _is_ours(row: Any, token: str | None) -> bool:
     return token is not None and row.owner == token
-
-
-def _by_chain(rows: Sequence[Any]) -> dict[str, list[Any]]:
-    grouped = defaultdict(list)
-    for row in rows:
-        grouped[row[0]].append(row)
-    return grouped
-
-
-def _read(connection: Connection, query: Any, ids: list[int], **values: object) -> list[Any]:
-    found = (connection.execute(query, {"ids": some, **values}).all() for some in batches(ids))
-    return [row for rows in found for row in rows]
-
-
-def _change(connection: Connection, statement: Any, ids: list[int], **values: object) -> None:
-    for some in batches(ids):
-        connection.execute(statement, {"ids": some, **values})

@@ -10,15 +10,14 @@ from __future__ import annotations
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy.engine import Connection
 
 from .._delivery import new_id
-from .database import Database
-from .dialect import Values
+from .dialect import Dialect, Values
 from .table import CANCELLATION, DELIVERED, NOTE, PLACED, WAITING, as_text
 
 T = TypeVar("T")
@@ -107,13 +106,36 @@ def batches(values: Sequence[T]) -> Iterator[Sequence[T]]:
         yield values[start : start + _BATCH]
 
 
+def ids_of(rows: Iterable[Any]) -> list[int]:
+    return [row.id for row in rows]
+
+
+def by_chain(rows: Iterable[Any]) -> dict[str, list[Any]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row.chain].append(row)
+    return grouped
+
+
+def read_by_id(connection: Connection, query: Any, ids: list[int], **values: object) -> list[Any]:
+    """The rows of a query that has the parameter "ids"."""
+    found = (connection.execute(query, {"ids": some, **values}).all() for some in batches(ids))
+    return [row for rows in found for row in rows]
+
+
+def change_by_id(connection: Connection, statement: Any, ids: list[int], **values: object) -> int:
+    """Run an UPDATE or a DELETE that has the parameter "ids". Returns how many rows it matched."""
+    results = (connection.execute(statement, {"ids": some, **values}) for some in batches(ids))
+    return sum(result.rowcount for result in results)
+
+
 class KeyedRows:
     """Changes rows that have a key, in the caller's transaction. It takes no lock on a key."""
 
-    def __init__(self, database: Database, table: sa.Table | None = None) -> None:
-        self._dialect = database.dialect
-        self._table = database.table if table is None else table
-        self._these = self._dialect.among(self._table.c.id, "ids")
+    def __init__(self, dialect: Dialect, table: sa.Table) -> None:
+        self._dialect = dialect
+        self._table = table
+        self._these = dialect.among(table.c.id, "ids")
 
     def leave_notes(self, connection: Connection, notes: Sequence[Values]) -> None:
         """Insert notes, of which the first of each key is due."""
@@ -130,23 +152,20 @@ class KeyedRows:
         if rows:
             connection.execute(insert.inline(), rows)
 
-    def revive(self, connection: Connection, ids: Sequence[int]) -> None:
+    def revive(self, connection: Connection, ids: list[int]) -> None:
         """Make dead letters pending. Those of an `order` key go behind the effects that wait."""
         c = self._table.c
         is_dead = c.dead_at.is_not(None)
         revive = self._dialect.update_by_id(self._table).where(self._these, is_dead)
         revive = revive.values(attempts=0, dead_at=None, error=None)
         replacing, ordering = self._read(connection, ids, is_dead)
-        self._change(
-            connection, revive.values(position=WAITING, due_at=self._dialect.now), replacing
-        )
-        self._change(connection, revive.values(position=PLACED), ordering)
-        self.leave_notes(
-            connection,
-            [note_for(row.chain, row.id, as_text(row.delivery_id)) for row in _in_turn(ordering)],
-        )
+        revive_as_due = revive.values(position=WAITING, due_at=self._dialect.now)
+        change_by_id(connection, revive_as_due, ids_of(replacing))
+        change_by_id(connection, revive.values(position=PLACED), ids_of(ordering))
+        notes = [note_for(r.chain, r.id, as_text(r.delivery_id)) for r in _in_turn(ordering)]
+        self.leave_notes(connection, notes)
 
-    def remove(self, connection: Connection, ids: Sequence[int]) -> int:
+    def remove(self, connection: Connection, ids: list[int]) -> int:
         """Remove the effects that no relay holds. Returns how many."""
         c = self._table.c
         is_free = c.owner.is_(None) & c.position.not_in([DELIVERED, NOTE, CANCELLATION])
@@ -162,36 +181,28 @@ class KeyedRows:
             error=None,
         )
         delete = self._dialect.delete_by_id(self._table).where(self._these, is_free)
-        count = self._change(connection, cancel, replacing)
-        count += self._change(connection, delete, ordering)
+        count = change_by_id(connection, cancel, ids_of(replacing))
+        count += change_by_id(connection, delete, ids_of(ordering))
         unblocked = {row.chain for row in ordering if row.dead_at is None}
         self.leave_notes(connection, list(map(note, unblocked)))
         return count
 
     def _read(
-        self, connection: Connection, ids: Sequence[int], condition: sa.ColumnElement[bool]
+        self, connection: Connection, ids: list[int], condition: sa.ColumnElement[bool]
     ) -> tuple[list[Any], list[Any]]:
         """The rows that meet `condition`: those of `replace` keys, and those of `order` keys."""
         c = self._table.c
         query = sa.select(c.id, c.chain, self._dialect.raw(c.delivery_id), c.dead_at, c.created_at)
-        query = query.where(self._these, condition)
-        rows = [row for some in batches(ids) for row in connection.execute(query, {"ids": some})]
+        rows = read_by_id(connection, query.where(self._these, condition), ids)
         return (
             [row for row in rows if row.chain.startswith(REPLACE)],
             [row for row in rows if not row.chain.startswith(REPLACE)],
         )
 
-    def _change(self, connection: Connection, statement: Any, rows: list[Any]) -> int:
-        ids = [row.id for row in rows]
-        return sum(connection.execute(statement, {"ids": some}).rowcount for some in batches(ids))
-
 
 def _in_turn(dead_letters: list[Any]) -> Iterator[Any]:
     """Each key's dead letters, in the order that they had."""
-    by_chain = defaultdict(list)
-    for row in sorted(dead_letters, key=lambda row: row.id):
-        by_chain[row.chain].append(row)
-    for rows in by_chain.values():
+    for rows in by_chain(sorted(dead_letters, key=lambda row: row.id)).values():
         if rows[0].id < 0:  # The id of a `once` row says nothing, but they died in their order.
             rows.sort(key=lambda row: (row.dead_at, row.created_at))
         yield from rows

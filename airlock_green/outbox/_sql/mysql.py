@@ -12,7 +12,6 @@ from sqlalchemy.engine import URL, Connection, Engine
 from .dialect import Connect, Dialect, Offer, OnceKeys, Values
 from .table import NAME, Seconds, code_of
 
-_NAMES = ("mysql", "mariadb")
 _INDEX_EXISTS, _NO_SUCH_TABLE = 1061, 1146
 _STRICT = "innodb_snapshot_isolation"
 #: Seconds to wait for the turn at a `once` key, before trying without it.
@@ -99,25 +98,17 @@ class MySQL(Dialect):
         return sa.func.left(column, sa.literal_column("500"))  # A TEXT column is grouped on disk.
 
     def by_index(self, query: sa.Select[Any], table: sa.FromClause, index: str) -> sa.Select[Any]:
-        for name in _NAMES:
-            query = query.with_hint(table, f"FORCE INDEX ({index})", name)
-        return query
+        return query.with_hint(table, f"FORCE INDEX ({index})")
 
     def update_by_id(self, table: sa.Table) -> sa.Update:
         # It would scan a small table, and wait for each uncommitted row that it met.
-        statement = sa.update(table)
-        for name in _NAMES:
-            statement = statement.with_hint("FORCE INDEX (PRIMARY)", dialect_name=name)
-        return statement
+        return sa.update(table).with_hint("FORCE INDEX (PRIMARY)")
 
     def delete_by_id(self, table: sa.Table) -> sa.Delete:
         # Only the DELETE for several tables takes an index.
         quoted = mysql.dialect().identifier_preparer.format_table(table)
         hint = f"USING {quoted} FORCE INDEX (PRIMARY)".replace("%", "%%")
-        statement = sa.delete(table)
-        for name in _NAMES:
-            statement = statement.with_hint(hint, dialect_name=name)
-        return statement
+        return sa.delete(table).with_hint(hint)
 
     def lock_search(self, query: sa.Select[Any], table: sa.Table) -> sa.Select[Any]:
         return query  # It would wait for every row that the search passes.

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
-from sqlalchemy.engine import Connection
 
 from .database import Database
 from .table import code_of, declare_optional_tables, is_missing_table
+
+if TYPE_CHECKING:
+    from .._relay.connection import Link
 
 #: Seconds between a relay's looks at the pauses: while it has effects in hand, while a task is
 #: paused, and while neither is so.
@@ -69,18 +72,21 @@ class PausedTasks:
             return was_waiting or waited >= LOOK_WHILE_PAUSED
         return waited >= (LOOK_EVERY if is_busy or not self.has_table else LOOK_WHILE_IDLE)
 
-    def look(self, connection: Connection) -> None:
-        if not self.has_table:
-            self.has_table = self._database.can_read(connection, self._pauses)
-        self.names = frozenset(connection.execute(self._names).scalars() if self.has_table else ())
-        self._looked_at = time.monotonic()
+    def look(self, link: Link) -> None:
+        with self.table_may_be_gone(), link.reading() as connection:
+            if not self.has_table:
+                self.has_table = self._database.can_read(connection, self._pauses)
+            if self.has_table:
+                self.names = frozenset(connection.execute(self._names).scalars())
+            self._looked_at = time.monotonic()
 
-    def give_up_table(self, error: sa.exc.DBAPIError) -> bool:
-        """Go on without the table, if `error` may mean that it was dropped or revoked."""
-        is_unavailable = (
-            is_missing_table(error) or code_of(error) in self._database.dialect.not_granted
-        )
-        if not (self.has_table and is_unavailable):
-            return False
-        self.has_table, self.names = False, frozenset()
-        return True
+    @contextmanager
+    def table_may_be_gone(self) -> Iterator[None]:
+        """Suppress an error that may mean that it was dropped or revoked, and go on without it."""
+        try:
+            yield
+        except sa.exc.DBAPIError as error:
+            is_revoked = code_of(error) in self._database.dialect.not_granted
+            if not (self.has_table and (is_revoked or is_missing_table(error))):
+                raise
+            self.has_table, self.names = False, frozenset()

@@ -197,6 +197,15 @@ def is_lock_conflict(error: BaseException) -> bool:
     return code_of(error) in (1213, 1205, "40P01", "55P03")
 
 
+@contextmanager
+def suppress_lock_conflict() -> Iterator[None]:
+    try:
+        yield
+    except sa.exc.DBAPIError as error:
+        if not is_lock_conflict(error):
+            raise
+
+
 def is_missing_table(error: sa.exc.StatementError) -> bool:
     return code_of(error) in ("42P01", 1146) or "no such table" in str(error.orig)
 
