@@ -11,6 +11,8 @@ from importlib import metadata
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+import gevent
+from gevent import monkey
 from packaging.version import Version
 
 from .. import Scope, UsageError, enqueue, get_configuration
@@ -78,8 +80,6 @@ def check_patching(when: str) -> Finding:
 
 def check_preloading() -> list[Finding]:
     """Check a process that has loaded the app as gunicorn's master does, then patch as a worker."""
-    from gevent import monkey
-
     when = "while the app was loaded" if is_patched() else "after the app was loaded"
     master = _check_master()
     try:
@@ -94,8 +94,6 @@ def check_preloading() -> list[Finding]:
 
 
 def _check_master() -> Finding:
-    from gevent import monkey
-
     patched = [name for name in ("os", "signal") if monkey.is_module_patched(name)]
     if not patched:
         return Finding("preload", "ok", "gunicorn's master can replace its workers")
@@ -109,8 +107,6 @@ def _check_master() -> Finding:
 
 def _modules_with_unpatched_objects() -> list[str]:
     """The names of modules that took a blocking object before gevent replaced it."""
-    from gevent import monkey
-
     replaced = [("socket", "socket"), ("ssl", "SSLContext"), ("time", "sleep")]
     original_ids = {
         id(monkey.get_original(module, name))
@@ -147,9 +143,7 @@ def _asks_for_originals(module: ModuleType) -> bool:
 
 def check_isolation() -> Finding:
     """Run many greenlets at once, each with a scope and a job of its own."""
-    import gevent
-
-    from .._greenlets import spawn
+    from .._greenlets import spawn  # Not above, where gevent has yet to patch.
 
     def sees_only_its_own(number: int) -> bool:
         seen: list[object] = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import pkgutil
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -26,15 +26,6 @@ def main() -> None:
     """Look after an app that uses airlock-green."""
 
 
-def _load(path: str) -> Any:
-    """The object that ``module:attr`` names, with the working directory importable."""
-    sys.path.insert(0, os.getcwd())
-    try:
-        return pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise click.UsageError(f"Cannot load {path!r} as module:attr: {error}") from error
-
-
 def _load_app(path: str) -> Flask:
     from flask.cli import ScriptInfo
 
@@ -42,7 +33,12 @@ def _load_app(path: str) -> Flask:
 
 
 def _load_outbox(path: str) -> Outbox:
-    found = _load(path)
+    """The outbox that ``module:attr`` names, with the working directory importable."""
+    sys.path.insert(0, os.getcwd())
+    try:
+        found = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise click.UsageError(f"Cannot load {path!r} as module:attr: {error}") from error
     from ..outbox import Outbox
 
     if not isinstance(found, Outbox):

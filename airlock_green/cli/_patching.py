@@ -7,17 +7,14 @@ import sys
 from itertools import pairwise
 
 import click
+from gevent import monkey
 
 
 def is_patched() -> bool:
-    from gevent import monkey
-
     return monkey.is_module_patched("socket")
 
 
 def patch() -> None:
-    from gevent import monkey
-
     if not is_patched():
         monkey.patch_all()
 
