@@ -27,6 +27,7 @@ from ..db._writes import (
 )
 from ._apps import Apps, Store
 from ._delivery import first_attempt
+from ._options import NO_OUTBOX_OPTIONS
 from ._row_builder import RowBuilder
 from ._sql.database import identity, is_same
 from ._sql.insert import NewRow, Written
@@ -212,7 +213,8 @@ def _is_timeout_or_kill(error: BaseException) -> bool:
 
 
 def _can_run_unstored(intent: Intent, row: NewRow) -> bool:
-    return metadata_of(intent).is_owed and not row.needs_outbox and not row.options.not_before
+    """Only a row can keep the promise of a key or a time."""
+    return metadata_of(intent).is_owed and row.options == NO_OUTBOX_OPTIONS
 
 
 # A transaction of their own.

@@ -24,8 +24,6 @@ MAX_DEPTH = 64
 _SURROGATE = re.compile("[\ud800-\udfff]")
 #: The classes of Flask-Babel, speaklater, Babel and Django that stand for text not yet made.
 _LAZY = {"LazyString", "_LazyString", "LazyProxy", "__proxy__"}
-
-
 #: What the names of carried values start with, where they are attributes of Flask's ``g``.
 _OF_G = "g."
 

@@ -57,11 +57,6 @@ class NewRow(NamedTuple):
         not_before = self.options.not_before
         return not_before is not None and not_before.seconds_from(time.time()) > 0
 
-    @property
-    def needs_outbox(self) -> bool:
-        """Whether running it at once, without storing it, could break a promise of its options."""
-        return self.is_delayed or self.options.once is not None or self.options.need_format_3
-
 
 def key_id(task: str, once: str) -> int:
     """Negative, to keep out of the way of the table's sequence."""
@@ -255,15 +250,14 @@ def check_size(database: Database, row: NewRow) -> None:
             _check_size(row, database.dialect.largest_statement(connection))
 
 
-def _statement_size(row: NewRow) -> int:
-    escapes = sum(map(row.payload.count, "\"'\\"))
-    return len(row.payload) + escapes + _ROOM_FOR_SQL
-
-
 def _check_size(row: NewRow, limit: int | None) -> None:
-    if limit is not None and _statement_size(row) > limit:
+    if limit is None:
+        return
+    escapes = sum(map(row.payload.count, "\"'\\"))
+    size = len(row.payload) + escapes + _ROOM_FOR_SQL
+    if size > limit:
         raise Refusal(
-            f"The outbox cannot store {row.task}: its row needs {_statement_size(row)} bytes, and "
-            f"the database's max_allowed_packet is {limit}. Raise that setting of the server, or "
-            f"store the data elsewhere and pass its id."
+            f"The outbox cannot store {row.task}: its row needs {size} bytes, and the database's "
+            f"max_allowed_packet is {limit}. Raise that setting of the server, or store the data "
+            f"elsewhere and pass its id."
         )
