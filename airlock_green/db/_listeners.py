@@ -14,14 +14,10 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from ._commits.binding import bindings_here, store_rows
 from ._commits.outbox_rows import listen_last
-from ._compat import LISTENS_TO_EVERY_CONNECTION, keep_listeners_in_subclasses, note_begin_blocks
+from ._compat import keep_listeners_in_subclasses, note_begin_blocks
 from ._drivers import begin_before_savepoint, warn_if_blocking
 from ._models.last_access import ask_for_schemas, note_begin, note_statement
-from ._writes.connection_tracker import (
-    ConnectionTracker,
-    connection_tracker_of,
-    listen_to_every_connection,
-)
+from ._writes.connection_tracker import ConnectionTracker, connection_tracker_of
 from ._writes.session_tracker import sequence, tracker_of
 
 keep_listeners_in_subclasses(
@@ -29,8 +25,6 @@ keep_listeners_in_subclasses(
     *("after_commit", "after_rollback", "after_transaction_end"),
 )
 note_begin_blocks()
-if LISTENS_TO_EVERY_CONNECTION:
-    listen_to_every_connection()
 
 
 @event.listens_for(Session, "after_transaction_create", insert=True)

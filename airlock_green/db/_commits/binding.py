@@ -48,12 +48,10 @@ from .._compat import (
 )
 from .._writes.driver_state import is_in_transaction
 from .._writes.session_tracker import (
-    AFTER_AN_ERROR,
     CLOSED,
     LOST,
     NEVER_FLUSHED,
     ROLLED_BACK,
-    UNCOMMITTED,
     Undoing,
     Work,
     WriteTracker,
@@ -73,6 +71,10 @@ from .session_source import FollowedSessions, SessionSource
 
 _request_log = logging.getLogger("airlock_green.requests")
 
+_UNCOMMITTED = rollback_because("the writes before it were never committed")
+_AFTER_AN_ERROR = rollback_because(
+    "it was enqueued after a database error, and before the rollback. Call session.rollback() first"
+)
 KEPT_DATA = (
     "The code committed by itself and then failed, so its data stays and its effects are dropped. "
     "To follow such commits, use Airlock(..., commit=False), or airlock_green.db.follow() in place "
@@ -159,7 +161,6 @@ class CommitBinding(Watcher):
     waits_for_first_writes: bool
     #: Whether a session was closed over writes, which a job or an effect is warned of.
     _has_left_writes = False
-    _rows: OutboxRows | None = None
 
     def __init__(
         self,
@@ -175,6 +176,7 @@ class CommitBinding(Watcher):
         #: Those of the code that submitted this job, and of the code that submitted that.
         self._submitters = submitters
         self._blocks: dict[WriteTracker, TransactionBlock] = {}
+        self._rows: dict[Work, OutboxRows] = {}
 
     # What differs between the two kinds.
 
@@ -252,7 +254,7 @@ class CommitBinding(Watcher):
         if succeeded:
             self.end_request()
         must_warn = succeeded and self._leaves_writes()
-        self.scope = self._job = self._rows = None
+        self.scope, self._job, self._rows = None, None, {}
         self.followed.leave()
         if waiting:
             self.waiting = WaitingEffects()  # Each entry keeps a scope from being freed.
@@ -373,7 +375,7 @@ class CommitBinding(Watcher):
         try:
             drop_undone(scope, others, *undoing)
         finally:
-            drop_undone(scope, about_error, *AFTER_AN_ERROR)
+            drop_undone(scope, about_error, *_AFTER_AN_ERROR)
 
     def untie(self, tracker: WriteTracker) -> None:
         """Leave the effects of a session's open work to their scope."""
@@ -415,9 +417,9 @@ class CommitBinding(Watcher):
             self._note_commit(tracker)
             self._has_left_writes = self._has_left_writes and bool(waiting.stranded)
             self._confirm(entries + waiting.early.take(work))
-        if self._rows is not None and self._rows.work is work:
-            rows, self._rows, waiting.unstored = self._rows, None, []
-            rows.confirm()
+        if work in self._rows:
+            waiting.unstored = []
+            self._rows.pop(work).confirm()
         if entries and not work.wrote:  # Their block has ended well, and has written nothing.
             self._assign(undecided(entries), finished=finished)
 
@@ -427,8 +429,7 @@ class CommitBinding(Watcher):
             bypass_jobs(self.scope)
 
     def undone(self, tracker: WriteTracker, work: Work, undoing: Undoing) -> None:
-        if self._rows is not None and self._rows.work is work:
-            self._rows = None
+        self._rows.pop(work, None)
         if work.wrote or work in self.waiting.tied or self.waiting.early:
             self._decide_by_undoing(tracker, work, undoing)
 
@@ -465,9 +466,9 @@ class CommitBinding(Watcher):
         if self.scope is None or not isinstance(executor, TransactionalExecutor):
             return None
         work, due = tracker.levels[0], self._due_in(tracker, self.scope)
-        rows = self._rows if self._rows is not None and self._rows.work is work else None
+        rows = self._rows.get(work)
         if due:
-            rows = self._rows = rows or OutboxRows(work, self.scope)
+            rows = self._rows[work] = rows or OutboxRows(self.scope)
             rows.write(session, tracker, executor, due)
         return rows
 
@@ -663,7 +664,7 @@ def holds_writes() -> bool | None:
 def _drop_uncommitted(scope: Scope, entries: list[Entry], succeeded: bool) -> None:
     items, verdict = [each.item for each in entries], scope._verdict_
     if items and succeeded:
-        drop_undone(scope, items, *UNCOMMITTED)
+        drop_undone(scope, items, *_UNCOMMITTED)
     elif items and verdict is not None and verdict.cause.response_status:
         # The scope would drop them too, but as if the status were the only cause.
         drop_undone(scope, items, verdict.cause, logging.DEBUG)

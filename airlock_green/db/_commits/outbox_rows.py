@@ -24,7 +24,7 @@ from ..._core import (
     root_executor,
 )
 from .._compat import outer_transaction
-from .._writes.session_tracker import Work, WriteTracker
+from .._writes.session_tracker import WriteTracker
 from .session_source import SessionSource
 
 #: By the id of an intent, which is unhashable.
@@ -54,9 +54,8 @@ def has_outbox(scope: Scope) -> bool:
 
 @dataclass(slots=True)
 class OutboxRows:
-    """The intents of `scope` that have rows in `work`, which has yet to be committed."""
+    """The intents of `scope` that have rows in one transaction, which has yet to be committed."""
 
-    work: Work
     scope: Scope
     #: The connection that holds them.
     connection: Connection | None = None

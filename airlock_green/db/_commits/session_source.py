@@ -150,10 +150,10 @@ class FollowedSessions:
         self._unidentified: dict[WriteTracker, Context] = {}
 
     def recognises(self, session: Session, tracker: WriteTracker) -> bool:
-        """Whether `session`, which has just begun, is known to be the one in use here."""
+        """Whether `session`, which is new here, is known to be the one in use here."""
         if not self._sessions.is_function:
             return self._sessions.peek() is session
-        if tracker not in self.trackers and tracker not in self._unidentified:
+        if tracker not in self._unidentified:
             self._forget_idle()
             self._unidentified[tracker] = copy_context()
             tracker.watch()

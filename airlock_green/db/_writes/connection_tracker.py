@@ -124,9 +124,8 @@ class ConnectionTracker:
         self._opening_write = self._first_doubt = None
         if statement.writes == "yes":
             work.has_error = False
-            if connection.dialect.name == "sqlite" and not driver_state.is_in_transaction(
-                connection
-            ):
+            is_sqlite = connection.dialect.name == "sqlite"
+            if is_sqlite and not driver_state.is_in_transaction(connection):
                 self._opening_write = sql
             self.owner.note_write(work, connection)
         elif statement.writes == "maybe":
@@ -163,16 +162,6 @@ class ConnectionTracker:
     def savepoint_began(self) -> None:
         if self._is_raw:  # The app may use the driver's connection inside the savepoint too.
             self.used_raw()
-
-    def sending_commit(self) -> None:
-        self.owner.catch_up()
-        if self.has_aborted_writes():
-            self.owner.lose()
-
-    def sending_rollback(self) -> None:
-        self.owner.catch_up()
-        if self.owner.is_rollback_of_interest():
-            self.owner.holds_writes()  # Afterwards it would be too late to ask.
 
     def _listen_for_the_end(self) -> None:
         """Only where it is needed, because any listener slows all that a connection does."""
@@ -308,21 +297,25 @@ def _sqlite_file(engine: Engine) -> object:
     return engine.pool if is_in_memory(engine) else sqlite_path(engine)
 
 
-def listen_to_every_connection() -> None:
-    event.listen(Engine, "commit", _sending_commit)
-    event.listen(Engine, "rollback", _sending_rollback)
-
-
 def _sending_commit(connection: Connection) -> None:
     if tracker := connection_tracker_of(connection):
-        tracker.sending_commit()
+        tracker.owner.catch_up()
+        if tracker.has_aborted_writes():
+            tracker.owner.lose()
 
 
 def _sending_rollback(connection: Connection) -> None:
     if tracker := connection_tracker_of(connection):
-        tracker.sending_rollback()
+        tracker.owner.catch_up()
+        if tracker.owner.is_rollback_of_interest():
+            tracker.owner.holds_writes()  # Afterwards it would be too late to ask.
 
 
 def _used_raw(connection: Connection) -> None:
     if tracker := connection_tracker_of(connection):
         tracker.used_raw()
+
+
+if LISTENS_TO_EVERY_CONNECTION:
+    event.listen(Engine, "commit", _sending_commit)
+    event.listen(Engine, "rollback", _sending_rollback)

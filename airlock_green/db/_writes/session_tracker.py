@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 # Not in `session.info`, which is the app's, and which a sessionmaker copies to other sessions.
 _TRACKER = "_airlock_green_tracker"
 
-
 #: Numbers that tell which of two things came first.
 sequence = itertools.count(1)
 _wrote = attrgetter("wrote")
@@ -74,10 +73,6 @@ TO_A_SAVEPOINT = rollback_because("to a savepoint", logging.DEBUG)
 CLOSED = rollback_because("the transaction ended without a commit")
 LOST = rollback_because("the database undid the transaction after an error")
 NEVER_FLUSHED = rollback_because("the changes before it were never flushed")
-UNCOMMITTED = rollback_because("the writes before it were never committed")
-AFTER_AN_ERROR = rollback_because(
-    "it was enqueued after a database error, and before the rollback. Call session.rollback() first"
-)
 
 _SAVEPOINT_ROWS_DISCARDED = (
     "Rows that were written in session.begin_nested() are discarded, because no commit followed. "
