@@ -66,7 +66,7 @@ class OutboxExecutor(TransactionalExecutor):
     def __call__(self, intent: Intent) -> None:
         """Store one effect at once, in a transaction of its own."""
         try:
-            self._store_alone([intent], _OwnTransaction())
+            self._store_alone([intent], OwnTransaction())
         except NotStored as failure:
             raise failure.cause from None
 
@@ -100,7 +100,7 @@ class OutboxExecutor(TransactionalExecutor):
     def _accept_(
         self, intents: list[Intent], report: OutcomeReporter, context: JobContext | None
     ) -> None:
-        transaction = _OwnTransaction()
+        transaction = OwnTransaction()
         try:
             if self._interrupted:
                 self._try_once_more([i for i in intents if id(i) in self._interrupted], report)
@@ -117,7 +117,7 @@ class OutboxExecutor(TransactionalExecutor):
             return
         self._do_without_rows(intents, transaction.rows, error, report, context)
 
-    def _store_alone(self, intents: list[Intent], transaction: _OwnTransaction) -> None:
+    def _store_alone(self, intents: list[Intent], transaction: OwnTransaction) -> None:
         rows = list(map(self._row_builder.row, intents))
         store = self._apps.store(metadata_of(intents[0]).host)
         transaction.store(store, rows, outer_connection_of(intents[0]))
@@ -126,7 +126,7 @@ class OutboxExecutor(TransactionalExecutor):
         self,
         failure: BaseException,
         intents: list[Intent],
-        transaction: _OwnTransaction,
+        transaction: OwnTransaction,
         report: OutcomeReporter,
     ) -> None:
         """End each intent, before `failure` is raised."""
@@ -146,7 +146,7 @@ class OutboxExecutor(TransactionalExecutor):
         """Store owed intents after a Timeout or a kill. It raises only a further one of those."""
         if not intents:
             return
-        transaction = _OwnTransaction()
+        transaction = OwnTransaction()
         deadline = gevent.Timeout(_SECONDS_FOR_SECOND_TRY)
         try:
             with deadline:
@@ -221,12 +221,12 @@ def _can_run_unstored(intent: Intent, row: NewRow) -> bool:
 
 
 def store_alone(store: Store, rows: list[NewRow]) -> None:
-    """Store `rows` in a transaction of their own. See `_OwnTransaction.store` for the errors."""
-    _OwnTransaction().store(store, rows)
+    """Store `rows` in a transaction of their own. See `OwnTransaction.store` for the errors."""
+    OwnTransaction().store(store, rows)
 
 
 @dataclass(slots=True)
-class _OwnTransaction:
+class OwnTransaction:
     """One try at storing rows outside any session. It remembers how far it has come."""
 
     rows: list[NewRow] = field(default_factory=list)
