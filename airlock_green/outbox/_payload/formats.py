@@ -160,13 +160,14 @@ def decode(
     take = payload.pop
     args, kwargs, options = take("args", []), take("kwargs", {}), take("options", {})
     is_whole = type(args) is list and type(kwargs) is dict and isinstance(options, dict)
-    extras = Extras()
     if version >= 2:
         extras = _take_extras(payload)
         kinds = {type(extras.carried), type(extras.queue), type(extras.held)}
         is_whole &= take("format", None) == version and kinds == {dict}
     elif type(options) is _Hinted:
-        extras.hints, extras.held = options.hints, options.held
+        extras = Extras(hints=options.hints, held=options.held)
+    else:
+        extras = Extras()
     name, origin = take("name", None), take("origin", None)
     if payload or not is_whole or type(extras.hints) is not dict:
         raise ValueError(f"the payload does not have the shape of format {version}")
