@@ -35,9 +35,10 @@ def copied(value: Any, replace: Replace = lambda leaf: leaf) -> Any:
     return _walk(value, replace, always_copy=True, above=())
 
 
-def is_plain_call(task: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+def is_plain_call(task: object, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> bool:
     """Whether a walk would find nothing. Most calls are so, and this answers much sooner."""
-    return type(task) is FunctionType and ATOMS.issuperset(map(type, (*args, *kwargs.values())))
+    values = (*args, *kwargs.values()) if kwargs else args
+    return type(task) is FunctionType and ATOMS.issuperset(map(type, values))
 
 
 def _walk(value: Any, replace: Replace, always_copy: bool, above: tuple[int, ...]) -> Any:

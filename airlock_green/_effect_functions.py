@@ -89,6 +89,8 @@ class EffectBody:
 
 def body_of(function: object) -> EffectBody | None:
     """The body of a function under ``@airlock.effect``, or None for anything else."""
-    body = vars(function).get(_BODY) if type(function) is FunctionType else None
+    if type(function) is not FunctionType or _BODY not in function.__dict__:
+        return None
+    body: EffectBody = function.__dict__[_BODY]
     # `functools.wraps` copies the attribute to the decorators further out.
-    return body if body is not None and body.decorated is function else None
+    return body if body.decorated is function else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from ._core import (
@@ -47,7 +47,7 @@ class ModelArguments:
         return intent
 
 
-@dataclass(slots=True)
+@dataclass
 class EffectRun:
     """Calls ``executor(intent)``. An effect that has returned has succeeded, whatever follows."""
 
@@ -59,7 +59,7 @@ class EffectRun:
     time_limit: JobContext | None = None
     #: Whether any error would make a relay repeat the effect, even a Timeout in its teardown.
     is_retried: bool = False
-    _stage: Literal["entering", "started", "returned"] = "entering"
+    _stage: Literal["entering", "started", "returned"] = field(default="entering", init=False)
 
     def run(
         self,

@@ -15,6 +15,7 @@ from ._core import (
     AppScopeFactory,
     Block,
     Executor,
+    FallbackScope,
     Intent,
     JobContext,
     Scope,
@@ -228,7 +229,7 @@ class Effects:
         with _AsEffect(self._recorder), ExitStack() as stack:
             if metadata_of(intent).host is None and _is_outbox(executor):  # As its relay would.
                 relay = AppScopeFactory(None, executor, "raise", None)
-                stack.enter_context(relay.open_fallback((), intent, intent))
+                stack.enter_context(FallbackScope(relay, (), intent, intent))
             run_effect(_call, intent, context)
 
     def _listing(self) -> str:

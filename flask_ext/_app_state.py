@@ -17,7 +17,6 @@ from airlock_green._core import (
     AppScopeFactory,
     FallbackScope,
     JobContext,
-    ScopeWork,
     Surroundings,
     Watcher,
     metadata_of,
@@ -36,11 +35,13 @@ if TYPE_CHECKING:
     from sqlalchemy.engine import Engine
     from sqlalchemy.orm import Mapper, Session
 
+    from airlock_green.db import Transaction
     from airlock_green.db._commits import SessionSource
     from airlock_green.db._models import ModelLoader
 
 #: Where an app keeps its `AppHost`, in ``app.extensions``.
 HOST = "airlock.host"
+_NONE: Mapping[str, Any] = {}
 
 
 class AppHost:
@@ -95,19 +96,18 @@ class AppHost:
                 return watcher
         return ContextCapture(self)
 
-    def open_fallback(
-        self, work: ScopeWork, *watchers: Watcher, effect: Intent | None = None
-    ) -> FallbackScope:
-        """A scope for code that has none, such as a command, an effect or a teardown function."""
-        return self.scope_factory.open_fallback(watchers, work, effect)
+    def begin(self, scope: Scope) -> Transaction:
+        """Tie `scope` to the session here. It is for an app in which the library `commits`."""
+        from airlock_green.db import Transaction
+
+        assert self.sessions is not None
+        return Transaction(scope, self.sessions)
 
     # Running effects.
 
     def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
-        borrowed = metadata_of(intent).borrowed
-        models = passed_models(intent, self._model_loader) if borrowed else None
-        self.start(EffectRun(executor, intent, context, models))
+        self.start(EffectRun(executor, intent, context))
 
     def start(self, run: EffectRun) -> None:
         """Give the effect an app context of its own, no request, and the values that it carries."""
@@ -118,10 +118,10 @@ class AppHost:
             run.job_context = None
         metadata = metadata_of(run.intent)
         carried, hints = metadata.carried or {}, metadata.hints or {}
-        if run.models is not None:
-            carried = {name: carried[name] for name in carried if name not in run.models.carried}
+        if metadata.borrowed:  # A relay has done this for its rows, whose intents borrow nothing.
+            run.models, carried = passed_models(run.intent, self._model_loader)
         capture = ContextCapture(self, None, carried, hints)
-        fallback = self.scope_factory.open_fallback((capture,), run.intent, run.intent)
+        fallback = FallbackScope(self.scope_factory, (capture,), run.intent, run.intent)
         run.run(fallback, self.own_context, partial(self.carriers.restore, carried, hints))
 
     def restore_carried(self, name: str, value: Any) -> None:
@@ -194,8 +194,8 @@ class ContextCapture(Watcher):
         self,
         host: AppHost,
         environ: WSGIEnvironment | None = None,
-        values: Mapping[str, Any] | None = None,
-        hints: Mapping[str, Any] | None = None,
+        values: Mapping[str, Any] = _NONE,
+        hints: Mapping[str, Any] = _NONE,
     ) -> None:
         self.host = host
         self._environ = environ
@@ -210,8 +210,7 @@ class ContextCapture(Watcher):
         if body is not None:  # It was given to `enqueue`, and a call would only enqueue it again.
             body.check_arguments(intent.args, intent.kwargs)
             intent._set_call_(intent.args, intent.kwargs, body)
-        is_plain = is_plain_call(intent._task_, intent._args_, intent._kwargs_ or {})
-        if metadata.carried or not is_plain:
+        if metadata.carried or not is_plain_call(intent._task_, intent._args_, intent._kwargs_):
             ArgumentReader(self.host.sessions, self.host.binds).read(intent)
 
     def remember(self) -> None:
@@ -224,19 +223,17 @@ class ContextCapture(Watcher):
     def around(self) -> AbstractContextManager[Any] | None:
         if not has_app_context():  # A job context of the app's own may push none.
             return None
-        return self.host.carriers.restore(self._values or {}, self._hints or {})
+        return self.host.carriers.restore(self._values, self._hints)
 
-    def _save(self) -> tuple[Mapping[str, Any] | None, Mapping[str, Any]]:
+    def _save(self) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         """The carried values and the hints, as they are at this line."""
-        carriers = self.host.carriers
-        hints = self._hints or {}
+        carriers, hints = self.host.carriers, self._hints
         if self._environ is not None:  # Most requests never enqueue, so this is left until now.
             self._hints = hints = carriers.hints_of(self._environ)
             self._environ = None
         elif "link" not in hints:
             environ = current_request().environ if has_request_context() else None
             hints = {**hints, **carriers.hints_of(environ)}
-        values = self._values
         if (carriers.names or carriers.by_name) and has_app_context():
-            values = carriers.save()
-        return values, with_trace(hints)
+            return carriers.save(), with_trace(hints)
+        return self._values, with_trace(hints)

@@ -54,9 +54,8 @@ class Carriers:
 
     def hints_of(self, environ: WSGIEnvironment | None) -> dict[str, Any]:
         """What an effect can do without, so that it needs no newer format of outbox row."""
-        link = None if environ is None else self._link_of(environ)
         hints = {"app": self._app.name}
-        if link is not None:
+        if environ is not None and (link := self._link_of(environ)):
             hints["link"] = link
         return hints
 
@@ -74,8 +73,8 @@ class Carriers:
         self, values: Mapping[str, Any], hints: Mapping[str, Any]
     ) -> AbstractContextManager[Any]:
         """In an app context that was pushed for this. Returns what is to be exited afterwards."""
-        if hints.get("link"):
-            self._restore_link(hints["link"])
+        if link := hints.get("link"):
+            self._restore_link(link)
         if not (values or "trace" in hints):
             return _NOTHING_TO_EXIT
         with ExitStack() as stack:

@@ -12,7 +12,7 @@ from flask import Flask
 from flask.cli import ScriptInfo
 
 from airlock_green import Intent, NoScopeError, Scope
-from airlock_green._core import Surroundings, Watcher, WorkKind
+from airlock_green._core import FallbackScope, Surroundings, Watcher, WorkKind
 from airlock_green._process import OwnerProcess
 
 from ._app_state import HOST, AppHost, ContextCapture
@@ -29,7 +29,7 @@ def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args:
         return call(*args)
     # An effect's teardown counts among the generations of that effect.
     effect = None if here.fallback is None else here.fallback.effect
-    with capture.host.open_fallback(WorkKind.CLEAN_UP, capture, effect=effect):
+    with FallbackScope(capture.host.scope_factory, (capture,), WorkKind.CLEAN_UP, effect):
         return call(*args)
 
 
@@ -64,7 +64,8 @@ def _run_command(ctx: click.Context, app: Flask | None, call: Callable[[], Any])
 def _run_in_fallback(host: AppHost, call: Callable[[], Any]) -> Any:
     """A command has succeeded if it returns, or if it exits with the code 0."""
     result, successful_exit = None, None
-    fallback = host.open_fallback(WorkKind.COMMAND, _ThisProcess(), ContextCapture(host))
+    watchers = _ThisProcess(), ContextCapture(host)
+    fallback = FallbackScope(host.scope_factory, watchers, WorkKind.COMMAND)
     with fallback, ExitStack() as stack:
         if host.commits and current_app() is not host.app:
             stack.enter_context(host.app.app_context())  # Its session must last until the commit.
@@ -75,10 +76,8 @@ def _run_in_fallback(host: AppHost, call: Callable[[], Any]) -> Any:
             if exit_code:
                 raise
             successful_exit = error
-        if host.commits and host.sessions is not None and fallback.scope.intents:
-            from airlock_green.db import Transaction
-
-            Transaction(fallback.scope, host.sessions).commit()
+        if host.commits and fallback.scope.intents:
+            host.begin(fallback.scope).commit()
     if successful_exit is not None:
         raise successful_exit
     return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import Context, copy_context
+from operator import attrgetter
 from typing import Any
 
 import flask
@@ -49,6 +50,5 @@ def without_request() -> Context:
     return context
 
 
-def close_functions(response: Response) -> list[Callable[[], Any]]:
-    """The response's own list of what ``call_on_close`` was given."""
-    return response._on_close
+#: Returns a response's own list of what ``call_on_close`` was given.
+close_functions: Callable[[Response], list[Callable[[], Any]]] = attrgetter("_on_close")

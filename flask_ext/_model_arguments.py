@@ -78,19 +78,20 @@ class ArgumentReader:
             self._passed[id(value)] = passed
 
 
-def passed_models(intent: Intent, open_loader: Callable[[], ModelLoader]) -> ModelArguments:
-    """The models that were noted at the ``enqueue`` line, for an effect of this process."""
+def passed_models(
+    intent: Intent, open_loader: Callable[[], ModelLoader]
+) -> tuple[ModelArguments, dict[str, Any]]:
+    """The models that were noted at the ``enqueue`` line, and the carried values that hold none."""
     metadata = metadata_of(intent)
     passed = {id(each.instance): each for each in metadata.borrowed}
 
     def swap(value: Any, swap_model: Callable[[PassedModel], Any]) -> Any:
         return replaced(value, lambda x: swap_model(passed[id(x)]) if id(x) in passed else x)
 
-    carried = {
-        name: value
-        for name, value in (metadata.carried or {}).items()
-        if swap(value, lambda model: None) is not value
-    }
-    return ModelArguments(
-        open_loader, lambda loader, value: swap(value, loader.load_again), carried, restore_on_g
-    )
+    def load(loader: ModelLoader, value: Any) -> Any:
+        return swap(value, loader.load_again)
+
+    carried = metadata.carried or {}
+    plain = {name: each for name, each in carried.items() if swap(each, lambda _: None) is each}
+    with_models = {name: each for name, each in carried.items() if name not in plain}
+    return ModelArguments(open_loader, load, with_models, restore_on_g), plain

@@ -24,7 +24,6 @@ from ._commands import call_with_fallback
 from ._compat import close_functions, current_request
 
 if TYPE_CHECKING:
-    from airlock_green.db import Transaction
     from airlock_green.db._commits import AppCommitBinding
 
 request_logger = logging.getLogger("airlock_green.requests")
@@ -35,7 +34,7 @@ Rule = Callable[[Response], bool]
 class _FlaskRequestState(RequestState):
     capture: ContextCapture
     is_dispatching = was_dispatched = False
-    #: Whether the view has yet to start, while the request is being dispatched.
+    #: Whether the view has yet to start, during a dispatch where the app commits by itself.
     is_before_view = False
     #: The name of the exception that an error handler has answered.
     handled: str | None = None
@@ -100,24 +99,23 @@ class Requests:
         self, state: _FlaskRequestState, dispatch: Callable[..., Response], args: tuple[Any, ...]
     ) -> Response:
         transaction = response = None
-        state.is_dispatching = state.is_before_view = True
+        state.is_dispatching = True
         try:
             if self._host.commits:
-                transaction = self._begin(state)
+                transaction = self._host.begin(state.scope)
             elif self._bindings_of is not None:
-                state.bindings = self._bindings_of(state.scope)
+                state.bindings, state.is_before_view = self._bindings_of(state.scope), True
             answer = dispatch(*args)
-            if not isinstance(answer, BaseResponse):
-                answer = _as_response(self._app, answer)
-            response = answer
+            response = answer if isinstance(answer, BaseResponse) else self._as_response(answer)
             self._judge(state, response)
             state.streamed = type(response.response) is not list
             if state.streamed or close_functions(response):
                 self._prepare_for_later(state, response)
-            if transaction is not None and state.is_rejected:
-                transaction.rollback()
-            elif transaction is not None:
-                transaction.commit()
+            if transaction is not None:
+                if state.is_rejected:
+                    transaction.rollback()
+                else:
+                    transaction.commit()
             return response
         except BaseException as error:
             state.reject(type(error).__name__)
@@ -130,11 +128,10 @@ class Requests:
             state.is_dispatching = state.is_before_view = False
             state.was_dispatched = True
 
-    def _begin(self, state: _FlaskRequestState) -> Transaction:
-        from airlock_green.db import Transaction
-
-        assert self._host.sessions is not None
-        return Transaction(state.scope, self._host.sessions)
+    def _as_response(self, answer: Any) -> Response:
+        """An ``after_request`` function may return any WSGI app, which has no status yet."""
+        response = self._app.response_class.force_type(answer, current_request().environ)
+        return cast(Response, response)
 
     def _judge(self, state: _FlaskRequestState, response: Response) -> None:
         if self._rules:
@@ -166,7 +163,7 @@ class Requests:
         if state is not None and not state.is_dispatching:
             state.reject(type(args[-1]).__name__)  # It may have come before the dispatch.
             if not isinstance(response, BaseResponse):
-                response = _as_response(self._app, response)
+                response = self._as_response(response)
             self._prepare_for_later(state, response)
         return response
 
@@ -254,11 +251,6 @@ def _is_an_answer(error: BaseException) -> bool:
         return False
     code = getattr(getattr(error, "response", None), "status_code", error.code)
     return not isinstance(code, int) or code < 400
-
-
-def _as_response(app: Flask, answer: Any) -> Response:
-    """An ``after_request`` function may return any WSGI application, which has no status yet."""
-    return cast(Response, app.response_class.force_type(answer, current_request().environ))
 
 
 def _show_request_log() -> None:

@@ -59,10 +59,8 @@ class Unit:
                 stack.enter_context(capture.around() or nullcontext())
             _held.add(unproxied(g))
             stack.callback(_held.discard, unproxied(g))
-            if host.commits and host.sessions is not None:
-                from airlock_green.db import Transaction
-
-                stack.push(partial(_finish, Transaction(scope, host.sessions)))
+            if host.commits:
+                stack.push(partial(_finish, host.begin(scope)))
             elif host.sessions is not None:
                 from airlock_green.db._commits import app_bindings_of
 

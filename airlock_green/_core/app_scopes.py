@@ -129,7 +129,7 @@ class FallbackScope(Block):
     watchers: tuple[Watcher, ...]
     _work: ScopeWork
     #: The effect that runs in the block, if one does.
-    effect: Intent | None
+    effect: Intent | None = None
     #: Only the first counts, so that threads agree.
     _scopes: list[Scope] = field(default_factory=list, init=False)
 

@@ -42,7 +42,7 @@ def dispatch(
     try:
         due = intents
         for intent in intents:
-            if intent._policies_ or intent._metadata_ is not None:
+            if intent._policies_ or (intent._metadata_ is not None and intent._metadata_.status):
                 due = flush.sift(intents)
                 break
         waiting = iter(due)

@@ -171,11 +171,9 @@ def drop_outbox_options(intent: Intent, options: dict[str, Any]) -> None:
 def run_effect(executor: Executor, intent: Intent, context: JobContext | None) -> None:
     """Call ``executor(intent)`` inside `context`, and in the intent's app if it has one."""
     metadata = metadata_of(intent)
-    if metadata.host is None:
-        result = call_within(context, executor, intent)
-    else:
-        result = metadata.host.run(executor, intent, context)
-    if result is not None:
+    if metadata.host is not None:
+        metadata.host.run(executor, intent, context)
+    elif (result := call_within(context, executor, intent)) is not None:
         refuse_unstarted(executor, result)
     metadata.status = DISPATCHED
 

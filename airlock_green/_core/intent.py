@@ -65,7 +65,7 @@ class Executor(Protocol):
 class Host(Protocol):
     """The app that an intent was enqueued in."""
 
-    def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> object:
+    def run(self, executor: Executor, intent: Intent, context: JobContext | None) -> None:
         """Call ``executor(intent)`` inside `context`, with all that this app's effects find."""
 
     def log(self, record: logging.LogRecord) -> None:

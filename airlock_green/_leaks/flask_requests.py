@@ -173,11 +173,12 @@ def _noticing_commits(module: ModuleType, undo: ExitStack) -> None:
 
     So a request gets a wrapper of whatever it looks up by that name. The test's own code does not.
     """
+    plain_get = object.__getattribute__
 
     def get(session: object, name: str) -> Any:
-        value = object.__getattribute__(session, name)
-        request = state_here().request if name == "commit" else None
-        return value if request is None else partial(_commit, request, value)
+        if name != "commit" or (request := state_here().request) is None:
+            return plain_get(session, name)
+        return partial(_commit, request, plain_get(session, name))
 
     for owner in (module.Session, module.scoped_session):
         owner.__getattribute__ = get
