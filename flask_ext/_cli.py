@@ -11,7 +11,7 @@ from flask import Flask
 from airlock_green.cli import doctor_command, outbox_commands
 from airlock_green.cli._patching import restart_patched
 
-from ._compat import current_app
+from ._compat import in_app
 from ._config import Settings
 
 if TYPE_CHECKING:
@@ -31,8 +31,7 @@ def make_group(app: Flask, settings: Settings, serve: Callable[[Outbox], None]) 
         if context.info_name == "relay":
             restart_patched(context)  # Flask has imported the app by now, too early to patch.
         serve(settings.outbox)  # `configure()` may have come after the app.
-        if current_app() is not app:
-            context.with_resource(app.app_context())
+        context.with_resource(in_app(app))
         return settings.outbox
 
     commands = [*outbox_commands(load), doctor_command(app)]

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
+from contextlib import nullcontext
+from functools import cache, partial, wraps
 from typing import Any
 
 import click
-from flask import Flask
-from flask.cli import ScriptInfo
+from flask import Flask, cli
 
 from airlock_green import Intent, NoScopeError, Scope
 from airlock_green._core import FallbackScope, Surroundings, Watcher, WorkKind
 from airlock_green._process import OwnerProcess
 
 from ._app_state import HOST, AppHost, ContextCapture
-from ._compat import current_app
-from ._patches import wrap_commands, wrap_own_group_commands
+from ._compat import current_app, in_app
 
 _IN_A_COMMAND = "airlock_green.in_a_command"
 
@@ -34,20 +32,65 @@ def call_with_fallback(capture: ContextCapture, call: Callable[..., Any], *args:
 
 
 def cover_commands(app: Flask) -> None:
-    """Let the app's commands enqueue, and those of a ``FlaskGroup`` that makes the app."""
-    wrap_commands(app, _run_app_command)
-    wrap_own_group_commands(_run_own_group_command)
+    """Let the app's commands enqueue, and those that it or its blueprints get later.
+
+    Click has no hook around a command, so each one's ``invoke`` is wrapped.
+    """
+    add, get = app.cli.add_command, app.cli.get_command
+
+    def add_command(cmd: click.Command, name: str | None = None) -> None:
+        add(_cover(cmd), name)
+
+    def get_command(ctx: click.Context, cmd_name: str) -> click.Command | None:
+        command = get(ctx, cmd_name)
+        return None if command is None else _cover(command)
+
+    for command in app.cli.commands.values():
+        _cover(command)
+    vars(app.cli).update(add_command=add_command, get_command=get_command)
+    _cover_own_groups()
+
+
+def _cover(command: click.Command) -> click.Command:
+    # Apps from one factory share their blueprints' commands, which must be wrapped only once.
+    if getattr(command.invoke, "func", None) is not _run_app_command and command.name != "airlock":
+        vars(command)["invoke"] = partial(_run_app_command, command.invoke)
+        for inner in vars(command).get("commands", {}).values():
+            _cover(inner)
+    return command
 
 
 def _run_app_command(invoke: Callable[[click.Context], Any], ctx: click.Context) -> Any:
-    info = ctx.find_object(ScriptInfo)  # Several apps may share the command.
+    info = ctx.find_object(cli.ScriptInfo)  # Several apps may share the command.
     app = current_app() if info is None else info.load_app()
     return _run_command(ctx, app, partial(invoke, ctx))
 
 
-def _run_own_group_command(call: Callable[[], Any], ctx: click.Context) -> Any:
-    """Such a command may be meant to work without the app, so this does not load it."""
-    return _run_command(ctx, current_app(), call)
+@cache  # Once for the process.
+def _cover_own_groups() -> None:
+    """Wrap ``click.Context.invoke``, for the commands of an app's own ``FlaskGroup`` alone.
+
+    The app does not know that group, and is often made only after the command has started. What
+    is left to wrap is the call of the command's function, which Flask makes in the app's context.
+    Such a command may be meant to work without the app, so this does not load it.
+    """
+    plain_invoke: Callable[..., Any] = click.Context.invoke
+
+    @wraps(plain_invoke)
+    def invoke(ctx: click.Context, /, *args: Any, **kwargs: Any) -> Any:
+        call = partial(plain_invoke, ctx, *args, **kwargs)
+        return _run_command(ctx, current_app(), call) if _is_of_own_group(ctx) else call()
+
+    click.Context.invoke = invoke  # type: ignore[method-assign]
+
+
+def _is_of_own_group(ctx: click.Context | None) -> bool:
+    while ctx is not None and not isinstance(ctx.command, cli.FlaskGroup):
+        ctx = ctx.parent
+    if ctx is None or ctx.command is cli.cli:
+        return False
+    # Flask's `run` and `shell`, like the relay, go on until stopped, so effects would never run.
+    return ctx.invoked_subcommand not in ("run", "shell", "airlock")
 
 
 def _run_command(ctx: click.Context, app: Flask | None, call: Callable[[], Any]) -> Any:
@@ -66,9 +109,8 @@ def _run_in_fallback(host: AppHost, call: Callable[[], Any]) -> Any:
     result, successful_exit = None, None
     watchers = _ThisProcess(), ContextCapture(host)
     fallback = FallbackScope(host.scope_factory, watchers, WorkKind.COMMAND)
-    with fallback, ExitStack() as stack:
-        if host.commits and current_app() is not host.app:
-            stack.enter_context(host.app.app_context())  # Its session must last until the commit.
+    # Where the library commits, the command's session must last until then.
+    with fallback, in_app(host.app) if host.commits else nullcontext():
         try:
             result = call()
         except (click.exceptions.Exit, SystemExit) as error:

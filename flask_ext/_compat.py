@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import Context, copy_context
 from operator import attrgetter
 from typing import Any
@@ -28,6 +29,11 @@ def real_app(app: Flask) -> Flask:
 
 def current_app() -> Flask | None:
     return unproxied(flask.current_app) if flask.has_app_context() else None
+
+
+def in_app(app: Flask) -> AbstractContextManager[object]:
+    """A new context of `app`, unless this line is in one already."""
+    return nullcontext() if current_app() is app else app.app_context()
 
 
 def _app_context_before_2_2() -> Any:

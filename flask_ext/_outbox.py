@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -23,7 +23,7 @@ from airlock_green._reporting import log
 from airlock_green.wsgi._exchange import ends_an_upgrade
 
 from ._app_state import HOST
-from ._compat import current_app
+from ._compat import in_app
 
 if TYPE_CHECKING:
     from airlock_green.outbox import Outbox
@@ -84,7 +84,7 @@ def relay_in_each_worker(
 
     def embed() -> None:
         if not (any_server and app.testing):
-            with nullcontext() if current_app() is app else app.app_context():
+            with in_app(app):
                 outbox._relays_.embed(options, may_use_thread=any_server, user=app)
 
     def start(*_: object, **__: object) -> None:

@@ -1,4 +1,8 @@
-"""Flask's own request cycle decides on a request. The WSGI layer sees only how it ends."""
+"""Flask's own request cycle decides on a request. The WSGI layer sees only how it ends.
+
+Where Flask has no hook, a method is wrapped on the one app, as Flask's own extensions do. Flask 3.2
+changes those methods' arguments, so they are passed on unread.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from flask import Flask, Response, has_request_context
+from flask import Response, has_request_context
 from flask.logging import default_handler, has_level_handler
 from werkzeug.exceptions import HTTPException
 from werkzeug.wrappers import Response as BaseResponse
@@ -18,7 +22,6 @@ from airlock_green import Scope, get_current_scope
 from airlock_green.wsgi._exchange import KEY, RequestState
 from airlock_green.wsgi._middleware import serve
 
-from . import _patches
 from ._app_state import AppHost, ContextCapture
 from ._commands import call_with_fallback
 from ._compat import close_functions, current_request
@@ -55,14 +58,33 @@ class Requests:
         #: Set if the app commits by itself, so that it matters which of its functions does.
         self._bindings_of: Callable[[Scope], list[AppCommitBinding]] | None = None
         self._error_wrapper: object = None
-        _patches.wrap_request(app, self._dispatch)
-        _patches.wrap_500(app, self._answer_500)
-        _patches.wrap_each_function(app, self._prepare_call)
+        # No hook sees the final response while a failed commit can still become the app's own 500.
+        self._wrap("full_dispatch_request", self._dispatch)
+        # `request_finished` shows the 500 response only if no `after_request` function fails.
+        self._wrap("handle_exception", self._answer_500)
+        # There is no hook between two `before_request` functions, or around a teardown function.
+        self._wrap("ensure_sync", self._prepare_call)
         if host.sessions is not None and not host.commits:
             from airlock_green.db._commits import app_bindings_of  # It needs the SQLAlchemy extra.
 
             self._bindings_of = app_bindings_of
-            _patches.wrap_view(app, self._run_view)
+            # Tools such as the leak finder patch the class later, so it is looked up at each call.
+            vars(app).setdefault("dispatch_request", lambda *a: type(app).dispatch_request(app, *a))
+            self._wrap("dispatch_request", self._run_view)  # The view has no signals of its own.
+
+    def _wrap(self, name: str, wrapper: Callable[..., Any]) -> None:
+        """Call `wrapper` in the place of the app's method, with that method and its arguments."""
+        vars(self._app)[name] = partial(wrapper, getattr(self._app, name))
+
+    def _wrap_error_handlers(self) -> None:
+        """Flask sends no signal for an exception that an error handler answers.
+
+        The wrapper must be outermost, so each request checks that. Flask-RESTX wraps the same
+        method, and answers without passing errors on.
+        """
+        if getattr(self._app.handle_user_exception, "func", None) != self._note_error:
+            self._wrap("handle_user_exception", self._note_error)
+        self._error_wrapper = self._app.handle_user_exception
 
     def wsgi_app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         state = _FlaskRequestState(environ, start_response)
@@ -85,8 +107,7 @@ class Requests:
         if state is None or state.is_dispatching:  # A view may dispatch requests of its own.
             return dispatch(*args)
         if self._app.handle_user_exception is not self._error_wrapper:
-            _patches.wrap_error_handlers(self._app, self._note_error)
-            self._error_wrapper = self._app.handle_user_exception
+            self._wrap_error_handlers()
         if state.was_dispatched:  # Middleware may retry.
             state.start_again(self._host.scope_factory, (state.capture,))
             state.handled, state.capture.has_raised = None, False

@@ -6,7 +6,6 @@ import functools
 import inspect
 import logging
 from collections.abc import Callable
-from contextlib import nullcontext
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -21,6 +20,7 @@ from airlock_green._naming import short_name
 from airlock_green._reporting import log
 
 from ._app_state import HOST, AppHost
+from ._compat import in_app
 from ._config import names_an_executor
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def send_without_scope(app: Flask, intent: Intent, make_at_once: Callable[[], R]
     if not executor.is_left_to_caller:
         return None
     # The call finds what it would find in a relay, and whatever it sends goes at once too.
-    with nullcontext() if host.is_current() else app.app_context(), first_attempt(), allow_direct():
+    with in_app(app), first_attempt(), allow_direct():
         return make_at_once()
 
 

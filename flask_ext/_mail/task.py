@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -24,7 +23,7 @@ from airlock_green.outbox._relay.attempt import Attempt, current_attempt
 from airlock_green.outbox._tasks import add_built_in
 
 from .._app_state import HOST, AppHost
-from .._compat import current_app
+from .._compat import current_app, in_app
 from . import pool, smtp
 from .rendering import RenderedMail
 
@@ -96,7 +95,7 @@ class MailTask:
             attempt = None
         try:
             sending_app = self._library.app_named(app)
-            with nullcontext() if current_app() is sending_app else sending_app.app_context():
+            with in_app(sending_app):
                 settings = sending_app.extensions[self._library.extension]
                 refusals = self._library.send(settings, mail, attempt)
         except Exception as error:
