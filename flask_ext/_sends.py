@@ -5,15 +5,22 @@ from __future__ import annotations
 import functools
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from flask import Flask
 
-from airlock_green import Intent, allow_direct, get_current_scope
+from airlock_green import Intent, Scope, allow_direct, get_current_scope
 from airlock_green._arguments import copied
-from airlock_green._core import Surroundings, enqueue_intent, make_scope, without_parent
+from airlock_green._core import (
+    OutcomeReporter,
+    Surroundings,
+    enqueue_intent,
+    make_scope,
+    without_parent,
+)
 from airlock_green._effect_functions import EffectBody
 from airlock_green._leaks.exemptions import is_direct_allowed
 from airlock_green._naming import short_name
@@ -86,12 +93,28 @@ def send_without_scope(app: Flask, intent: Intent, make_at_once: Callable[[], R]
     with without_parent(scope):  # A parent could hold the call back.
         scope._watch_(capture)
         enqueue_intent(intent)
+    if executor.is_left_to_caller:
+        with _reporting_the_end(intent, scope):
+            _log_outcome(host, intent, executor)
+            # The call finds what it would find in a relay, and whatever it sends goes at once too.
+            with in_app(app), first_attempt(), allow_direct():
+                return make_at_once()
     _log_outcome(host, intent, executor)
-    if not executor.is_left_to_caller:
-        return None
-    # The call finds what it would find in a relay, and whatever it sends goes at once too.
-    with in_app(app), first_attempt(), allow_direct():
-        return make_at_once()
+    return None
+
+
+@contextmanager
+def _reporting_the_end(intent: Intent, scope: Scope) -> Iterator[None]:
+    report = OutcomeReporter(scope)
+    try:
+        yield
+    except BaseException as error:
+        report.failed(intent, error, log=False)  # The caller gets the error.
+        raise
+    else:
+        report.dispatched(intent)
+    finally:
+        report.raise_interrupt()
 
 
 def _log_outcome(host: AppHost, intent: Intent, call: UnscopedCall) -> None:

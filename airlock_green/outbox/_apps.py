@@ -10,10 +10,13 @@ from weakref import WeakKeyDictionary
 
 import sqlalchemy as sa
 from sqlalchemy.engine import URL, Engine
+from sqlalchemy.pool import QueuePool
 
 from .._core import Host
 from .._errors import UsageError
 from .._flask_sqlalchemy import engines_of, is_extension
+from .._process import PerProcess
+from ..db._writes import is_in_memory
 from ._hosts import OutboxHost, all_hosts
 from ._sql.database import Database, is_same, open_engine
 from ._sql.insert import Writer
@@ -30,6 +33,11 @@ class Store:
         self.database = Database(engine, schema)
         self.waker = Waker(self.database)
         self._writer: Writer | None = None
+        #: The same database, through a pool of its own. The app's may hold connections from before
+        #: a fork, and callers that each hold one of its connections could all wait for a second.
+        self.for_unscoped_calls = PerProcess(lambda: Store(_with_own_pool(engine), schema))
+        #: It is set on such a store, since only its first call asks whether a relay is alive.
+        self.has_stored_a_call = False
 
     @property
     def writer(self) -> Writer:
@@ -37,6 +45,28 @@ class Store:
         if self._writer is None or self._writer.table is not table:
             self._writer = Writer(self.database, table)
         return self._writer
+
+
+def _with_own_pool(engine: Engine) -> Engine:
+    if is_in_memory(engine):  # A second connection would be a second database.
+        return engine
+    pool: Any = engine.pool
+    if isinstance(pool, QueuePool):
+        pool = QueuePool(
+            pool._creator,  # noqa: SLF001
+            pool_size=2,  # One for a row, and one for the notification that follows it.
+            max_overflow=0,
+            timeout=pool.timeout(),
+            use_lifo=True,
+            pre_ping=True,  # These may be idle for days.
+            dialect=engine.dialect,
+            _dispatch=pool.dispatch,
+        )
+    else:
+        pool = pool.recreate()
+    return Engine(
+        pool, engine.dialect, engine.url, execution_options=engine.get_execution_options()
+    )
 
 
 class Apps:

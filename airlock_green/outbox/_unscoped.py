@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import sqlalchemy as sa
-from sqlalchemy.engine import Engine
-from sqlalchemy.pool import QueuePool
 
 from .._core import BatchExecutor, Intent, JobContext, OutcomeReporter, metadata_of
 from .._errors import Refusal, UsageError
-from .._process import PerProcess
 from ..db._models import is_uncommitted
-from ..db._writes import holds_sqlite_lock, is_in_memory
+from ..db._writes import holds_sqlite_lock
 from ._apps import Apps, Store
-from ._executor import NotStored, store_alone
+from ._executor import NotStored, OwnTransaction
 from ._records import LiveRelay
 from ._row_builder import RowBuilder
 from ._sql import heartbeats
 from ._sql.insert import NewRow
-
-#: One for a row, and one for the notification that follows it.
-_CONNECTIONS = 2
 
 
 class OwnLock(UsageError):
@@ -32,7 +25,10 @@ class OwnLock(UsageError):
 
 @dataclass
 class UnscopedCall(BatchExecutor):
-    """The executor of one such call. It stores the call, or says that the caller must make it."""
+    """The executor of one such call. It stores the call, or says that the caller must make it.
+
+    In that case the caller also reports how the intent ends.
+    """
 
     apps: Apps
     row_builder: RowBuilder
@@ -45,6 +41,7 @@ class UnscopedCall(BatchExecutor):
     obstacle: BaseException | None = None
     #: Only a process's first call looks for one.
     lacks_a_relay: bool = False
+    _transaction: OwnTransaction = field(default_factory=OwnTransaction)
 
     def __call__(self, intent: Intent) -> None:
         if self.only_checks:  # Encrypting would fail in a test that mocks `os.urandom`.
@@ -71,9 +68,13 @@ class UnscopedCall(BatchExecutor):
         try:
             self(intent)
         except BaseException as error:
-            report.failed(intent, error, log=False)
+            if self._transaction.written is None:
+                report.failed(intent, error, log=False)
+            else:  # A Timeout or a kill has come after the COMMIT.
+                report.dispatched(intent)
             raise
-        report.dispatched(intent)
+        if not self.is_left_to_caller:
+            report.dispatched(intent)
 
     def _store_or_leave_to_caller(self, row: NewRow) -> None:
         try:
@@ -95,9 +96,9 @@ class UnscopedCall(BatchExecutor):
                 f"The caller's own session holds SQLite's write lock, so {row.task} cannot be "
                 f"stored. Commit first, or put the work in `with airlock.unit():`."
             )
-        own = _own_store(shared, self.apps.table.schema)
-        store_alone(own, [row])
-        is_first, own.has_stored = not own.has_stored, True
+        own = shared.for_unscoped_calls.get()
+        self._transaction.store(own, [row])
+        is_first, own.has_stored_a_call = not own.has_stored_a_call, True
         if is_first and not self.has_embedded_relay(shared):
             self.lacks_a_relay = _live_relays(own) == []
 
@@ -108,42 +109,3 @@ def _live_relays(store: Store) -> list[LiveRelay] | None:
             return heartbeats.live_relays(connection, store.database)
     except Exception:
         return None  # The row is stored, so the caller must not hear of a failure.
-
-
-class _OwnStore(Store):
-    """The app's database, through connections that only the unscoped calls of one process use.
-
-    The app's pool may hold connections from before a fork. And callers that each hold one of its
-    connections could all be waiting for a second.
-    """
-
-    has_stored = False
-
-
-def _own_store(shared: Store, schema: str | None) -> _OwnStore:
-    new = PerProcess(lambda: _OwnStore(_with_own_pool(shared.database.engine), schema))
-    # They are kept on the shared store, so that they are freed with the app's engine.
-    stores: PerProcess[_OwnStore] = vars(shared).setdefault("own_stores", new)
-    return stores.get()
-
-
-def _with_own_pool(engine: Engine) -> Engine:
-    if is_in_memory(engine):  # A second connection would be a second database.
-        return engine
-    pool: Any = engine.pool
-    if isinstance(pool, QueuePool):
-        pool = QueuePool(
-            pool._creator,  # noqa: SLF001
-            pool_size=_CONNECTIONS,
-            max_overflow=0,
-            timeout=pool.timeout(),
-            use_lifo=True,
-            pre_ping=True,  # These may be idle for days.
-            dialect=engine.dialect,
-            _dispatch=pool.dispatch,
-        )
-    else:
-        pool = pool.recreate()
-    return Engine(
-        pool, engine.dialect, engine.url, execution_options=engine.get_execution_options()
-    )
