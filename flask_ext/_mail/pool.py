@@ -22,11 +22,12 @@ from airlock_green.outbox import GiveUp, RetryAfter
 from airlock_green.outbox._delivery import NotDeliverableYet
 from airlock_green.outbox._relay.attempt import Attempt
 
+from .._config import Settings
 from . import smtp
 from .rendering import RenderedMail
 
 #: The defaults of ``AIRLOCK_MAIL_CONNECTIONS`` and ``MAIL_MAX_EMAILS``.
-CONNECTIONS, _MAILS_PER_CONNECTION = 10, 100
+CONNECTIONS, _MAILS_PER_CONNECTION = Settings.mail_connections, 100
 #: The seconds after which a connection without work is closed.
 _IDLE = 3.0
 #: The seconds between tries at a server that refuses. They double from the first to the longest.
