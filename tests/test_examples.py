@@ -8,6 +8,7 @@ RUN = "import runpy, sys; runpy.run_path(sys.argv[1], run_name='__main__')"
 
 @pytest.mark.slow
 @pytest.mark.newest
+@pytest.mark.thorough
 def test_the_demo_leaks_and_loses_nothing():
     *_, paid, declined, crashed, _, command = python(RUN, ROOT / DEMO).stdout.splitlines()
     paid, declined, crashed = ([*map(int, row[18:].split())] for row in (paid, declined, crashed))

@@ -104,7 +104,8 @@ def test_it_names_what_was_imported_before_patching(doctor):
     assert patching.startswith("warning: gevent patched after the app") and "shop" in patching
 
 
-@pytest.mark.parametrize("flags", [thorough([]), ["--preload"]])
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+@pytest.mark.thorough
 def test_a_module_that_asks_gevent_for_an_original_is_not_blamed(doctor, tmp_path, flags):
     source = "import sentry_sdk; sentry_sdk.init(auto_enabling_integrations=False)"
     (tmp_path / "traced.py").write_text(f"{source}; from shop import app")

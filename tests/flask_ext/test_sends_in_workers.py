@@ -38,7 +38,7 @@ def publish(queue, url, label):
     ("queue", "any_database_url"),
     [
         ("celery", "postgresql"),
-        ("celery", "sqlite"),
+        thorough("celery", "sqlite"),
         thorough("rq", "mariadb"),
         thorough("dramatiq", "postgresql"),
     ],

@@ -4,6 +4,8 @@ import re
 
 import pytest
 
+from tests.support.marks import thorough
+
 SHOP = """\
 import subprocess, threading
 import flask, flask_mail, flask_sqlalchemy
@@ -58,7 +60,7 @@ def rows(result):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["-n", "2"]])
+@pytest.mark.parametrize("flags", [[], thorough(["-n", "2"])])
 def test_the_table_has_each_line_once_and_the_uncommitted_first(run, flags):
     result = run("--airlock-leaks", *flags)
     assert result.ret == 0

@@ -16,6 +16,7 @@ from flask_sqlalchemy import SQLAlchemy
 from gevent.event import Event
 
 from airlock_green import enqueue, scope
+from airlock_green._process import PerProcess
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._relay import leases
 from airlock_green.outbox._sql import notify
@@ -118,6 +119,7 @@ def notifications(monkeypatch):
     """Stores a scope, and tells whether that notified the relays of other processes."""
     sent = []
     monkeypatch.setattr(notify, "_run_alone", lambda *args: sent.append(args))
+    monkeypatch.setattr(notify, "_sending", PerProcess(set))  # An earlier test's may be stuck.
 
     def count(store, *calls, **options):
         sent.clear()

@@ -403,5 +403,6 @@ for _ in range(6):
 
 
 @only_on("postgresql")
+@pytest.mark.thorough
 def test_garbage_collection_amid_the_relays_threads_crashes_nothing(outbox, database_url):
     assert python(COLLECTS, database_url).stdout.split() == ["1"] * 6

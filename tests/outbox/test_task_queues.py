@@ -316,6 +316,7 @@ else:
 
 @only_on("sqlite")
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_relay_finds_the_tasks_of_an_app_that_has_frozen_its_objects(outbox, database_url):
     python(FROZEN_APP, database_url, "store")
     assert python(FROZEN_APP, database_url, "relay").stdout.split() == ["True", "True"]

@@ -36,7 +36,7 @@ print(json.dumps(ran))
 """
 
 # That release needs SQLAlchemy 2, and has no MySQL.
-pytestmark = [pytest.mark.slow, pytest.mark.newest, only_on("sqlite", "postgresql")]
+pytestmark = [pytest.mark.slow, pytest.mark.newest, only_on("sqlite", thorough=["postgresql"])]
 
 
 @pytest.fixture(scope="session")

@@ -54,6 +54,7 @@ def output_of(process):
     [thorough(["old"]), thorough(["new"]), ["old", "new"]],
     ids="+".join,
 )
+@only_on("postgresql", thorough=["sqlite", "mariadb"])
 def test_each_release_delivers_what_both_have_written(start, engine, ledger, relays):
     output_of(start("old", "create"))
     running = {name: start(name, "write", *["relay"] * (name in relays)) for name in ("old", "new")}

@@ -374,6 +374,7 @@ def test_a_request_captures_its_workflow(mail, ran, status, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_large_graphs_need_no_recursion():
     chain = [task(f"t{n}", count, *[f"t{n - 1}"][:n]) for n in range(10_000)]
     for n in range(0, 2000, 2):

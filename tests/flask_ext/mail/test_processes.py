@@ -36,6 +36,7 @@ def test_the_web_process_sends_the_mail(server, settings, kind):
     assert server.subjects() == ["8"]
 
 
+@pytest.mark.thorough
 def test_a_relay_in_its_own_process_sends_the_mail(server, settings):
     no_relay = "app.config['AIRLOCK_EXECUTOR'] = app.extensions['airlock'].outbox; app.testing = 1"
     run(settings, "-c", f"from {APP} import app; {no_relay}; app.test_client().get('/8')")
