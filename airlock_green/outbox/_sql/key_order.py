@@ -34,7 +34,6 @@ from .keys import (
     batches,
     by_chain,
     change_by_id,
-    ids_of,
     note,
     note_for,
     read_by_id,
@@ -56,9 +55,14 @@ def needs_turn(chain: str, position: int) -> bool:
     return position < DELIVERED or chain.startswith(REPLACE)
 
 
-class _Turn(NamedTuple):
+class _Waiting(NamedTuple):
+    """A row that has no number yet. The attributes of SQLAlchemy's own rows are slow to read."""
+
+    chain: str
     id: int
+    position: int
     owner: str | None
+    delivery_id: str | bytes
 
 
 class _Replacement(NamedTuple):
@@ -108,7 +112,7 @@ class _WaitingRows:
 
     def next_of(
         self, connection: Connection, chains: set[str]
-    ) -> tuple[dict[str, list[Any]], set[str]]:
+    ) -> tuple[dict[str, list[_Waiting]], set[str]]:
         """The next rows of some of the keys, and all the keys that may have any."""
         for chain in chains & self._remembered.keys():
             if rows := self._recall(connection, chain):
@@ -116,20 +120,20 @@ class _WaitingRows:
         found = connection.execute(self._of_keys, {"chains": list(chains)}).all()
         if sum(map(len, self._remembered.values())) > _MOST_REMEMBERED:
             self._remembered.clear()
-        lines = by_chain(found)
+        lines = by_chain(map(_Waiting._make, found))
         for chain, rows in lines.items():
             if len(rows) > _LONGEST_RUN:
                 self._remembered[chain] = [(row.id, row.delivery_id) for row in rows]
                 del rows[_LONGEST_RUN:]
         return lines, chains if len(found) == _PAGE else set(lines)
 
-    def _recall(self, connection: Connection, chain: str) -> list[Any]:
+    def _recall(self, connection: Connection, chain: str) -> list[_Waiting]:
         """A row is forgotten only once it is seen to be gone, since a transaction may roll back."""
         line = self._remembered[chain]
         while line:
             front = line[:_LONGEST_RUN]
             found = read_by_id(connection, self._by_id, [id for id, _ in front])
-            rows = {(row.id, row.delivery_id): row for row in found}
+            rows = {(row.id, row.delivery_id): row for row in map(_Waiting._make, found)}
             line[: len(front)] = left = [each for each in front if each in rows]
             if left:
                 return [rows[each] for each in left]
@@ -195,7 +199,7 @@ class Turns:
         """
         verdicts = self._look_at(connection, set(claimed.values()), token)
         refused = [id for id in claimed if id not in verdicts.may_run]
-        ours = ids_of(read_by_id(connection, self._lock_ours, refused, token=token))
+        ours = [id for (id,) in read_by_id(connection, self._lock_ours, refused, token=token)]
         later = {id for id in ours if claimed[id] in verdicts.busy}
         self.give_back(connection, list(later), token)
         change_by_id(connection, self._set_aside, [id for id in ours if id not in later])
@@ -279,7 +283,7 @@ class Turns:
 
     def _next_runs(
         self, connection: Connection, chains: set[str], token: str | None, verdicts: Verdicts
-    ) -> list[list[_Turn]]:
+    ) -> list[list[_Waiting]]:
         """The next effects of each key that has any."""
         runs = []
         while chains:
@@ -294,16 +298,16 @@ class Turns:
     def _runs_of(
         self,
         connection: Connection,
-        lines: dict[str, list[Any]],
+        lines: dict[str, list[_Waiting]],
         token: str | None,
         verdicts: Verdicts,
-    ) -> dict[str, list[_Turn]]:
+    ) -> dict[str, list[_Waiting]]:
         """Put each PLACED row where its note is, and delete the notes. Stop at a locked row."""
         everyone = [row for rows in lines.values() for row in rows]
         placed = self._placed_by(connection, [row.id for row in everyone if row.position == NOTE])
         others = [row.id for row in everyone if not _is_ours(row, token)]
         locked = self._locked_among(connection, [*others, *placed.values()])
-        runs: dict[str, list[_Turn]] = {}
+        runs: dict[str, list[_Waiting]] = {}
         notes = []
         for chain, rows in lines.items():
             free = list(
@@ -318,7 +322,7 @@ class Turns:
 
     def _locked_among(self, connection: Connection, ids: list[int]) -> set[int]:
         """Lock the rows, and return those that are gone or that another transaction has locked."""
-        return set(ids).difference(ids_of(read_by_id(connection, self._lock, ids)))
+        return set(ids).difference(id for (id,) in read_by_id(connection, self._lock, ids))
 
     def _placed_by(self, connection: Connection, notes: list[int]) -> dict[int, int]:
         """The ids of the PLACED rows, by those of their notes. A row may have been removed."""
@@ -332,7 +336,7 @@ class Turns:
     def _number_runs(
         self,
         connection: Connection,
-        runs: list[list[_Turn]],
+        runs: list[list[_Waiting]],
         token: str | None,
         verdicts: Verdicts,
     ) -> None:
@@ -347,15 +351,17 @@ class Turns:
             change_by_id(connection, self._number, [row.id for row in rows if row], at=position)
 
 
-def _turns_and_notes(rows: list[Any], placed: Mapping[int, int]) -> tuple[list[_Turn], list[int]]:
+def _turns_and_notes(
+    rows: list[_Waiting], placed: Mapping[int, int]
+) -> tuple[list[_Waiting], list[int]]:
     turns, notes = [], []
     for row in rows:
         if row.position == WAITING:
-            turns.append(_Turn(row.id, row.owner))
+            turns.append(row)
             continue
         notes.append(row.id)
         if row.id in placed:
-            turns.append(_Turn(placed[row.id], None))
+            turns.append(row._replace(id=placed[row.id], owner=None))
     return turns, notes
 
 
