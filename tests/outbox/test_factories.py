@@ -1,6 +1,7 @@
 """An outbox that is made before its apps, and what their effects find."""
 
 import contextlib
+import gc
 from types import SimpleNamespace
 
 import pytest
@@ -59,6 +60,24 @@ def test_each_app_has_the_table_in_its_own_database(shop, tmp_path, ran):
     assert ran == ["first"]
     with pytest.raises(UsageError, match="app_context"):
         shop.outbox.status()
+
+
+@only_on("sqlite")
+def test_a_relay_that_was_without_an_app_for_a_moment_finds_the_next_one(outbox):
+    def create_app():
+        app = Flask("shop")
+        app.config["AIRLOCK_EXECUTOR"] = outbox
+        Airlock(app)
+        return app
+
+    app = create_app()
+    runner = outbox._effect_runner(outbox._apps.store())
+    assert runner.host_of(None).app is app
+    del app
+    gc.collect()
+    assert runner.host_of(None) is None
+    app = create_app()
+    assert runner.host_of(None).app is app
 
 
 def test_an_effect_runs_in_the_app_that_enqueued_it(shop, outbox, ran):

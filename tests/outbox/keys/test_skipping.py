@@ -8,6 +8,7 @@ from airlock_green.outbox import Outbox
 from airlock_green.outbox._relay import scheduler
 from airlock_green.outbox._sql import pauses
 from tests.outbox.helpers import only_on, relaying, until
+from tests.support.backlogs import fill
 
 pytestmark = pytest.mark.every_database
 
@@ -95,6 +96,21 @@ def test_claims_do_not_read_a_backlog_again_and_again(
     steps.clear(), outbox.relay(once=True)
     one_search = len(steps)
     assert steps_to_drain() < 2 * (alone + one_search)
+
+
+@only_on("sqlite")
+def test_a_pause_does_not_add_a_query_to_each_claim(engine, outbox, note):
+    def statements_to_drain():
+        fill(outbox, 200, "note")
+        statements.clear()
+        assert outbox.relay(once=True, concurrency=1) == 200
+        return sum("FROM main.airlock_outbox " in each for each in statements)
+
+    statements = []
+    sa.event.listen(engine, "before_cursor_execute", lambda *args: statements.append(args[2]))
+    alone = statements_to_drain()
+    outbox.pause("other")
+    assert statements_to_drain() < alone + 50
 
 
 def test_keys_need_no_optional_table_and_one_that_appears_is_noticed(

@@ -3,7 +3,7 @@
 import signal
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import gevent
 import pytest
@@ -124,6 +124,26 @@ def test_a_relay_that_was_frozen_past_its_lease_starts_no_more(
     relay.popen.send_signal(signal.SIGCONT)
     relay.wait_until(lambda: "lost its lease on 1 scope(s)" in relay.log, "the warning")
     assert relay.stop() == 0 and entries(ledger) == [["first"]]
+
+
+@only_on("mariadb")
+def test_mariadb_frees_the_locks_of_a_hung_relay_after_half_a_lease(
+    engine, outbox, store, note, sql
+):
+    store((note, 1))
+    if not engine.dialect.is_mariadb:
+        pytest.skip("MySQL has no limit on an idle transaction")
+    link = connection.Link(outbox._database_, lease=4)
+
+    def lock_and_hang(link):
+        with link.transaction() as hung:
+            assert hung.exec_driver_sql("SELECT @@idle_transaction_timeout").scalar() == 2
+            hung.exec_driver_sql("UPDATE airlock_outbox SET error = 'hung'")
+            free = "SELECT error FROM airlock_outbox FOR UPDATE SKIP LOCKED"
+            until(lambda: sql(free) == [(None,)])
+
+    with closing(link), pytest.raises(sa.exc.OperationalError):  # Its COMMIT comes too late.
+        link.run(lock_and_hang, ())
 
 
 @only_on("postgresql")
