@@ -220,11 +220,6 @@ def _can_run_unstored(intent: Intent, row: NewRow) -> bool:
 # A transaction of their own.
 
 
-def store_alone(store: Store, rows: list[NewRow]) -> None:
-    """Store `rows` in a transaction of their own. See `OwnTransaction.store` for the errors."""
-    OwnTransaction().store(store, rows)
-
-
 @dataclass(slots=True)
 class OwnTransaction:
     """One try at storing rows outside any session. It remembers how far it has come."""
