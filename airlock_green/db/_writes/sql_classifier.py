@@ -34,10 +34,12 @@ READ = Statement("no")
 WRITE = Statement("yes")
 
 _CHANGES = ("insert", "update", "delete", "replace", "merge")
-_FIRST_WORD = re.compile(r"(?:[\s(]|--[^\n]*\n|#[^\n]*\n|/\*(?!M?!).*?\*/)*+(\w*)", re.DOTALL)
+#: MySQL runs what is in ``/*! */``, so that is no comment.
+_COMMENT = r"--[^\n]*\n|#[^\n]*\n|/\*(?!M?!)(?s:.*?)\*/"
+_FIRST_WORD = re.compile(rf"(?:[\s(]|{_COMMENT})*+(\w*)")
 _TO_A_SAVEPOINT = re.compile(r"\brollback\s+(?:\w+\s+)?to\b")
 _INTO = re.compile(r"\binto\b")
-_CHANGE_AFTER_WITH = re.compile(r"\)\s*(?:insert|update|delete|replace)\s")
+_CHANGE_AFTER_WITH = re.compile(rf"\)(?:\s|{_COMMENT})*+(?:insert|update|delete|replace)\s")
 _ANY_CHANGE = re.compile(rf"\b(?:{'|'.join(_CHANGES)})\b")
 #: A word before a bracket, with the dot before it and the quote after it.
 _CALL = re.compile(r"(\.?)(?<![\w$])([\w$]++)([`\"]?)\s*\(")

@@ -32,6 +32,8 @@ from tests.db.shop import ROUTINES, play
         ("postgresql", "end", "no", True),
         ("sqlite", "WITH a(x) AS (SELECT replace('a', 'b', 'c')) SELECT f(x) FROM a", "no", False),
         ("sqlite", "WITH a AS (SELECT 1) DELETE FROM b", "yes", True),
+        ("sqlite", "WITH a AS (SELECT 1) /* why\n */ DELETE FROM b", "yes", True),
+        ("mysql", "WITH a AS (SELECT 1)\n-- why\nUPDATE b, a SET c = 1", "yes", True),
         ("mysql", "LOCK TABLES a WRITE", "no", True),
         ("mysql", "BEGIN NOT ATOMIC DELETE FROM a; END", "yes", True),
         ("mysql", "/*!50000 DELETE FROM a */", "yes", True),
