@@ -155,8 +155,9 @@ def load(loader: ModelLoader, host: OutboxHost | None, engine: Engine, stored: R
     """Load the row of a model that is mapped already. Nothing is imported by its name."""
     name, table, stored_key = stored.value
     mapper = _mapper_for(host, name, table)
+    # A key that the app has set as text may be no member's name. The column takes that text again.
     key = tuple(
-        part if _enum_of(column) is None else _enum_of(column)[part]
+        part if _enum_of(column) is None else _enum_of(column).__members__.get(part, part)
         for column, part in zip(mapper.primary_key, stored_key, strict=True)
     )
     try:

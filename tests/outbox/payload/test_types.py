@@ -135,6 +135,11 @@ class Stamp(Base):
     colour = sa.Column(sa.Enum(Colour), primary_key=True)
 
 
+class Seat(Base):
+    __tablename__ = "seats"
+    row = sa.Column(sa.Enum(Mixed), primary_key=True)
+
+
 @pytest.fixture
 def session(engine, outbox):
     Base.metadata.create_all(engine)
@@ -153,6 +158,15 @@ def test_a_model_is_loaded_again_by_its_key(outbox, session, sql, ran):
     sql("UPDATE parcels SET note = 'new'")
     outbox.relay(once=True)
     assert ran == [Letter, "new", Colour.red]
+
+
+def test_a_key_may_be_set_to_the_value_of_an_enum_member(outbox, session, ran):
+    book = outbox.task(lambda seat: ran.append(seat.row), name="book")
+    with transaction(session, executor=outbox):
+        session.add(seat := Seat(row="a"))
+        enqueue(book, seat)
+    outbox.relay(once=True)
+    assert ran == [Mixed.A]
 
 
 def test_a_model_that_is_gone_makes_a_dead_letter_that_says_so(outbox, session, note, sql, ran):
