@@ -17,6 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import InstanceState, Session
 
+from ..._errors import UsageError
 from .._drivers import is_in_memory, sqlite_path
 from .._writes.driver_state import is_busy
 from .._writes.session_tracker import tracker_of
@@ -71,6 +72,11 @@ class OriginFinder:
         self._origins: dict[tuple[object, ...], Origin] = {}
 
     def note(self, state: InstanceState[Any]) -> PassedModel:
+        if not (state.mapper.tables or state.transient):
+            raise UsageError(
+                f"An effect cannot be given a {state.class_.__name__}: it is mapped to a query "
+                f"that names no table, so its row cannot be found again. Pass its values."
+            )
         access = _access_to(state)
         return PassedModel(state.object, self.origin_of(state, access), access, state.key is None)
 

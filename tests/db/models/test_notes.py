@@ -6,8 +6,9 @@ import pytest
 import sqlalchemy as sa
 from sqlalchemy import orm
 
+from airlock_green import UsageError, enqueue
 from airlock_green.db._models import OriginFinder, is_uncommitted, schemas
-from tests.db.shop import play
+from tests.db.shop import both, play
 
 
 def library_calls(work):
@@ -102,3 +103,20 @@ def test_a_row_is_uncommitted_until_the_outermost_commit(make_shop, story, expec
         order = shop.add(1)
         play(shop, story)
         assert is_uncommitted(sa.inspect(order)) is expected
+
+
+@both
+def test_a_model_that_is_mapped_to_no_table_is_refused(make_shop, outbox):
+    shop = make_shop(outbox=outbox)
+    query = sa.text("SELECT 1 AS id").columns(sa.column("id", sa.Integer)).subquery()
+
+    class Total:
+        pass
+
+    orm.registry().map_imperatively(Total, query, primary_key=[query.c.id])
+
+    def view():
+        with pytest.raises(UsageError, match="Total: it is mapped to a query that names no table"):
+            enqueue(shop.mail, shop.session.query(Total).one())
+
+    assert shop.get(view).status_code == 200 and shop.deliver() == []
