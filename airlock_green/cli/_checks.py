@@ -216,8 +216,10 @@ def _report_settings(app: Flask) -> Iterator[Finding]:
 def _engines_of(app: Flask) -> list[Engine]:
     engines = list(engines_of(extension_of(app)).values())
     get_session = app.extensions["airlock"].session
-    if get_session is not None and get_session().bind is not None:
-        engines.append(get_session().bind.engine)
+    # The app's function may have a session only in a request, as ``lambda: g.db`` does.
+    with suppress(RuntimeError, AttributeError, LookupError):
+        if get_session is not None and get_session().bind is not None:
+            engines.append(get_session().bind.engine)
     return engines
 
 

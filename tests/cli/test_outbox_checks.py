@@ -1,12 +1,14 @@
-"""What the doctor says of an outbox's relays, pauses and database."""
+"""What the doctor says of an app, and of an outbox's relays, pauses and database."""
 
+import flask
 import pytest
 import sqlalchemy as sa
 
 from airlock_green import Intent
-from airlock_green.cli._checks import check_outbox
+from airlock_green.cli._checks import check_app, check_outbox
 from airlock_green.outbox import Outbox
 from airlock_green.outbox._sql import status
+from flask_ext import Airlock
 from tests.outbox.helpers import relaying, until
 
 READ_ONLY = {
@@ -72,3 +74,14 @@ def test_it_warns_of_an_old_transaction_on_postgresql(opened, postgres, monkeypa
         monkeypatch.setattr(status, limit, 0)
         assert f"process {pid} has been open" in problems(outbox)["vacuum"]
     assert problems(outbox) == {}
+
+
+@pytest.mark.parametrize(
+    "session",
+    [lambda: flask.g.db, lambda: flask.g.get("db"), lambda: flask.request.db],
+    ids=["missing", "none", "of the request"],
+)
+def test_an_app_may_have_a_session_only_in_its_requests(session):
+    app = flask.Flask("shop")
+    Airlock(app, session=session)
+    assert ("executor", "ok", "inline", None) in check_app(app)
