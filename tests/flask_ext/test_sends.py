@@ -1,5 +1,6 @@
 """`@airlock.effect`, and through it the rule for where a send is made."""
 
+import contextlib
 import contextvars
 import functools
 import inspect
@@ -438,6 +439,53 @@ def test_a_timeout_while_storing_reaches_the_caller_and_makes_no_call(open_shop,
     sa.event.remove(shop.engine, "do_execute", time_out)
     shop.ping(2)
     assert (ends.failed, shop.deliver()) == ([(1, gevent.Timeout)] * 3, [2])
+
+
+@pytest.mark.parametrize("why", ["testing", "no table"])
+@pytest.mark.parametrize("error", [None, KeyError, gevent.Timeout, gevent.GreenletExit])
+def test_a_call_that_is_made_at_once_is_signalled_by_how_it_ends(open_shop, ends, why, error):
+    shop = open_shop(TESTING=why == "testing")
+    shop.outbox.table.drop(shop.engine)
+
+    @shop.airlock.effect(name="work")
+    def work(number):
+        shop.got.append(ends.dispatched + ends.failed)
+        if error is not None:
+            raise error
+
+    with pytest.raises(error) if error else contextlib.nullcontext():
+        work(1)
+    assert shop.got == [[]]
+    assert (ends.dispatched, ends.failed) == (([], [(1, error)]) if error else ([1], []))
+
+
+def test_a_kill_while_the_failure_to_store_is_logged_fails_the_call(shop, ends):
+    shop.outbox.table.drop(shop.engine)
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = lambda record: gevent.getcurrent().throw()
+    shop.app.logger.addHandler(handler)
+    try:
+        gevent.spawn(shop.ping, 1).join(60)
+    finally:
+        shop.app.logger.removeHandler(handler)
+    assert (shop.got, ends.dispatched, ends.failed) == ([], [], [(1, gevent.GreenletExit)])
+
+
+@pytest.mark.parametrize("interrupt", [gevent.Timeout, gevent.GreenletExit])
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_an_interrupted_call_is_signalled_as_its_row_stands(shop, ends, interrupt, is_stored):
+    def interrupt_at_the_statement(cursor, statement, *args):
+        # After its COMMIT, a process's first call looks for a relay.
+        if "airlock_outbox_relays" in statement if is_stored else statement.startswith("INSERT"):
+            raise interrupt
+
+    sa.event.listen(shop.engine, "do_execute", interrupt_at_the_statement)
+    with pytest.raises(interrupt):
+        shop.ping(1)
+    sa.event.remove(shop.engine, "do_execute", interrupt_at_the_statement)
+    assert (ends.dispatched, ends.failed) == (([1], []) if is_stored else ([], [(1, interrupt)]))
+    assert shop.got == []
+    assert shop.deliver() == ([1] if is_stored else [])
 
 
 def test_the_first_call_warns_if_no_relay_is_alive(shop, caplog):
