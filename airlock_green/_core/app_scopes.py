@@ -50,12 +50,6 @@ class AppScopeFactory:
         """The executor of a scope that is opened now."""
         return self._settings_now().executor
 
-    def open_fallback(
-        self, watchers: tuple[Watcher, ...], work: ScopeWork, effect: Intent | None = None
-    ) -> FallbackScope:
-        """A ``with`` block that takes a bare ``enqueue``, for `work` that has no scope."""
-        return FallbackScope(self, watchers, work, effect)
-
     def open(
         self,
         watchers: tuple[Watcher, ...],

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import pytest
 
 from airlock_green import AllowAll, enqueue, scope, spawn
-from airlock_green._core import AppScopeFactory, Nesting, Surroundings, WorkKind
+from airlock_green._core import AppScopeFactory, FallbackScope, Nesting, Surroundings, WorkKind
 from airlock_green.testing import capture
 
 
@@ -32,7 +32,7 @@ def test_no_scope_is_explicit_in_a_fallback_scope_an_effect_or_a_policy(ran):
 
     with capture() as effects:
         assert in_explicit_scope()
-        with AppScopeFactory(None, None, "raise", None).open_fallback((), WorkKind.COMMAND):
+        with FallbackScope(AppScopeFactory(None, None, "raise", None), (), WorkKind.COMMAND):
             ran.append(in_explicit_scope())
         with scope(Asking()):
             enqueue(lambda: ran.append(in_explicit_scope()))
