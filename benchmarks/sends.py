@@ -1,5 +1,6 @@
 """A call that is stored outside a scope, beside a whole request that stores one effect."""
 
+import logging
 from collections.abc import Callable
 from tempfile import TemporaryDirectory
 
@@ -31,6 +32,7 @@ def compare(database: str, url: str) -> None:
 
 
 def main() -> None:
+    logging.getLogger("airlock_green").setLevel(logging.ERROR)  # It warns that no relay is alive.
     header("Database", "A call with no scope", "A request that only makes that call", "Ratio")
     with Postgres() as postgres, MariaDB() as mariadb, TemporaryDirectory() as folder:
         compare("PostgreSQL", postgres.new_database())
